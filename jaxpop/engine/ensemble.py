@@ -1,0 +1,169 @@
+"""Ensembles: any number of members, summarised as they finish."""
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pydantic import Field
+
+from jaxpop.engine import summaries
+from jaxpop.engine.jobs import Job, Partial
+from jaxpop.engine.scenario import Scenario
+from jaxpop.engine.stepping import metric_units, series_names
+from jaxpop.engine.tiles import Tiling
+from jaxpop.engine.timeline import Timeline
+from jaxpop.errors import within_limit
+from jaxpop.record import INTERVAL, Note, notices, number, record, tabular
+from jaxpop.settings import Settings, Several
+
+MOST_KEPT = 100_000_000
+_MOST_IN_BANDS = 10_000_000
+_BANDS = {"low": INTERVAL[0], "q25": 0.25, "median": 0.5, "q75": 0.75, "high": INTERVAL[1]}
+
+
+class EnsembleSettings(Settings):
+    members: int = Field(100_000, ge=1, le=2**32)
+    metrics: Several[str] = ()
+    thresholds: Several[str] = ()
+    band_members: int = Field(10_000, ge=0)
+    keep: Literal["summaries", "members", "trajectories"] = "summaries"
+    precision: Literal["float64", "float32"] = "float64"
+
+
+@dataclass
+class Ensemble(Job):
+    """Member i's result depends on the seed and on i, and on nothing else."""
+
+    scenario: Scenario
+    settings: EnsembleSettings
+    seed: int
+    platform: str
+    timeline: Timeline
+    activity = "Running members"
+
+    def __post_init__(self) -> None:
+        settings, model = self.settings, self.scenario.model
+        self.thresholds = [summaries.Threshold.parse(text) for text in settings.thresholds]
+        wanted = [*(settings.metrics or model.metrics()), *(each.metric for each in self.thresholds)]
+        self.metrics = tuple(dict.fromkeys(wanted))
+        self.units = metric_units(model, self.metrics)
+        self.varying = [*self.scenario.spreads, *self.scenario.draws]
+        per_trajectory = (self.scenario.steps + 1) * len(series_names(model))
+        per_member = len(self.metrics) + len(self.varying) + 1
+        kept = {"summaries": 0, "members": per_member, "trajectories": per_member + per_trajectory}[settings.keep]
+        cure = 'keep = "summaries" works for any number; member i is the same in a smaller run'
+        within_limit("kept numbers", kept * settings.members, MOST_KEPT, cure)
+        followed = min(settings.band_members, max(_MOST_IN_BANDS // per_trajectory, 1), settings.members)
+        self.followed = settings.members if settings.keep == "trajectories" else followed
+
+    def _tiling(self, metrics: tuple[str, ...], record: bool) -> Tiling:
+        float64 = self.settings.precision == "float64"
+        return Tiling.plan(self.scenario, metrics, self.seed, self.platform, record=record, float64=float64)
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        return self._tiling(self.metrics, record=False)
+
+    @property
+    def pieces(self) -> int:
+        return -(-self.settings.members // self.tiling.size)
+
+    def compute(self, piece: int) -> Partial:
+        members = _members(piece * self.tiling.size, self.tiling.size, self.settings.members)
+        outcome, parameters = self.tiling.run(members)
+        metrics = {name: outcome.metrics[name] for name in self.metrics}
+        partial = summaries.summarise(metrics, outcome.finite, len(members), self.thresholds)
+        if self.settings.keep != "summaries":
+            columns = [outcome.finite, *metrics.values(), *(parameters[name] for name in self.varying)]
+            partial["kept"] = np.column_stack(columns)[: len(members)]
+        return partial
+
+    def merge(self, earlier: Partial, later: Partial) -> Partial:
+        kept = {"kept": np.concatenate([earlier["kept"], later["kept"]])} if "kept" in earlier else {}
+        return summaries.merge_summaries(earlier, later) | kept
+
+    def finish(self, total: Partial) -> xr.DataTree:
+        members, failed = self.settings.members, int(total["failed"])
+        table = summaries.statistics(total, self.metrics, members)
+        groups = {"metrics": tabular(table, "metric"), "histogram": tabular(summaries.histogram(total, self.metrics))}
+        if self.thresholds:
+            groups["probabilities"] = self._probabilities(total["passed"], members - failed)
+        if "kept" in total:
+            groups["members"] = self._kept(total["kept"])
+        if self.followed:
+            groups |= self._over_time()
+        return record(
+            "ensemble",
+            _answer(table.iloc[0], members, self.units[self.metrics[0]]),
+            groups,
+            [*_losses(table, members, failed), *notices("model", self.scenario.cautions(), "warning")],
+            members=members,
+            failed=failed,
+            band_members=self.followed,
+            quantile_error=summaries.QUANTILE_ERROR,
+            units=self.units,
+            unit=self.scenario.model.unit,
+            values=self.scenario.described(),
+        )
+
+    def _probabilities(self, passed: np.ndarray, sound: int) -> xr.Dataset:
+        share = passed / sound if sound else np.full(len(passed), np.nan)
+        columns = {"probability": share, "se": np.sqrt(share * (1 - share) / max(sound, 1))}
+        return tabular(pd.DataFrame({"threshold": self.settings.thresholds} | columns), "threshold")
+
+    def _kept(self, kept: np.ndarray) -> xr.Dataset:
+        failed, metrics, parameters = np.split(kept, [1, 1 + len(self.metrics)], axis=1)
+        variables: dict[str, Any] = {
+            "failed": ("member", failed[:, 0] == 0),
+            "metrics": (("member", "metric"), np.where(failed == 0, np.nan, metrics)),
+            "parameters": (("member", "parameter"), parameters),
+        }
+        names = {"metric": list(self.metrics), "parameter": np.array(self.varying, dtype=str)}
+        return xr.Dataset(variables, {"member": np.arange(len(kept))} | names)
+
+    def _over_time(self) -> dict[str, xr.Dataset]:
+        """Bands are quantiles of the first members: counting every step of all would cost more than the run."""
+        tiling, names = self._tiling((), record=True), series_names(self.scenario.model)
+        paths = np.empty((self.followed, len(names), self.scenario.steps + 1))
+        for first in range(0, self.followed, tiling.size):
+            members = _members(first, tiling.size, self.followed)
+            outcome = tiling.run(members).outcome
+            block = np.stack([np.asarray(outcome.series[name])[: len(members)] for name in names], axis=1)
+            paths[members] = np.where(np.asarray(outcome.finite)[: len(members), None, None], block, np.nan)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all members may have failed
+            bands = np.nanquantile(paths, list(_BANDS.values()), axis=0)
+        coords = self.timeline.coords(self.scenario) | {"series": list(names)}
+        variables = {name: (("series", "time"), band) for name, band in zip(_BANDS, bands, strict=True)}
+        groups = {"bands": xr.Dataset(variables, coords, attrs={"table": 1})}
+        if self.settings.keep == "trajectories":
+            groups["trajectories"] = xr.Dataset({"value": (("member", "series", "time"), paths)}, coords)
+        return groups
+
+
+def _members(first: int, size: int, total: int) -> np.ndarray:
+    return np.arange(first, min(first + size, total), dtype=np.uint32)
+
+
+def _answer(row: pd.Series, members: int, unit: str) -> str:
+    if np.isnan(row["mean"]):
+        return f"None of {members:,} members has a defined {row['metric']}."
+    undefined = f"; it is undefined for {row['undefined']:,}" if row["undefined"] else ""
+    return (
+        f"Across {members:,} members, {row['metric']} has a median of {number(row['median'])} {unit}, "
+        f"with 95% from {number(row['low'])} to {number(row['high'])}{undefined}."
+    )
+
+
+def _losses(table: pd.DataFrame, members: int, failed: int) -> list[Note]:
+    undefined = [
+        f"{name} is undefined for {count:,} of {members:,} members, which never reached it. "
+        "Its statistics describe the others; more steps may let more reach it."
+        for name, count in zip(table["metric"], table["undefined"], strict=True)
+        if count
+    ]
+    overflowed = f"{failed:,} of {members:,} members overflowed and are left out; narrow the parameters' spread."
+    return notices("undefined", undefined, "warning") + notices("failed", [overflowed] * bool(failed), "warning")

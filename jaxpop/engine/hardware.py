@@ -1,0 +1,83 @@
+"""Where work runs: the devices, and the threads that keep them busy."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Literal, TypeVar
+
+import jax
+
+from jaxpop.errors import InputError
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+DeviceKind = Literal["auto", "cpu", "gpu"]
+
+_device: ContextVar[Any] = ContextVar("device", default=None)
+
+
+def devices(kind: str = "auto") -> list[Any]:
+    """This machine's devices of a kind. A GPU that is absent is an error, never a fall-back."""
+    try:
+        return jax.local_devices(backend=None if kind == "auto" else kind)
+    except RuntimeError:
+        raise InputError(
+            f"JAX finds no {kind.upper()} here; install jaxpop with its `cuda` extra on a machine with an "
+            "NVIDIA GPU, or choose --device cpu"
+        ) from None
+
+
+def platform_of(kind: str) -> str:
+    """`cpu` or `gpu`. Only `auto` looks at this machine, since the work may be meant for another."""
+    return devices()[0].platform if kind == "auto" else kind
+
+
+def cores() -> int:
+    """The cores that this process may use: JAXPOP_THREADS, or else what the scheduler allows."""
+    wanted = os.environ.get("JAXPOP_THREADS", "")
+    if not wanted:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not wanted.isdecimal() or int(wanted) < 1:
+        raise InputError(f"JAXPOP_THREADS is '{wanted}'; set it to a whole number, 1 or more")
+    return int(wanted)
+
+
+def current_device() -> Any:
+    """The device that `computing_on` chose for this thread."""
+    return _device.get() or devices()[0]
+
+
+@contextmanager
+def computing_on(device: Any) -> Iterator[None]:
+    """Compute on this device in float64, in this thread only, whatever the caller has set."""
+    token = _device.set(device)
+    try:
+        with jax.enable_x64(True), jax.default_device(device):
+            yield
+    finally:
+        _device.reset(token)
+
+
+def in_parallel(work: Callable[[Item], Answer], items: Iterable[Item], platform: str) -> Iterator[Answer]:
+    """`map(work, items)` on every core or device. Only a few answers wait at a time, so memory is flat."""
+    available = devices(platform)
+    threads = max(cores() if platform == "cpu" else 0, len(available))
+
+    def placed(position: int, item: Item) -> Answer:
+        with computing_on(available[position % len(available)]):
+            return work(item)
+
+    waiting: deque[Future[Answer]] = deque()
+    pool = ThreadPoolExecutor(threads)
+    try:
+        for position, item in enumerate(items):
+            waiting.append(pool.submit(placed, position, item))
+            if len(waiting) > 2 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,48 @@
+"""One run of a model."""
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array
+
+from jaxpop.engine.compiling import kernel
+from jaxpop.engine.scenario import Scenario
+from jaxpop.engine.stepping import Outcome, metric_units, root_key, run_member, series_names
+from jaxpop.engine.timeline import Timeline
+from jaxpop.record import notices, number, record, tabular
+
+
+@kernel("metrics")
+def _run(scenario: Scenario, seed: Array, *, metrics: tuple[str, ...]) -> Outcome:
+    return run_member(scenario, {}, jax.random.fold_in(root_key(seed), 0), metrics, record=True)
+
+
+def simulate(scenario: Scenario, metrics: tuple[str, ...], seed: int, timeline: Timeline) -> xr.DataTree:
+    """Run once, with each distribution at its median and the random events of an ensemble's first member."""
+    model, uncertain = scenario.model, list(scenario.spreads)
+    metrics, names, scenario = metrics or tuple(model.metrics()), series_names(model), scenario.at_centre()
+    units = metric_units(model, metrics)
+    outcome = jax.device_get(_run(scenario, np.uint32(seed), metrics=metrics))
+    values = [float(outcome.metrics[name]) if outcome.finite else np.nan for name in metrics]
+    series = xr.Dataset(
+        {"value": (("series", "time"), np.stack([outcome.series[name] for name in names]))},
+        timeline.coords(scenario) | {"series": list(names)},
+        attrs={"table": 1},
+    )
+    found = (
+        f"{name} is {number(value)}" + ("" if np.isnan(value) else f" {units[name]}")
+        for name, value in zip(metrics, values, strict=True)
+    )
+    problems = scenario.cautions() + ["The run overflowed, so it has no metrics."] * (not outcome.finite)
+    medians = [f"The distribution of {name} is replaced by its median, {scenario.fixed[name]:.4g}." for name in uncertain]
+    return record(
+        "simulate",
+        f"In a run of {scenario.steps:,} {model.time_unit}s, {', '.join(found)}.",
+        {"metrics": tabular(pd.DataFrame({"metric": metrics, "value": values}), "metric"), "trajectory": series},
+        notices("model", problems, "warning") + notices("parameters", medians),
+        failed=not outcome.finite,
+        units=units,
+        unit=model.unit,
+        values=scenario.described(),
+    )

@@ -1,0 +1,126 @@
+"""Summaries that merge, so that memory does not grow with the number of members.
+
+Quantiles come from counting values rounded to ten significant bits. They are within 0.1% of the members'
+own quantiles for sizes from 10⁻¹⁹ to 10⁵⁷, and exact for whole numbers up to 1,024, such as years.
+"""
+
+import operator
+import re
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from jaxpop.engine.compiling import kernel
+from jaxpop.engine.jobs import Partial
+from jaxpop.errors import InputError
+from jaxpop.record import INTERVAL
+
+QUANTILE_ERROR = 2.0**-10
+
+_DROPPED_BITS = 43  # of a float64's 52, which leaves 512 bins between powers of two
+_SMALLEST = (1023 - 64) << 9
+_SIDE = 256 << 9  # bins on each side of zero
+_COMPARISONS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator.gt}
+
+
+class Threshold(NamedTuple):
+    """An event such as `recovery_year <= 30`, whose probability is wanted."""
+
+    metric: str
+    comparison: str
+    level: float
+
+    @classmethod
+    def parse(cls, text: str) -> "Threshold":
+        if match := re.fullmatch(r"(.+?)\s*(<=|>=|<|>)\s*([-+]?[\d.]*\d(?:[eE][-+]?\d+)?)", text.strip()):
+            return cls(match[1], match[2], float(match[3]))
+        raise InputError(f"threshold '{text}' cannot be read; write it like \"recovery_year <= 30\"")
+
+
+@kernel("tests")
+def _reduce(
+    metrics: list[Array], finite: Array, count: Array, levels: Array, *, tests: tuple[tuple[int, str], ...]
+) -> dict[str, Any]:
+    wanted = jnp.arange(len(finite)) < count
+    sound = wanted & finite
+    values = jnp.stack(metrics).astype(float)
+    defined = sound[None] & jnp.isfinite(values)
+    n = defined.sum(axis=1)
+    mean = jnp.where(defined, values, 0).sum(axis=1) / jnp.maximum(n, 1)
+    size = (lax.bitcast_convert_type(jnp.abs(values), jnp.int64) + (1 << _DROPPED_BITS - 1)) >> _DROPPED_BITS
+    size = jnp.clip(size - _SMALLEST, 0, _SIDE - 1).astype(jnp.int32)
+    bins = jnp.where(defined, _SIDE + jnp.where(values < 0, -size, size), 0)  # bin 0 takes the rest
+    never = jnp.where(jnp.isnan(values), jnp.inf, values)
+    return {
+        "failed": (wanted & ~finite).sum(),
+        "n": n,
+        "mean": mean,
+        "squares": jnp.where(defined, (values - mean[:, None]) ** 2, 0).sum(axis=1),
+        "min": jnp.where(defined, values, jnp.inf).min(axis=1),
+        "max": jnp.where(defined, values, -jnp.inf).max(axis=1),
+        "histogram": [jnp.zeros(2 * _SIDE, jnp.int32).at[row].add(1, mode="promise_in_bounds") for row in bins],
+        "passed": [(sound & _COMPARISONS[op](never[i], levels[j])).sum() for j, (i, op) in enumerate(tests)],
+    }
+
+
+def summarise(metrics: dict[str, Array], finite: Array, count: int, thresholds: list[Threshold]) -> Partial:
+    """Reduce a block's first `count` members on their device. An undefined value lies above every level."""
+    tests = tuple((list(metrics).index(each.metric), each.comparison) for each in thresholds)
+    levels = np.array([each.level for each in thresholds])
+    reduced = _reduce(list(metrics.values()), finite, count, levels, tests=tests)
+    counts = [np.asarray(row)[1:] for row in reduced.pop("histogram")]
+    used = [np.flatnonzero(row != 0) for row in counts]
+    return {name: np.array(value) for name, value in reduced.items()} | {
+        "bins": np.concatenate([2 * _SIDE * i + 1 + bins for i, bins in enumerate(used)]),
+        "counts": np.concatenate([row[bins] for row, bins in zip(counts, used, strict=True)]).astype(np.int64),
+    }
+
+
+def merge_summaries(a: Partial, b: Partial) -> Partial:
+    """The summary of both sets of members, by the pairwise update of Chan, Golub and LeVeque."""
+    n, gap = a["n"] + b["n"], b["mean"] - a["mean"]
+    share = b["n"] / np.maximum(n, 1)
+    bins, position = np.unique(np.concatenate([a["bins"], b["bins"]]), return_inverse=True)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return {
+            "failed": a["failed"] + b["failed"],
+            "n": n,
+            "mean": a["mean"] + gap * share,
+            "squares": a["squares"] + b["squares"] + gap**2 * a["n"] * share,
+            "min": np.minimum(a["min"], b["min"]),
+            "max": np.maximum(a["max"], b["max"]),
+            "passed": a["passed"] + b["passed"],
+            "bins": bins,
+            "counts": np.bincount(position, np.concatenate([a["counts"], b["counts"]])).astype(np.int64),
+        }
+
+
+def histogram(summary: Partial, metrics: tuple[str, ...]) -> pd.DataFrame:
+    """How many members had each rounded value of each metric."""
+    which, bins = np.divmod(summary["bins"], 2 * _SIDE)
+    size = ((np.abs(bins - _SIDE) + _SMALLEST) << _DROPPED_BITS).view(np.float64)
+    value = np.clip(np.sign(bins - _SIDE) * size, summary["min"][which], summary["max"][which])
+    return pd.DataFrame({"metric": np.array(metrics)[which], "value": value, "members": summary["counts"]})
+
+
+def statistics(summary: Partial, metrics: tuple[str, ...], members: int) -> pd.DataFrame:
+    """One row per metric, over the members for which it is defined."""
+    n, counted = summary["n"], histogram(summary, metrics)
+    quantiles = np.full((len(metrics), 3), np.nan)
+    for i in np.flatnonzero(n):
+        own = counted[counted["metric"] == metrics[i]]
+        ranks = np.searchsorted(own["members"].cumsum(), np.array([0.5, *INTERVAL]) * n[i])
+        quantiles[i] = own["value"].to_numpy()[ranks]
+    quantiles[np.abs(quantiles) > 1e57] = np.nan  # beyond the last bin
+    sd = np.where(summary["min"] == summary["max"], 0, np.sqrt(summary["squares"] / np.maximum(n - 1, 1)))
+    moments = {"mean": np.clip(summary["mean"], summary["min"], summary["max"]), "sd": sd}
+    moments |= {"min": summary["min"], "max": summary["max"]}
+    return pd.DataFrame(
+        {"metric": metrics}
+        | {name: np.where(n > 0, values, np.nan) for name, values in moments.items()}
+        | dict(zip(("median", "low", "high"), quantiles.T, strict=True))
+        | {"undefined": members - summary["failed"] - n}
+    )

@@ -1,0 +1,149 @@
+"""Many members at once: `lax.scan` under `vmap`, in tiles that suit the device."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpop.engine.compiling import joined_scan, kernel
+from jaxpop.engine.hardware import current_device
+from jaxpop.engine.scenario import Scenario
+from jaxpop.engine.stepping import Outcome, conditions_of, conditions_vary, root_key, run_member
+
+_CPU_TILE_BYTES = 24 * 1024  # about the first-level cache
+_GPU_MEMORY_SHARE = 0.25
+
+
+class Block(NamedTuple):
+    """Outcomes and uncertain parameters of a block of members. Rows past the wanted count mean nothing."""
+
+    outcome: Outcome
+    parameters: dict[str, Array]
+
+
+class Footprint(NamedTuple):
+    """The numbers that one member needs in each step, and holds over its whole run."""
+
+    per_step: int
+    whole_run: int
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """How to run one scenario's members. `size` members make a block, which is one call to a device."""
+
+    scenario: Scenario
+    metrics: tuple[str, ...]
+    seed: int
+    size: int
+    footprint: Footprint
+    record: bool = False
+    float64: bool = True
+
+    @classmethod
+    def plan(
+        cls, scenario: Scenario, metrics: tuple[str, ...], seed: int, platform: str, **options: bool
+    ) -> "Tiling":
+        """Blocks take a CPU core some milliseconds. Their size never depends on how many cores there are."""
+        footprint = _footprint(scenario, options.get("record", False))
+        work = footprint.per_step * (scenario.lead + scenario.steps) * scenario.model.steps_per_unit
+        size = np.clip(2**27 / max(work, 20 * footprint.whole_run), 64, 2**16) * (1 if platform == "cpu" else 64)
+        return cls(scenario, metrics, seed, _power_of_two(size), footprint, **options)
+
+    def run(self, members: np.ndarray, given: Mapping[str, np.ndarray] | None = None) -> Block:
+        """Run up to `size` members, named by their random streams. `given` sets parameters for each."""
+        device = current_device()
+        rows = jax.tree.map(lambda x: np.pad(x, (0, self.size - len(x)), "edge"), (members, dict(given or {})))
+        tile = min(tile_size(self.footprint, device), self.size)
+        with jax.enable_x64(self.float64):
+            return run_block(
+                self.scenario,
+                np.uint32(self.seed),
+                *rows,
+                len(members),
+                metrics=self.metrics,
+                record=self.record,
+                tile=tile,
+                cpu=device.platform == "cpu",
+            )
+
+    def evaluate(self, members: np.ndarray, given: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The first metric of any number of members, and which of them failed."""
+        parts = (slice(first, first + self.size) for first in range(0, len(members), self.size))
+        blocks = [self.run(members[part], {name: x[part] for name, x in given.items()}) for part in parts]
+        values = np.concatenate([block.outcome.metrics[self.metrics[0]] for block in blocks])
+        finite = np.concatenate([block.outcome.finite for block in blocks])
+        return values[: len(members)], ~finite[: len(members)]
+
+
+def tile_size(footprint: Footprint, device: Any) -> int:
+    """On a CPU, as many members as stay in cache; on a GPU, as many as fit a share of its memory."""
+    if device.platform == "cpu":
+        return _power_of_two(np.clip(_CPU_TILE_BYTES / (8 * footprint.per_step), 8, 128))
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+    return _power_of_two(max(_GPU_MEMORY_SHARE * memory / (8 * (8 * footprint.per_step + footprint.whole_run)), 1))
+
+
+@kernel("metrics", "record", "tile", "cpu")
+def run_block(
+    scenario: Scenario,
+    seed: Array,
+    members: Array,
+    given: dict[str, Array],
+    count: Array,
+    *,
+    metrics: tuple[str, ...],
+    record: bool,
+    tile: int,
+    cpu: bool,
+) -> Block:
+    """Draw and run the first `count` members, tile by tile, without leaving the device."""
+    model = scenario.model
+    vary = conditions_vary(model, [*scenario.spreads, *scenario.draws, *given])
+    shared = None if vary else conditions_of(model, scenario.fixed, scenario.weather)
+
+    def draw(member: Array, own: dict[str, Array]) -> tuple[dict[str, Array], Array, Any]:
+        key = jax.random.fold_in(root_key(seed), member)
+        values = scenario.member_values(key, member) | own
+        return values, key, conditions_of(model, scenario.fixed | values, scenario.weather) if vary else None
+
+    def run(values: dict[str, Array], key: Array, conditions: Any) -> Outcome:
+        scan = joined_scan if cpu else lax.scan
+        return run_member(scenario, values, key, metrics, record, conditions if vary else shared, scan)
+
+    @jax.jit  # traced once, for both its shape and its use
+    def run_tile(index: Array) -> Block:
+        rows = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index * tile, tile), (members, given))
+        drawn = jax.vmap(draw)(*rows)
+        return Block(jax.vmap(run)(*drawn), drawn[0])
+
+    def add_tile(index: Array, block: Block) -> Block:
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, index * tile, 0), block, run_tile(index)
+        )
+
+    tiles = (count + tile - 1) // tile
+    empty = jax.tree.map(lambda x: jnp.zeros((len(members), *x.shape[1:]), x.dtype), run_tile.eval_shape(tiles))
+    return lax.fori_loop(0, tiles, add_tile, empty)
+
+
+def _footprint(scenario: Scenario, record: bool) -> Footprint:
+    model, steps = scenario.model, scenario.lead + scenario.steps
+
+    def one_member() -> tuple[Any, Any, Any]:
+        state = model.start(model.bind(), None, 1)
+        return state, model.observe(model.bind(), state), conditions_of(model, {}, scenario.weather)
+
+    state, seen, conditions = (sum(x.size for x in jax.tree.leaves(part)) for part in jax.eval_shape(one_member))
+    varying = [*scenario.spreads, *scenario.draws]
+    return Footprint(
+        2 * state + len(varying) + 4, conditions * conditions_vary(model, varying) + seen * steps * record
+    )
+
+
+def _power_of_two(at_most: float) -> int:
+    return 2 ** int(np.log2(at_most))

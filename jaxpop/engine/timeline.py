@@ -1,0 +1,26 @@
+"""What a model's time means on the user's calendar."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpop.engine.scenario import Scenario
+
+
+class Timeline(NamedTuple):
+    """Model time 0 is `origin` (and `first_date`, if there are dates); one time unit adds `step`."""
+
+    origin: float = 0.0
+    step: float = 1.0
+    first_date: str | None = None
+
+    def coords(self, scenario: Scenario) -> dict[str, Any]:
+        """The `time` coordinate of a run, and its `date`."""
+        elapsed = self.step * (scenario.lead + np.arange(scenario.steps + 1))
+        time = self.origin + elapsed
+        whole = time.astype(int) if np.all(time % 1 == 0) else time
+        coords: dict[str, Any] = {"time": ("time", whole, {"unit": scenario.model.time_unit})}
+        if self.first_date:
+            days = (elapsed * 86400).astype("timedelta64[s]")
+            coords["date"] = ("time", (np.datetime64(self.first_date) + days).astype("datetime64[ns]"))
+        return coords

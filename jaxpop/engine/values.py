@@ -1,0 +1,65 @@
+"""Checking the values that a user gives to parameters."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxpop.engine.spreads import Spread, as_value
+from jaxpop.errors import InputError, listed, unknown
+from jaxpop.models.parameters import SUPPORTS, Parameter, elements, indexed
+
+Value = float | Spread
+
+
+def checked_values(declared: Mapping[str, Parameter], given: Mapping[str, Any]) -> dict[str, Value]:
+    """The given values by full name, each within its support. Later entries win.
+
+    A bare name sets all its labels: to one value, to a list in order, or to a table by label.
+    """
+    known = elements(declared)
+    values = {}
+    for name, value in given.items():
+        for full_name, each in _by_element(declared, name, value).items():
+            if full_name not in known:
+                raise unknown("parameter", full_name, [*declared, *known])
+            try:
+                values[full_name] = _within_support(known[full_name].declared, as_value(each))
+            except InputError as error:
+                raise InputError(f"parameter {name} = {each} cannot be used: {error}") from None
+    return values
+
+
+def _by_element(declared: Mapping[str, Parameter], name: str, value: Any) -> dict[str, Any]:
+    labels = declared[name].per if name in declared else ()
+    if not labels:
+        return {name: value}
+    if isinstance(value, Mapping):
+        return {indexed(name, label): each for label, each in value.items()}
+    if not isinstance(value, list | tuple) and not getattr(value, "ndim", 0):
+        value = [value] * len(labels)
+    if len(value) != len(labels):
+        raise InputError(f"parameter {name} has {len(value)} values; give one for each of: {listed(labels)}")
+    return {indexed(name, label): each for label, each in zip(labels, value, strict=True)}
+
+
+def _within_support(parameter: Parameter, value: Value) -> Value:
+    """A normal law that only grazes the edge of the support is cut off there."""
+    low, high, words = SUPPORTS[parameter.support]
+    if isinstance(value, float):
+        if not parameter.allows(value):
+            raise InputError(f"it must be {words}")
+        return value
+    high = math.inf if parameter.support == "count" else high
+    if low <= value.bounds[0] and value.bounds[1] <= high:
+        return value
+    bulk = value.quantile(np.array([0.05, 0.95]))
+    if value.name == "Normal" and low < bulk[0] and bulk[1] < high:
+        return Spread.of("TruncatedNormal", *value.arguments, low, high)
+    raise InputError(f"it must be {words}, and this distribution reaches outside; choose one that does not")
+
+
+def central(values: Mapping[str, Value]) -> dict[str, float]:
+    """Each distribution replaced by its median."""
+    return {name: float(v.quantile(0.5)) if isinstance(v, Spread) else v for name, v in values.items()}

@@ -1,0 +1,34 @@
+"""The one error that bad input raises, and the wording that such errors share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the place and the cure."""
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    """Names as running text, cut short where there are many."""
+    texts = [str(name) for name in names]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not one of `known`, with the nearest that is."""
+    choices = {choice.casefold(): choice for choice in known}
+    nearest = get_close_matches(str(name).casefold(), choices, n=1)
+    if nearest:
+        cure = f"did you mean '{choices[nearest[0]]}'?"
+    elif choices:
+        cure = f"choose from: {listed(choices.values(), 20)}"
+    else:
+        cure = "there are none to choose from, so remove it"
+    return InputError(f"unknown {kind} '{name}'; {cure}")
+
+
+def within_limit(what: str, size: float, limit: float, cure: str) -> None:
+    """Refuse work that is too large, before it starts."""
+    if size > limit:
+        raise InputError(f"{size:,.0f} {what} is past the limit of {limit:,.0f}; {cure}")

@@ -1,0 +1,110 @@
+"""Comparing fits by how well they predict left-out observations: PSIS-LOO (Vehtari et al. 2017)."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from jaxpop.errors import InputError
+from jaxpop.inference.families import FAMILIES
+from jaxpop.record import Note, facts_of, record, tabular
+
+
+class Loo(NamedTuple):
+    """By observation: the log predictive density when left out and when included, and the Pareto k."""
+
+    left_out: np.ndarray
+    included: np.ndarray
+    pareto_k: np.ndarray
+
+
+def compare(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
+    """Rank fits of the same observations, and say when the ranking cannot be trusted."""
+    if len(fits) < 2:
+        raise InputError("compare needs two or more fits of the same data")
+    for name, tree in fits.items():
+        if tree.attrs.get("kind") != "fit":
+            raise InputError(f"{name} is not a single fit, so it cannot be compared; give the result of `fit`")
+    shared, notes = _shared_observations(fits)
+    loos = {name: _loo(tree, shared[name]) for name, tree in fits.items()}
+    best = max(loos, key=lambda name: loos[name].left_out.sum())
+    rows = []
+    for name, loo in loos.items():
+        facts, gap = facts_of(fits[name]), loo.left_out - loos[best].left_out
+        unreliable = int(np.sum(~(loo.pareto_k <= min(1 - 1 / np.log10(facts["chains"] * facts["draws"]), 0.7))))
+        doubts = _doubts(name, facts, unreliable)
+        notes += doubts
+        rows.append(
+            {"fit": name, "elpd": loo.left_out.sum(), "se": _se(loo.left_out), "p_loo": np.sum(loo.included - loo.left_out)}
+            | {"difference": gap.sum(), "difference_se": _se(gap), "high_pareto_k": unreliable, "reliable": not doubts}
+        )
+    table = pd.DataFrame(rows).sort_values("elpd", ascending=False, kind="stable")
+    second, reliable = table.iloc[1], bool(table["reliable"].all())
+    figures = f"{-second['difference']:.1f} ± {second['difference_se']:.1f} in expected log predictive density"
+    clear = -second["difference"] > max(4, 2 * second["difference_se"])
+    return record(
+        "comparison",
+        f"{best} predicts better than {second['fit']}, by {figures}."
+        if clear
+        else f"The data do not clearly tell {best} from {second['fit']}: they differ by {figures}.",
+        {"fits": tabular(table, "fit")},
+        notes,
+        verdict="PSIS-LOO is reliable for every fit." if reliable else "This comparison is unreliable; see why below.",
+        reliable=reliable,
+        best=best,
+        observations=len(shared[best]),
+    )
+
+
+def _shared_observations(fits: Mapping[str, xr.DataTree]) -> tuple[dict[str, np.ndarray], list[Note]]:
+    """A one-step fit does not score its first census, so only rows that every fit scores are compared."""
+    if len({FAMILIES[facts_of(tree)["observation"]].kind == "count" for tree in fits.values()}) > 1:
+        raise InputError("a probability of counts and a density of measurements cannot be compared; refit with one kind")
+    keys = {}
+    for name, tree in fits.items():
+        observed = tree["observed_data"][facts_of(tree)["column"]]
+        frame = pd.DataFrame({"row": tree["constant_data"]["row"], "value": observed})
+        keys[name] = pd.MultiIndex.from_frame(frame.assign(repeat=frame.groupby(["row", "value"]).cumcount()))
+    smallest = min(keys.values(), key=len)
+    shared = {name: index.get_indexer(smallest) for name, index in keys.items()}
+    for name, positions in shared.items():
+        if (positions < 0).any():
+            raise InputError(f"{name} was fitted to other observations than the rest; fit all to the same table")
+    text = f"Only the {len(smallest)} observations that every fit scores are compared."
+    return shared, [Note("note", "data", text)] * any(len(index) > len(smallest) for index in keys.values())
+
+
+def _loo(tree: xr.DataTree, rows: np.ndarray) -> Loo:
+    from arviz_stats.base import array_stats
+
+    pointwise = tree["log_likelihood"][facts_of(tree)["column"]].to_numpy()
+    pointwise = pointwise.reshape(-1, pointwise.shape[-1]).T[rows]
+    draws = pointwise.shape[1]
+    included = logsumexp(pointwise, axis=1) - np.log(draws)
+    left_out, pareto_k = included.copy(), np.zeros(len(rows))
+    efficiency = min(np.nan_to_num(tree["parameters"]["ess_bulk"].mean().item() / draws, nan=1), 1)
+    for i in np.flatnonzero(np.ptp(pointwise, axis=1) > 1e-6):  # a row that no draw affects needs no weights
+        try:
+            with np.errstate(all="ignore"):
+                log_weights, pareto_k[i] = array_stats.psislw(pointwise[i], r_eff=efficiency)
+        except ValueError:  # too few distinct draws to fit a tail to
+            log_weights, pareto_k[i] = -pointwise[i], np.inf
+        left_out[i] = logsumexp(log_weights + pointwise[i]) - logsumexp(log_weights)
+    return Loo(left_out, included, pareto_k)
+
+
+def _se(pointwise: np.ndarray) -> float:
+    return float(np.sqrt(len(pointwise) * pointwise.var()))
+
+
+def _doubts(name: str, facts: Mapping[str, object], unreliable: int) -> list[Note]:
+    reasons = [
+        (unreliable, f"{unreliable} observations sway it too much (high Pareto k); try an observation model with more scatter"),
+        (not facts["converged"], "it did not converge; mend that first"),
+        (facts["method"] != "nuts", "it is a Laplace approximation; fit it with NUTS"),
+        (facts["process"] == "state-space", "its latent states follow each observation, which flatters it; compare one-step fits"),
+    ]
+    return [Note("warning", "loo", f"LOO is unreliable for {name}: {reason}.") for applies, reason in reasons if applies]

@@ -1,0 +1,65 @@
+"""Choosing the design that suits a table, and what it needs from the table."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from jaxpop.errors import unknown
+from jaxpop.inference import responses, series, survivorship
+from jaxpop.inference.design import Layout
+from jaxpop.inference.settings import FitSettings
+from jaxpop.inference.unknowns import Pooling
+from jaxpop.models import Model
+from jaxpop.table import Column, Table
+
+
+def with_design(model: Model, settings: FitSettings, names: Sequence[str]) -> FitSettings:
+    """The settings with their design decided: as stated, or else the one whose columns the table has most of."""
+    needs = {name: {each.column, *each.inputs} for name, each in model.responses().items()}
+    needs["life-table"] = {"year", "stage", "density"}
+    needs["series"] = {"date" if "date" in names else "time", "density" if "density" in names else "count"}
+    if settings.design is None:
+        best = max(reversed(needs), key=lambda name: len(needs[name] & set(names)) / len(needs[name]))
+        return settings.model_copy(update={"design": best})
+    if settings.design not in needs:
+        raise unknown("design", settings.design, needs)
+    return settings
+
+
+def group_columns(model: Model, settings: FitSettings) -> list[str]:
+    """The columns that parameters differ between."""
+    poolings = (Pooling.parse(name, text) for name, text in settings.groups.items())
+    named = (pooling.column for pooling in poolings if pooling.kind != "shared")
+    return [name for name in dict.fromkeys(named) if name not in (model.dim, "unit")]
+
+
+def columns_for(model: Model, settings: FitSettings, names: Sequence[str]) -> list[Column]:
+    """All the columns that a fit reads from a table with these column `names`. The later of two counts."""
+    if settings.design == "series":
+        own = series.columns(model, settings, names)
+    else:
+        own = survivorship.COLUMNS if settings.design == "life-table" else responses.columns(model, settings)
+    required = {column.name for column in own if column.required}
+    labels = [*group_columns(model, settings), *([settings.by] if settings.by else [])]
+    return [*own, *(Column(name, "label") for name in labels if name not in required)]
+
+
+def adapted(model: Model, table: Table, settings: FitSettings) -> Model:
+    """The model for the stages or species that the table has."""
+    if settings.design == "life-table":
+        return model.for_labels(survivorship.stages_in(table))
+    if model.dim != "species" or "species" not in table:
+        return model
+    spelling = {label.casefold(): label for label in model.labels}
+    found = {spelling.get(label.casefold(), label) for label in table["species"] if "+" not in label}
+    ordered = [label for label in model.labels if label in found] + sorted(found - {*model.labels, "total"})
+    return model.for_labels(tuple(ordered)) if ordered else model
+
+
+def lay_out(model: Model, table: Table, settings: FitSettings, weather: pd.DataFrame | None) -> Layout:
+    """Arrange the table for its design."""
+    groups = group_columns(model, settings)
+    if settings.design == "series":
+        return series.lay_out(model, table, settings, groups, weather)
+    design = survivorship if settings.design == "life-table" else responses
+    return design.lay_out(model, table, settings, groups)

@@ -1,0 +1,96 @@
+"""Rows that are each their own small experiment: emigration trials, rearing times, egg counts."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.engine.scenario import STATIC
+from jaxpop.errors import InputError
+from jaxpop.inference import suggestions
+from jaxpop.inference.design import (
+    Design,
+    Layout,
+    Prediction,
+    Suggestions,
+    find_units,
+    measured,
+    observation_columns,
+    positions,
+)
+from jaxpop.inference.observation import Rows
+from jaxpop.inference.settings import FitSettings
+from jaxpop.models import Model, Parameters
+from jaxpop.table import Column, Kind, Table
+
+_KINDS: dict[str, Kind] = {"temperature": "temperature", "initial": "amount", "degree_days": "amount"}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Responses(Design):
+    """One of the model's `responses`, evaluated row by row."""
+
+    response: str = field(metadata=STATIC)
+    inputs: tuple[Any, ...]
+
+    def expected(self, p: Parameters, *inputs: Array) -> Any:
+        return self.model.responses()[self.response].expected(p, *inputs)
+
+    def predict(self, values: Mapping[str, Array], latent: Array, variance: Callable[[], Array]) -> Prediction:
+        def row(unit: Array, effort: Array, *inputs: Array) -> Array:
+            p = self.model.bind({name: value[unit] if jnp.ndim(value) else value for name, value in values.items()})
+            expected = self.expected(p, *inputs)
+            return jnp.stack(expected) if isinstance(expected, tuple) else effort * expected
+
+        return Prediction(jax.vmap(row)(self.rows.unit, self.rows.effort, *self.inputs))
+
+
+def columns(model: Model, settings: FitSettings) -> list[Column]:
+    response = model.responses()[str(settings.design)]
+    inputs = [
+        Column(name, "label") if name == model.dim else Column(name, _KINDS.get(name, "number"), blanks=True)
+        for name in response.inputs
+    ]
+    observation = observation_columns(settings.observation or response.observation, response.trials)
+    return [*inputs, Column(response.column, blanks=True), *observation]
+
+
+def lay_out(model: Model, table: Table, settings: FitSettings, groups: Sequence[str]) -> Layout:
+    name, response = str(settings.design), model.responses()[str(settings.design)]
+    observation = settings.observation or response.observation
+    if (observation == "censored") != (response.observation == "censored"):
+        raise InputError(f'observation = "{observation}" does not suit {name} data; use "{response.observation}"')
+    if settings.process not in (None, "trajectory"):
+        raise InputError(f'process = "{settings.process}" needs a time series; remove it for {name} data')
+    table = measured(table, response.column, (*response.inputs, response.trials))
+    unit, units = find_units(table, groups)
+    labelled = model.dim in response.inputs
+    label = positions(table, model.dim, model.labels) if labelled else np.zeros(len(table), int)
+    inputs = tuple(label if each == model.dim else table[each].astype(float) for each in response.inputs)
+    rows = Rows.of(table, response.column, unit, label, response.trials)
+    labels = model.labels if labelled else ("",)
+    priors = _suggestions(table, rows, labels, observation)
+    design = Responses(model, 0, rows, name, inputs)
+    return Layout(name, design, table, response.column, response.inputs[0], observation, "none", units, labels, priors)
+
+
+def _suggestions(table: Table, rows: Rows, labels: tuple[str, ...], observation: str) -> Suggestions:
+    if "degree_days" in table and len(labels) > 1:
+        return suggestions.for_phenology(table["degree_days"], rows.label, np.abs(rows.value) + 1e-9, labels)
+    if "temperature" in table and observation != "censored":
+        return suggestions.for_thermal_curve(table["temperature"], rows.value / rows.effort)
+    usable = (rows.completed > 0) & (rows.value > 0) if observation == "censored" else rows.real
+    if not usable.any():
+        raise InputError(f"{table.source}: no animal completed the stage, so its length cannot be estimated")
+    found: Suggestions = {}
+    for label, own in {"": usable, **{name: usable & (rows.label == i) for i, name in enumerate(labels)}}.items():
+        if own.any() and "temperature" in table:
+            found |= suggestions.for_development(table["temperature"][own], rows.value[own], label)
+        elif own.any() and "initial" in table:
+            found |= suggestions.for_emigration(table["initial"][own], np.abs(rows.value[own]), label)
+    return found

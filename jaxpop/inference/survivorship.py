@@ -1,0 +1,152 @@
+"""Life tables: each year's density of every stage, from which survivorship against density is estimated.
+
+Regressing `N[i+1] / N[i]` on a noisy `N[i]` gives a negative slope by itself. So where the table has standard
+errors, the true densities are latent, and only `process = "one-step"` gives the classical regression.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from jaxpop.engine.spreads import Spread
+from jaxpop.engine.stepping import as_arrays
+from jaxpop.engine.values import Value
+from jaxpop.errors import InputError, listed
+from jaxpop.inference import suggestions
+from jaxpop.inference.design import Design, Layout, Prediction, Suggestions, find_units, innovation, measured
+from jaxpop.inference.observation import Rows
+from jaxpop.inference.responses import Responses
+from jaxpop.inference.settings import FitSettings
+from jaxpop.models import Model, Now, Parameter, Parameters
+from jaxpop.table import Column, Table
+
+COLUMNS = [
+    Column("year", "label"),
+    Column("stage", "label"),
+    Column("density", "amount", blanks=True),
+    Column("se", "amount", required=False, blanks=True),
+    Column("days", "amount", required=False, blanks=True),
+]
+
+
+def adjusted(table: Table, within: Sequence[str] = ()) -> Table:
+    """Hamilton's (1969) correction: densities and their errors as if all stages lasted equally long."""
+    repeated = table.frame.duplicated([*within, "year", "stage"])
+    table.refuse(repeated, "stage", "{} stands twice in one year; keep one row, or tell the rows apart with `by`")
+    if "days" not in table:
+        return table
+    table.refuse(table["days"] == 0, "days", "a stage cannot last 0 days; correct it")
+    of_stage = table.frame.groupby("stage")["days"]
+    days = table.frame["days"].fillna(of_stage.transform("mean"))
+    table.refuse(days.isna(), "stage", "{} has no days in any row; give its development time")
+    factor = of_stage.mean().mean() / days
+    frame = table.frame.assign(**{name: table.frame[name] * factor for name in ("density", "se") if name in table})
+    return replace(table, frame=frame).noting("Densities are adjusted for development time (Hamilton 1969).")
+
+
+def stages_in(table: Table) -> tuple[str, ...]:
+    """The stages in order of first appearance, without those at either end that were counted only once."""
+    stages = list(dict.fromkeys(table["stage"]))
+    counted = table.frame.groupby("stage")["density"].count()
+    usable = [i for i, stage in enumerate(stages) if counted[stage] > 1]
+    if len(usable) < 2:
+        raise InputError(f"{table.source}: survivorship needs two stages, each counted in two years or more")
+    return tuple(stages[usable[0] : usable[-1] + 1])
+
+
+def _survivors(model: Model, p: Parameters, stage: Array, density: Array) -> Array:
+    """What one step of the model leaves of a single stage."""
+    state = as_arrays(model.start(p, None, 1))
+    state = model.with_abundance(state, jnp.where(jnp.arange(len(model.labels)) == stage, density, 0))
+    return jnp.asarray(model.abundance(model.step(p, state, Now(jnp.zeros(())))))[stage + 1]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Regression(Responses):
+    """Observed survivorship against observed density."""
+
+    def expected(self, p: Parameters, *inputs: Array) -> Array:
+        density, stage = inputs
+        return _survivors(self.model, p, stage, density) / density
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LatentCohorts(Design):
+    """The first stage's true density varies normally between years; survivorship scatters by `process_sd`."""
+
+    def predict(self, values: Mapping[str, Array], latent: Array, variance: Callable[[], Array]) -> Prediction:
+        rows, draws = self.rows, latent.reshape(-1, len(self.model.labels))
+        precision = jnp.where(rows.scored, 1 / (variance() + 1e-30), 0)
+        cells = [jnp.zeros(draws.shape).at[rows.unit, rows.label].add(x) for x in (rows.value * rows.scored, precision)]
+
+        def cohort(values: Mapping[str, Array], draws: Array, seen: Array, precision: Array) -> tuple[Array, Array]:
+            def next_stage(expected: tuple[Array, Array], stage: Array) -> tuple[tuple[Array, Array], Array]:
+                mean, sd = expected
+                noise, log_density = innovation(draws[stage], sd, seen[stage] - mean, precision[stage])
+                density = mean + sd * noise
+                survivors = _survivors(self.model, self.model.bind(values), stage, density)
+                return (survivors, values["process_sd"] * density), jnp.stack([density, log_density])
+
+            first = values["first_mean"], values["first_sd"]
+            return tuple(lax.scan(next_stage, first, jnp.arange(len(draws)))[1].T)
+
+        axes = {name: 0 if jnp.ndim(value) else None for name, value in values.items()}
+        density, log_density = jax.vmap(cohort, (axes, 0, 0, 0))(dict(values), draws, *cells)
+        return Prediction(density[rows.unit, rows.label], log_density.sum())
+
+
+def lay_out(model: Model, table: Table, settings: FitSettings, groups: Sequence[str]) -> Layout:
+    process = settings.process or ("state-space" if "se" in table else "one-step")
+    if process == "trajectory" or settings.observation not in (None, "normal"):
+        raise InputError('a life table takes process = "one-step" or "state-space", with normal observations')
+    table = adjusted(table, [name for name in groups if name != "year"])
+    if others := [stage for stage in dict.fromkeys(table["stage"]) if stage not in model.labels]:
+        table = table.select(np.isin(table["stage"], model.labels))
+        table = table.noting(f"Too few years to fit, so left out: {listed(others)}.")
+    if process == "one-step":
+        table = replace(table, frame=table.frame.drop(columns="se", errors="ignore"))
+    table = measured(table, "density")
+    unit, units = find_units(table, list(dict.fromkeys([*groups, "year"])))
+    stage = np.array([model.labels.index(label) for label in table["stage"]])
+    priors = suggestions.for_density(table["density"])
+    for i in np.unique(stage):
+        priors |= suggestions.for_density(table["density"][stage == i], model.labels[i])
+    return (_regression if process == "one-step" else _latent)(model, table, unit, units, stage, priors)
+
+
+def _regression(
+    model: Model, table: Table, unit: np.ndarray, units: dict[str, np.ndarray], stage: np.ndarray, priors: Suggestions
+) -> Layout:
+    density = table["density"]
+    following = pd.Series(density, [unit, stage]).reindex([unit, stage + 1]).to_numpy()
+    paired = (density > 0) & ~np.isnan(following)
+    if not paired.any():
+        raise InputError(f"{table.source}: no year has densities of two neighbouring stages")
+    table = table.select(paired).noting(
+        "This is the regression of survivorship on observed density: sampling error alone makes its slopes "
+        'negative. With an se column, process = "state-space" is free of that bias.'
+    )
+    table = replace(table, frame=table.frame.assign(survivorship=following[paired] / density[paired]))
+    rows = Rows.of(table, "survivorship", unit[paired], stage[paired])
+    design = Regression(model, 0, rows, "", (density[paired], stage[paired]))
+    return Layout("life-table", design, table, "survivorship", "density", "normal", "one-step", units, model.labels, priors)
+
+
+def _latent(
+    model: Model, table: Table, unit: np.ndarray, units: dict[str, np.ndarray], stage: np.ndarray, priors: Suggestions
+) -> Layout:
+    first = float(table["density"][stage == stage.min()].mean()) or 1.0
+    own: dict[str, tuple[Parameter, Value]] = {
+        "first_mean": (Parameter(1, "positive", model.unit, "mean of the first stage"), suggestions.around(first)),
+        "first_sd": (Parameter(1, "positive", model.unit, "its SD between years"), Spread.of("HalfNormal", first)),
+        "process_sd": (Parameter(0.1, "positive", "", "scatter of true survivorship"), Spread.of("HalfNormal", 0.15)),
+    }
+    design = LatentCohorts(model, (int(unit.max()) + 1) * len(model.labels), Rows.of(table, "density", unit, stage))
+    return Layout("life-table", design, table, "density", "year", "normal", "state-space", units, model.labels, priors, own)

@@ -1,0 +1,36 @@
+"""The model contract, the four built-in models, and the pieces that models are made of."""
+
+from jaxpop.models.contract import Model, Now, Response
+from jaxpop.models.degree_day import DegreeDay
+from jaxpop.models.dispersal import Dispersal
+from jaxpop.models.draws import binomial, poisson
+from jaxpop.models.leslie import Leslie
+from jaxpop.models.metrics import Final, Lowest, Mean, Metric, Peak, PeakTime, SettlesAbove
+from jaxpop.models.parameters import Parameter, Parameters
+from jaxpop.models.recovery import Recovery
+from jaxpop.models.safe import non_negative
+from jaxpop.models.thermal import Lactin, Weibull
+
+__all__ = [
+    "DegreeDay",
+    "Dispersal",
+    "Final",
+    "Lactin",
+    "Leslie",
+    "Lowest",
+    "Mean",
+    "Metric",
+    "Model",
+    "Now",
+    "Parameter",
+    "Parameters",
+    "Peak",
+    "PeakTime",
+    "Recovery",
+    "Response",
+    "SettlesAbove",
+    "Weibull",
+    "binomial",
+    "non_negative",
+    "poisson",
+]

@@ -1,0 +1,55 @@
+"""Animals that each age on their own thermal clock, at a fixed cost per day.
+
+A stage is a ring of classes. A class holds the animals that entered at one point of a regular grid of
+accumulated degree-days, so nobody moves between classes and ages do not blur as time passes. A day's entrants
+are shared between the two nearest grid points. Once a class is older than nearly all animals get, it is
+emptied and used again. The error is at most `width² / 8 · max|G″|`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.models.thermal import Weibull
+
+_LAST_HAZARD = 10.0  # 1 in 22,000 animals would stay longer
+
+
+class Ageing(NamedTuple):
+    """For each day and class: the share that stays in the stage, and the share of entrants that it gets."""
+
+    staying: Array
+    entering: Array
+
+
+def cohort_ageing(curve: Weibull, heat: Array, classes: int) -> Ageing:
+    """Age from the day of entry, given each day's degree-days."""
+    oldest = curve.age_at(_LAST_HAZARD)
+    width = oldest / (classes - 1)
+
+    def ages(elapsed: Array) -> Array:
+        """From −1 to `classes` − 1 widths. The class just below zero is about to open."""
+        position = elapsed[:, None] / width - jnp.arange(classes)[None] + 1
+        return (position - classes * jnp.floor(position / classes) - 1) * width
+
+    evening = jnp.cumsum(heat)
+    morning_age, gain = ages(evening - heat), heat[:, None]
+    staying = jnp.where(morning_age + gain < oldest, curve.staying(morning_age, gain), 0)
+    return Ageing(staying, jnp.maximum(1 - jnp.abs(ages(evening)) / width, 0))
+
+
+def season_ageing(curve: Weibull, heat: Array) -> Ageing:
+    """The paper's clock: one class, whose age is the degree-days of the season so far."""
+    staying = curve.staying(jnp.cumsum(heat) - heat, heat)[:, None]
+    return Ageing(staying, jnp.ones_like(staying))
+
+
+@jax.jit(static_argnames="classes")
+def cohort_error(curve: Weibull, classes: int) -> Array:
+    """The largest gap between the curve and a cohort that enters half-way between two grid points."""
+    heat = jnp.full(4 * classes, curve.age_at(_LAST_HAZARD) / (classes - 1) / 4)
+    ageing = cohort_ageing(curve, heat, classes)
+    left = jnp.cumprod(ageing.staying[2:], axis=0) @ ageing.entering[1]
+    return jnp.max(jnp.abs(1 - left - curve.finished(jnp.cumsum(heat[2:]))))

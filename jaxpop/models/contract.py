@@ -1,0 +1,143 @@
+"""What a model is: a pure step function, and the declarations that let generic tools use it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Literal, NamedTuple, Self, get_args, get_origin, get_type_hints
+
+from jax import Array
+
+from jaxpop.errors import InputError, unknown, within_limit
+from jaxpop.models.metrics import Final, Metric
+from jaxpop.models.parameters import Parameter, Parameters
+
+MOST_LABELS = 200
+
+
+class Now(NamedTuple):
+    """What a step knows beside the state.
+
+    `t` is the time at which the step begins. `key` is this step's random key, or None when a fit asks for
+    the expected step. `conditions` is this step's slice of what `Model.conditions` returned.
+    """
+
+    t: Array
+    key: Array | None = None
+    conditions: Any = None
+
+
+class Response(NamedTuple):
+    """A measurement that is not a time series: `expected(p, *inputs)` predicts one row of `column`.
+
+    `observation` is the usual observation model, and `trials` the column that a binomial count is out of.
+    An input named like the model's `dim` arrives as the position of that label.
+    """
+
+    column: str
+    inputs: tuple[str, ...]
+    expected: Callable[..., Any]
+    observation: str = "normal"
+    trials: str = "trials"
+
+
+@dataclass(frozen=True)
+class Model(ABC):
+    """A population model. Subclasses define `labels`, `parameters` and `step`; the rest has defaults.
+
+    Dataclass fields are the model's options. They are static: a new option compiles anew, a new parameter
+    value does not. By default the state is the vector of abundances, and starts at the parameter `initial`.
+    """
+
+    dim: ClassVar[str] = "stage"
+    """What the labels are: `stage` or `species`."""
+    unit: ClassVar[str] = "individuals"
+    time_unit: ClassVar[str] = "step"
+    steps: ClassVar[int] = 100
+    """The length of a run, unless the user or the weather sets it."""
+    weather: ClassVar[tuple[str, ...]] = ()
+    """The daily weather columns that drive the model."""
+
+    def __post_init__(self) -> None:
+        hints = get_type_hints(type(self))
+        for name in (option.name for option in fields(self)):
+            object.__setattr__(self, name, _checked_option(name, getattr(self, name), hints[name]))
+        if not self.labels or len(set(self.labels)) < len(self.labels):
+            raise InputError(f"the model's {self.dim} names {self.labels} must be given and must differ")
+        within_limit(f"{self.dim} names", len(self.labels), MOST_LABELS, "merge neighbouring classes")
+
+    @property
+    @abstractmethod
+    def labels(self) -> tuple[str, ...]:
+        """The names of the stages or species."""
+
+    @abstractmethod
+    def parameters(self) -> dict[str, Parameter]:
+        """Every parameter, by name."""
+
+    @abstractmethod
+    def step(self, p: Parameters, state: Any, now: Now) -> Any:
+        """The state one step later."""
+
+    def start(self, p: Parameters, key: Array | None, steps: int) -> Any:
+        """The first state of a run that lasts `steps` time units."""
+        return p.initial
+
+    def conditions(self, p: Parameters, weather: Mapping[str, Array]) -> Any:
+        """Whatever depends on the weather but not on the state, for all steps at once, time first."""
+        return weather
+
+    @property
+    def steps_per_unit(self) -> int:
+        """How often `step` is called in one unit of time."""
+        return 1
+
+    def abundance(self, state: Any) -> Any:
+        """The number in each of `labels`, as a vector or a tuple."""
+        return state
+
+    def with_abundance(self, state: Any, abundance: Array) -> Any:
+        """`state` with other numbers in it. Process noise and forecasts need this."""
+        return abundance
+
+    def totals(self) -> dict[str, tuple[str, ...]]:
+        """Named sums of labels. The first is what a count without a label refers to."""
+        return {"total": self.labels}
+
+    def observe(self, p: Parameters, state: Any) -> dict[str, Array]:
+        """The named series that can be observed: each label and each total."""
+        numbers = dict(zip(self.labels, self.abundance(state), strict=True))
+        sums = {name: sum(numbers[part] for part in parts) for name, parts in self.totals().items()}
+        return numbers | {name: total for name, total in sums.items() if name not in numbers}
+
+    def metrics(self) -> dict[str, Metric]:
+        """The numbers that sum up a run. The first is the default of a sensitivity analysis."""
+        return {"final_density": Final(next(iter(self.totals())))}
+
+    def responses(self) -> dict[str, Response]:
+        """The measurements other than time series that the model can be fitted to."""
+        return {}
+
+    def for_labels(self, labels: tuple[str, ...]) -> Self:
+        """The same model for the stages or species of a data set, if it can take any names."""
+        return self
+
+    def cautions(self, p: Parameters) -> list[str]:
+        """In plain words, why results at these (concrete) values might mislead."""
+        return []
+
+    def bind(self, values: Mapping[str, Any] | None = None) -> Parameters:
+        """The `p` of these values, given by full name (`"slope[egg]"`); the others keep their defaults."""
+        return Parameters(self.parameters(), {} if values is None else values)
+
+
+def _checked_option(name: str, value: Any, hint: Any) -> Any:
+    if get_origin(hint) is Literal and value not in get_args(hint):
+        raise unknown(name, value, map(str, get_args(hint)))
+    if get_origin(hint) is tuple:
+        items = [item.strip() for item in value.split(",")] if isinstance(value, str) else value
+        if not isinstance(items, list | tuple):
+            raise InputError(f"option {name} = {value!r} must be a list")
+        return tuple(map(str, items) if get_args(hint)[0] is str else items)
+    if hint in (bool, int) and type(value) is not hint:
+        raise InputError(f"option {name} = {value!r} must be {'true or false' if hint is bool else 'whole'}")
+    return value

@@ -1,0 +1,180 @@
+"""Choi and Ryoo (2003): a chain of stages driven by daily temperature."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpop.errors import InputError
+from jaxpop.models.cohorts import Ageing, cohort_ageing, cohort_error, season_ageing
+from jaxpop.models.contract import Model, Now, Response
+from jaxpop.models.metrics import Final, Metric, Peak, PeakTime
+from jaxpop.models.parameters import Parameter, Parameters
+from jaxpop.models.presets import CHOI, CHOI_STAGES, by_label
+from jaxpop.models.safe import ratio
+from jaxpop.models.thermal import Lactin, Weibull, heat_above
+
+
+class State(NamedTuple):
+    """`young` has a vector of age classes for each stage but the last. `newest` is where entrants go."""
+
+    young: tuple[Array, ...]
+    adults: Array
+    newest: tuple[Array, ...]
+
+
+class Day(NamedTuple):
+    """What the weather does to the animals."""
+
+    ageing: tuple[Ageing, ...]
+    eggs_per_adult: Array
+    hot: Array
+
+
+@dataclass(frozen=True)
+class DegreeDay(Model):
+    """Young stages develop along Weibull curves of degree-days; adults, the last stage, lay eggs and die.
+
+    On the `cohort` clock an animal ages from the day it entered its stage, in `age_classes` classes. On the
+    paper's `season` clock every animal has the age of the season. `thermal` is the scale on which temperature
+    adds to age. A curve that is not `shifted` starts at age 0, and its median and shape fix its scale.
+    """
+
+    stages: tuple[str, ...] = CHOI_STAGES
+    clock: Literal["cohort", "season"] = "cohort"
+    thermal: Literal["linear", "lactin"] = "linear"
+    shifted: bool = True
+    age_classes: int = 48
+
+    unit = "per sample"
+    time_unit = "day"
+    weather = ("temperature",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.stages) < 2:
+            raise InputError("option stages needs at least two stages, the last of them the adults")
+        if not 4 <= self.age_classes <= 4096:
+            raise InputError(f"option age_classes = {self.age_classes} must be from 4 to 4096")
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.stages
+
+    def parameters(self) -> dict[str, Parameter]:
+        default = by_label(CHOI, self.stages == CHOI_STAGES, median=490.52, scale=101.36, shape=3.23, initial=5)
+        young = self.stages[:-1] if len(self.stages) > 2 else ()
+        declared = {
+            "threshold": Parameter(7.83, "real", "°C", "no development below this", role="threshold"),
+            "upper": Parameter(35.0, "real", "°C", "development fails near this", role="upper"),
+            "decline": Parameter(3.0, "positive", "°C", "width of the fall towards upper", role="decline"),
+            "curvature": Parameter(0.02, "positive", "per °C", "bend of the rise", role="curvature"),
+            "median": Parameter(default["median"], "positive", "degree-days", "median length", young, "median"),
+            "scale": Parameter(default["scale"], "positive", "degree-days", "Weibull scale", young, "scale"),
+            "shape": Parameter(default["shape"], "positive", "", "Weibull shape", young, "shape"),
+            "mortality": Parameter(0.0, "unit", "per day", "deaths in a young stage", young),
+            "fertility": Parameter(1.0, "non-negative", "", "multiplies the Lactin curve"),
+            "alpha": Parameter(0.027, "positive", "per °C", "Lactin α: rise of fertility", role="lactin_rise"),
+            "beta": Parameter(1.62, "positive", "°C", "Lactin β: width of its fall", role="lactin_fall"),
+            "gamma": Parameter(-1.27, "real", "eggs per day", "Lactin γ: its offset", role="lactin_offset"),
+            "t_max": Parameter(30.32, "real", "°C", "Lactin T_max", role="lactin_limit"),
+            "k_max": Parameter(50.0, "positive", self.unit, "crowding at which laying stops", role="capacity"),
+            "adult_survival": Parameter(0.9, "unit", "per day", "up to hot_temperature"),
+            "adult_survival_hot": Parameter(0.8, "unit", "per day", "above hot_temperature"),
+            "hot_temperature": Parameter(25.0, "real", "°C", "where adult survival changes"),
+            "initial": Parameter(
+                default["initial"], "non-negative", self.unit, "first state, all at age 0", self.stages, "initial"
+            ),
+        }
+        unused = ("upper", "decline", "curvature") * (self.thermal == "linear") + ("scale",) * (not self.shifted)
+        return {name: parameter for name, parameter in declared.items() if name not in unused}
+
+    def start(self, p: Parameters, key: Array | None, steps: int) -> State:
+        age_zero = jnp.eye(1, self.age_classes if self.clock == "cohort" else 1)[0]
+        young = tuple(number * age_zero for number in p.initial[:-1])
+        return State(young, p.initial[-1], (age_zero,) * len(young))
+
+    def conditions(self, p: Parameters, weather: Mapping[str, Array]) -> Day:
+        temperature = weather["temperature"]
+        heat = self._heat(p, temperature)
+        ageing = tuple(
+            cohort_ageing(curve, heat, self.age_classes) if self.clock == "cohort" else season_ageing(curve, heat)
+            for curve in self._curves(p)
+        )
+        return Day(ageing, _lactin(p).rate(temperature), temperature > p.hot_temperature)
+
+    def step(self, p: Parameters, state: State, now: Now) -> State:
+        """Eqs. 2–4, with the crowding of Eq. 10 read as `1 − k / k_max`."""
+        day: Day = now.conditions
+        crowd = state.adults + sum(classes.sum() for classes in state.young[1:])
+        entering = p.fertility * day.eggs_per_adult * jnp.maximum(1 - crowd / p.k_max, 0) * state.adults
+        young = []
+        for classes, ageing, mortality in zip(state.young, day.ageing, jnp.atleast_1d(p.mortality), strict=True):
+            young.append((1 - mortality) * classes * ageing.staying + entering * ageing.entering)
+            entering = (1 - mortality) * jnp.sum(classes * (1 - ageing.staying))
+        survival = jnp.where(day.hot, p.adult_survival_hot, p.adult_survival)
+        return State(tuple(young), survival * state.adults + entering, tuple(a.entering for a in day.ageing))
+
+    def _heat(self, p: Parameters, temperature: Array) -> Array:
+        """Degree-days in a day. The Lactin scale is zero at `threshold`, and rises there by about 1 per °C."""
+        if self.thermal == "linear":
+            return heat_above(p.threshold, temperature)
+        shape = Lactin(p.curvature, p.decline, 0.0, p.upper - p.threshold)
+        return shape._replace(gamma=-shape.curve(0.0)).rate(temperature - p.threshold) / p.curvature
+
+    def _curves(self, p: Parameters) -> list[Weibull]:
+        scale = p.scale if self.shifted else p.median / math.log(2) ** (1 / p.shape)
+        stages = zip(*map(jnp.atleast_1d, (p.median, scale, p.shape)), strict=True)
+        return [Weibull.from_median(*stage) for stage in stages]
+
+    def abundance(self, state: State) -> tuple[Array, ...]:
+        return *(classes.sum() for classes in state.young), state.adults
+
+    def with_abundance(self, state: State, abundance: Array) -> State:
+        """Keep each stage's mix of ages; animals put into an empty stage have just entered it."""
+        young = tuple(
+            number * jnp.where(classes.sum() > 1e-30, ratio(classes, classes.sum() + 1e-30), newest)
+            for number, classes, newest in zip(abundance[:-1], state.young, state.newest, strict=True)
+        )
+        return state._replace(young=young, adults=abundance[-1])
+
+    def totals(self) -> dict[str, tuple[str, ...]]:
+        return {"active": self.stages[1:], "total": self.stages}
+
+    def metrics(self) -> dict[str, Metric]:
+        return {"peak_density": Peak("active"), "peak_day": PeakTime("active"), "final_density": Final("active")}
+
+    def responses(self) -> dict[str, Response]:
+        def days(p: Parameters, temperature: Array, stage: Array | int = 0) -> Weibull:
+            curve = Weibull(*(jnp.stack(values)[stage] for values in zip(*self._curves(p), strict=True)))
+            heat = jnp.maximum(self._heat(p, temperature), 1e-9)
+            return Weibull(curve.start / heat, curve.scale / heat, curve.shape)
+
+        def share(p: Parameters, degree_days: Array, stage: Array) -> Array:
+            past = lax.cummin(jnp.stack([curve.finished(degree_days) for curve in self._curves(p)]))
+            return -jnp.diff(past, prepend=1.0, append=0.0)[stage]
+
+        which = ("stage",) if len(self.stages) > 2 else ()
+        return {
+            "development": Response("days", ("temperature", *which), days, "censored"),
+            "phenology": Response("count", ("degree_days", "stage"), share, "poisson"),
+            "fertility": Response("eggs", ("temperature",), lambda p, t: _lactin(p).rate(t)),
+        }
+
+    def cautions(self, p: Parameters) -> list[str]:
+        if self.clock == "season":
+            return []
+        errors = (float(cohort_error(curve, self.age_classes)) for curve in self._curves(p))
+        return [
+            f"Stage {stage} follows its Weibull curve only within {error:.3f}; raise age_classes "
+            f"(now {self.age_classes}) to come within 0.01."
+            for stage, error in zip(self.stages, errors, strict=False)
+            if error > 0.01
+        ]
+
+
+def _lactin(p: Parameters) -> Lactin:
+    return Lactin(p.alpha, p.beta, p.gamma, p.t_max)

@@ -1,0 +1,96 @@
+"""Chang and Sell (1984): emigration from a site, with or without density dependence."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.models.contract import Model, Now, Response
+from jaxpop.models.draws import binomial, poisson
+from jaxpop.models.parameters import Parameter, Parameters
+
+
+class State(NamedTuple):
+    """Those on the site, and those that left in the last step: scalars, or vectors by species."""
+
+    density: Array
+    emigrants: Array
+
+
+@dataclass(frozen=True)
+class Dispersal(Model):
+    """Each step a share of the animals leaves and a fixed number arrives.
+
+    The share is `alpha` if `independent`, `N / A` up to 1 if `dependent`, and has the logit
+    `logit(alpha) + slope · N` if `logistic`. Named `species` form an aggregate whose members ignore each
+    other. With `noise`, the number that leaves is random, and never more than are there.
+    """
+
+    species: tuple[str, ...] = ()
+    emigration: Literal["dependent", "independent", "logistic"] = "dependent"
+    noise: Literal["expected", "binomial", "poisson"] = "expected"
+
+    dim = "species"
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.species or ("density",)
+
+    def parameters(self) -> dict[str, Parameter]:
+        each = self.species
+        leaving = {
+            "A": Parameter(137.0, "positive", self.unit, "density at which all leave", each, "saturation"),
+            "alpha": Parameter(0.1, "unit", "per step", "share that leaves when uncrowded", each, "share"),
+            "slope": Parameter(0.0, "real", "per individual", "change in its logit", each, "logit_slope"),
+        }
+        used = {"dependent": ["A"], "independent": ["alpha"], "logistic": ["alpha", "slope"]}[self.emigration]
+        return {name: leaving[name] for name in used} | {
+            "immigration": Parameter(0.0, "non-negative", "per step", "arrivals, the paper's B", each),
+            "initial": Parameter(80.0, "non-negative", self.unit, "first density", each, "initial"),
+        }
+
+    def start(self, p: Parameters, key: Array | None, steps: int) -> State:
+        return State(p.initial, jnp.zeros_like(p.initial))
+
+    def step(self, p: Parameters, state: State, now: Now) -> State:
+        """Eq. 1: a share leaves, a fixed number arrives."""
+        leaving = self._leaving(p, state.density, now.key)
+        return State(state.density - leaving + p.immigration, leaving)
+
+    def _rate(self, p: Parameters, density: Array) -> Array:
+        if self.emigration == "dependent":
+            return jnp.minimum(density / p.A, 1)
+        if self.emigration == "independent":
+            return p.alpha
+        log_odds = jax.scipy.special.logit(jnp.clip(p.alpha, 1e-30, 1 - jnp.finfo(p.alpha.dtype).eps))
+        return jax.nn.sigmoid(log_odds + p.slope * density)
+
+    def _leaving(self, p: Parameters, density: Array, key: Array | None) -> Array:
+        """The expected number, or a draw by Eq. 5 or Eq. 6."""
+        rate = self._rate(p, density)
+        if key is None or self.noise == "expected":
+            return rate * density
+        drawn = binomial(key, density, rate) if self.noise == "binomial" else poisson(key, rate * density)
+        return jnp.minimum(drawn, density)
+
+    def abundance(self, state: State) -> Array:
+        return jnp.atleast_1d(state.density)
+
+    def with_abundance(self, state: State, abundance: Array) -> State:
+        return state._replace(density=abundance.reshape(state.density.shape))
+
+    def observe(self, p: Parameters, state: State) -> dict[str, Array]:
+        return super().observe(p, state) | {"emigrants": state.emigrants.sum()}
+
+    def responses(self) -> dict[str, Response]:
+        def emigrants(p: Parameters, initial: Array, species: Array | int = 0) -> Array:
+            return jnp.atleast_1d(self._leaving(p, initial, None))[species]
+
+        inputs = ("initial", "species") if self.species else ("initial",)
+        observation = "poisson" if self.noise == "poisson" else "binomial"
+        return {"emigration": Response("emigrants", inputs, emigrants, observation, trials="initial")}
+
+    def for_labels(self, labels: tuple[str, ...]) -> Self:
+        return self if labels == self.labels else replace(self, species=labels)

@@ -1,0 +1,101 @@
+"""Exact binomial and Poisson draws, for members that each have their own mean.
+
+Small means invert the distribution function term by term. Large ones use Hörmann's (1993) transformed
+rejection. Neither approximates by a normal law, and neither rounds the mean to float32 as
+`jax.random.poisson` does. A draw has the derivative of its mean, so gradients pass through a noisy step.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxpop.models.counts import log_binomial, log_poisson
+
+_LARGE_MEAN = 30.0
+
+
+def binomial(key: Array, n: ArrayLike, p: ArrayLike) -> Array:
+    """How many of `n` (rounded to whole animals) do something, each with chance `p`."""
+    n, p = jnp.broadcast_arrays(jnp.asarray(n, float), jnp.asarray(p, float))
+    return _following(n * p, _binomial(key, jnp.round(lax.stop_gradient(n)), lax.stop_gradient(p)))
+
+
+def poisson(key: Array, mean: ArrayLike) -> Array:
+    """A Poisson count."""
+    mean = jnp.asarray(mean, float)
+    return _following(mean, _poisson(key, lax.stop_gradient(mean)))
+
+
+def _following(mean: Array, count: Array) -> Array:
+    """`count`, with the derivative of `mean`; NaN if the mean is not finite."""
+    return count + (mean - lax.stop_gradient(mean))
+
+
+def _binomial(key: Array, n: Array, chance: Array) -> Array:
+    p = jnp.minimum(chance, 1 - chance)
+    large = n * p > _LARGE_MEAN
+    odds = p / (1 - p)
+    few = _invert(key, ~large, jnp.exp(n * jnp.log1p(-p)), lambda k: (n - k) / (k + 1) * odds)
+
+    sd = jnp.sqrt(n * p * (1 - p))
+    b = 1.15 + 2.53 * sd
+    a = -0.0873 + 0.0248 * b + 0.01 * p
+
+    def log_height(k: Array) -> Array:
+        below_mode = log_binomial(k, n, p) - log_binomial(jnp.floor((n + 1) * p), n, p)
+        return jnp.where(k <= n, below_mode - jnp.log((2.83 + 5.1 / b) * sd), -jnp.inf)
+
+    count = jnp.where(large, _reject(key, large, a, b, n * p + 0.5, log_height), few)
+    return jnp.where(chance > 0.5, n - count, count)
+
+
+def _poisson(key: Array, mean: Array) -> Array:
+    large = mean > _LARGE_MEAN
+    few = _invert(key, ~large, jnp.exp(-mean), lambda k: mean / (k + 1))
+
+    b = 0.931 + 2.53 * jnp.sqrt(mean)
+    a = -0.059 + 0.02483 * b
+
+    def log_height(k: Array) -> Array:
+        return log_poisson(k, mean) - jnp.log(1.1239 + 1.1328 / (b - 3.4))
+
+    return jnp.where(large, _reject(key, large, a, b, mean + 0.43, log_height), few)
+
+
+def _invert(key: Array, wanted: Array, p_zero: Array, growth: Callable[[Array], Array]) -> Array:
+    """Count up while a uniform number exceeds P(X ≤ k). `growth(k)` is P(k + 1) / P(k)."""
+
+    def add_terms(search: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        k, count, left, term = search
+        for _ in range(4):  # several terms a turn, since the test for the end costs more than a term
+            left, term, k = left - term, term * growth(k), k + 1
+            count += (left > 0) & (term > 0)
+        return k, count, left, term
+
+    uniform = jnp.where(wanted, jax.random.uniform(key, wanted.shape), 0)
+    first = jnp.zeros(()), jnp.zeros(wanted.shape), uniform, p_zero
+    return lax.while_loop(lambda search: jnp.any((search[2] > 0) & (search[3] > 0)), add_terms, first)[1]
+
+
+def _reject(
+    key: Array, wanted: Array, a: Array, b: Array, centre: Array, log_height: Callable[[Array], Array]
+) -> Array:
+    """Propose from Hörmann's hat until every wanted element has a count. NaN marks those that have none."""
+
+    def propose(search: tuple[Array, Array]) -> tuple[Array, Array]:
+        attempt, count = search
+        u, v = jax.random.uniform(jax.random.fold_in(key, attempt), (2, *wanted.shape))
+        edge = 0.5 - jnp.abs(u - 0.5)
+        k = jnp.floor((2 * a / edge + b) * (u - 0.5) + centre)
+        accepted = (k >= 0) & (jnp.log(v / (a / edge**2 + b)) <= log_height(k))
+        return attempt + 1, jnp.where(jnp.isnan(count) & accepted, k, count)
+
+    def unfinished(search: tuple[Array, Array]) -> Array:
+        attempt, count = search
+        return jnp.any(jnp.isnan(count)) & (attempt < 100)
+
+    first = jnp.uint32(1), jnp.where(wanted & jnp.isfinite(centre), jnp.nan, jnp.zeros_like(centre))
+    return lax.while_loop(unfinished, propose, first)[1]

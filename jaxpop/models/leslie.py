@@ -1,0 +1,88 @@
+"""Horst (1976): a Leslie matrix whose survivorships fall with density."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.models.contract import Model, Now
+from jaxpop.models.metrics import Final, Lowest, Metric
+from jaxpop.models.parameters import Parameter, Parameters
+from jaxpop.models.presets import HORST, HORST_STAGES, by_label
+
+State = tuple[Array, ...]
+"""One scalar per stage, so that an ensemble's arithmetic runs along its members."""
+
+
+@dataclass(frozen=True)
+class Leslie(Model):
+    """Each step, the survivors of every stage move to the next, and births fill the first.
+
+    Survivorship is `constant`, `linear` in the stage's own density and kept in [0, 1], or `logistic`,
+    where the same line is its logit. Stages are of equal length, one step.
+    """
+
+    stages: tuple[str, ...] = HORST_STAGES
+    survivorship: Literal["constant", "linear", "logistic"] = "linear"
+
+    unit = "per m²"
+    steps = 400
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.stages
+
+    def parameters(self) -> dict[str, Parameter]:
+        horst = self.stages == HORST_STAGES
+        default = by_label(HORST, horst, intercept=0.5, slope=0.0, fecundity=0.0, initial=1.0)
+        line = by_label(HORST, horst and self.survivorship == "linear", intercept=0.5, slope=0.0)
+        young = self.stages[:-1]
+        scale = "logit of survivorship" if self.survivorship == "logistic" else "survivorship"
+        role = "logit_" if self.survivorship == "logistic" else ""
+        survivorship = {
+            "intercept": Parameter(
+                line["intercept"], "real", "", f"{scale} at zero density", young, f"{role}intercept"
+            ),
+            "slope": Parameter(line["slope"], "real", "m²", f"change in {scale} per head", young, f"{role}slope"),
+        }
+        if self.survivorship == "constant":
+            survivorship = {"survival": Parameter(0.5, "unit", "", "survivorship", young, "survival")}
+        return (survivorship if young else {}) | {
+            "last_survival": Parameter(0.0, "unit", "", "share of the last stage that stays in it"),
+            "fecundity": Parameter(default["fecundity"], "non-negative", "", "births per head", self.stages),
+            "initial": Parameter(
+                default["initial"], "non-negative", self.unit, "first density", self.stages, "initial"
+            ),
+        }
+
+    def start(self, p: Parameters, key: Array | None, steps: int) -> State:
+        return tuple(p.initial)
+
+    def step(self, p: Parameters, state: State, now: Now) -> State:
+        """Eq. 5, with the survivorship functions of Table 3."""
+        births = sum(fecundity * density for fecundity, density in zip(p.fecundity, state, strict=True))
+        survivors = [self._surviving(p, stage, density) * density for stage, density in enumerate(state[:-1])]
+        *younger, oldest = births, *survivors
+        return *younger, oldest + p.last_survival * state[-1]
+
+    def _surviving(self, p: Parameters, stage: int, density: Array) -> Array:
+        if self.survivorship == "constant":
+            return p.survival[stage]
+        line = p.intercept[stage] + p.slope[stage] * density
+        return jnp.clip(line, 0, 1) if self.survivorship == "linear" else jax.nn.sigmoid(line)
+
+    def with_abundance(self, state: State, abundance: Array) -> State:
+        return tuple(abundance)
+
+    def totals(self) -> dict[str, tuple[str, ...]]:
+        nymphs = {"nymphs": self.stages[1:-1]} if self.stages == HORST_STAGES else {}
+        return nymphs | {"total": self.stages}
+
+    def metrics(self) -> dict[str, Metric]:
+        counted = next(iter(self.totals()))
+        return {"final_density": Final(counted), "lowest_density": Lowest(counted)}
+
+    def for_labels(self, labels: tuple[str, ...]) -> Self:
+        return replace(self, stages=labels)

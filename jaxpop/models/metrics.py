@@ -1,0 +1,118 @@
+"""Metrics: one number per run, gathered step by step so that no trajectory has to be kept."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.models.parameters import Parameters
+
+
+@dataclass(frozen=True)
+class Metric(ABC):
+    """A fold over one series. A result of NaN means that the metric is undefined for this run."""
+
+    series: str
+
+    is_time: ClassVar[bool] = False
+    """Times move in whole steps, so their derivatives are zero and say nothing."""
+
+    def start(self, p: Parameters, t: Array, value: Array) -> Any:
+        """What to remember after seeing the first value."""
+        return value
+
+    @abstractmethod
+    def update(self, memory: Any, t: Array, value: Array) -> Any:
+        """What to remember after seeing `value` at time `t`."""
+
+    def finish(self, memory: Any, t: Array, value: Array) -> Array:
+        """The metric, given the last time and value."""
+        return memory
+
+
+class Final(Metric):
+    """The last value."""
+
+    def update(self, memory: Array, t: Array, value: Array) -> Array:
+        return memory
+
+    def finish(self, memory: Array, t: Array, value: Array) -> Array:
+        return value
+
+
+class Lowest(Metric):
+    """The smallest value."""
+
+    def update(self, memory: Array, t: Array, value: Array) -> Array:
+        return jnp.minimum(memory, value)
+
+
+class Peak(Metric):
+    """The largest value."""
+
+    def update(self, memory: Array, t: Array, value: Array) -> Array:
+        return jnp.maximum(memory, value)
+
+
+class Mean(Metric):
+    """The mean over all times, the first included."""
+
+    def start(self, p: Parameters, t: Array, value: Array) -> tuple[Array, Array]:
+        return value, t
+
+    def update(self, memory: tuple[Array, Array], t: Array, value: Array) -> tuple[Array, Array]:
+        total, first_time = memory
+        return total + value, first_time
+
+    def finish(self, memory: tuple[Array, Array], t: Array, value: Array) -> Array:
+        total, first_time = memory
+        return total / (t - first_time + 1)
+
+
+class PeakTime(Metric):
+    """The first time at which the largest value occurs."""
+
+    is_time = True
+
+    def start(self, p: Parameters, t: Array, value: Array) -> tuple[Array, Array]:
+        return value, t
+
+    def update(self, memory: tuple[Array, Array], t: Array, value: Array) -> tuple[Array, Array]:
+        peak, when = memory
+        return jnp.maximum(peak, value), jnp.where(value > peak, t, when)
+
+    def finish(self, memory: tuple[Array, Array], t: Array, value: Array) -> Array:
+        return memory[1]
+
+
+@dataclass(frozen=True)
+class SettlesAbove(Metric):
+    """The first time from which the series stays at or above `level(p)`; undefined if it ends below."""
+
+    level: Callable[[Parameters], Array]
+
+    is_time = True
+
+    def start(self, p: Parameters, t: Array, value: Array) -> tuple[Array, Array]:
+        return self.update((self.level(p), t), t, value)
+
+    def update(self, memory: tuple[Array, Array], t: Array, value: Array) -> tuple[Array, Array]:
+        level, since = memory
+        return level, jnp.where(value < level, t + 1, since)
+
+    def finish(self, memory: tuple[Array, Array], t: Array, value: Array) -> Array:
+        since = memory[1]
+        return jnp.where(since > t, jnp.nan, since)
+
+
+OF_ANY_SERIES: dict[str, Callable[[str], Metric]] = {
+    "final": Final,
+    "min": Lowest,
+    "max": Peak,
+    "mean": Mean,
+    "peak_time": PeakTime,
+}
+"""Metrics that every model has, written as `min(adult)`."""

@@ -1,0 +1,181 @@
+"""Kolar, Hudson and Savino (1997): the return of a population against a competitor, toxins and fish."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.errors import InputError, listed
+from jaxpop.models.contract import Model, Now
+from jaxpop.models.events import draw_calendar, is_marked
+from jaxpop.models.metrics import Final, Metric, SettlesAbove
+from jaxpop.models.parameters import Parameter, Parameters
+from jaxpop.models.presets import KOLAR, KOLAR_EFFECTS
+from jaxpop.models.safe import non_negative, ratio
+
+
+class State(NamedTuple):
+    """`diet` is the share of the predators' food that is the focal species."""
+
+    focal: Array
+    rival: Array
+    diet: Array
+    hypoxia: Array
+
+
+class Species(NamedTuple):
+    """The parameters that each competitor has."""
+
+    r: Array
+    K: Array
+    initial: Array
+    competition: Array
+
+    def change(self, own: Array, other: Array, toxicity: Array | float = 0.0) -> Array:
+        """Logistic growth, whose linear term toxicity slows, less the losses to the other species."""
+        return own * (self.r * (1 - toxicity) - self.r / self.K * own - self.competition * other)
+
+
+@dataclass(frozen=True)
+class Recovery(Model):
+    """Two logistic competitors. The first also meets immigration, hypoxia, toxicity and predation.
+
+    Without `species` this is Lake Erie: `r`, `K`, `initial` and `competition` are Hexagenia's, `rival_r` and
+    so on are Chironomus's, and every effect is on. With one or two `species` named, those four parameters are
+    indexed by species and every effect starts off. Each time unit takes `substeps` difference steps.
+    """
+
+    species: tuple[str, ...] = ()
+    substeps: int = 1
+
+    dim = "species"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.species) > 2:
+            raise InputError(
+                f"the recovery model has two competitors, not {len(self.species)} ({listed(self.species)}); "
+                "correct the names, or keep two with a `where` filter"
+            )
+        if not 1 <= self.substeps <= 1000:
+            raise InputError(f"option substeps = {self.substeps} must be from 1 to 1000")
+
+    @property
+    def unit(self) -> str:  # type: ignore[override]
+        return "individuals" if self.species else "per m²"
+
+    @property
+    def time_unit(self) -> str:  # type: ignore[override]
+        return "time unit" if self.species else "year"
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.species or ("Hexagenia", "Chironomus")
+
+    @property
+    def steps_per_unit(self) -> int:
+        return self.substeps
+
+    def parameters(self) -> dict[str, Parameter]:
+        rate, flow = f"per {self.time_unit}", f"{self.unit} per {self.time_unit}"
+        each = {
+            "r": Parameter(0, "non-negative", rate, "growth rate", role="growth"),
+            "K": Parameter(0, "positive", self.unit, "carrying capacity", role="capacity"),
+            "initial": Parameter(0, "non-negative", self.unit, "first density", role="initial"),
+            "competition": Parameter(0, "non-negative", rate, "loss per head of the other", role="competition"),
+        }
+        if self.species:
+            count = len(self.species)
+            own = {name: replace(each[name], default=KOLAR[name][:count], per=self.species) for name in each}
+        else:
+            own = {name: replace(each[name], default=KOLAR[name][0]) for name in each}
+            own |= {f"rival_{name}": replace(each[name], default=KOLAR[name][1], role="") for name in each}
+        effect = dict.fromkeys(KOLAR_EFFECTS, 0.0) if self.species else KOLAR_EFFECTS
+        return own | {
+            "immigration": Parameter(effect["immigration"], "non-negative", flow, "arrivals"),
+            "hypoxia_events": Parameter(effect["hypoxia_events"], "count", "", "draws of a low-oxygen year"),
+            "hypoxia_window": Parameter(20, "count", self.time_unit, "events fall in years 1 to this"),
+            "hypoxia_mortality": Parameter(0.9, "unit", "", "share that an event kills"),
+            "toxicity": Parameter(effect["toxicity"], "unit", "", "first reduction of growth"),
+            "toxicity_years": Parameter(20, "non-negative", self.time_unit, "time to clean sediments"),
+            "predation": Parameter(effect["predation"], "non-negative", flow, "prey eaten, of both species"),
+            "switch_density": Parameter(100, "non-negative", self.unit, "predators start to switch above this"),
+            "switch_start": Parameter(0.001, "unit", "", "first share of the focal species in their diet"),
+            "switch_rate": Parameter(0.6, "unit", rate, "logistic growth of that share"),
+            "recovery_margin": Parameter(0.5, "non-negative", self.unit, "shortfall that counts as recovered"),
+        }
+
+    def start(self, p: Parameters, key: Array | None, steps: int) -> State:
+        focal, rival = self._competitors(p)
+        hypoxia = draw_calendar(key, p.hypoxia_events, p.hypoxia_window, steps)
+        return State(focal.initial, rival.initial, jnp.zeros(()), hypoxia)
+
+    def step(self, p: Parameters, state: State, now: Now) -> State:
+        """Table 1 as a difference equation. Predation removes numbers; hypoxia replaces a year's growth."""
+        (focal, rival), dt = self._competitors(p), 1 / self.substeps
+        toxicity = p.toxicity * jnp.maximum(1 - ratio(now.t, p.toxicity_years, otherwise=1.0), 0)
+        diet = jnp.where(state.focal > p.switch_density, jnp.maximum(state.diet, p.switch_start), state.diet)
+
+        gain = focal.change(state.focal, state.rival, toxicity) + p.immigration - p.predation * diet
+        rival_gain = rival.change(state.rival, state.focal) - p.predation * (1 - diet)
+        spared = 1 - p.hypoxia_mortality if dt == 1 else jnp.maximum(1 - p.hypoxia_mortality, 1e-30) ** dt
+        return state._replace(
+            focal=jnp.where(
+                is_marked(state.hypoxia, now.t), spared * state.focal, non_negative(state.focal + dt * gain)
+            ),
+            rival=non_negative(state.rival + dt * rival_gain),
+            diet=diet + dt * p.switch_rate * diet * (1 - diet),
+        )
+
+    def _competitors(self, p: Parameters) -> tuple[Species, Species]:
+        if not self.species:
+            rival = Species(p.rival_r, p.rival_K, p.rival_initial, p.rival_competition)
+            return Species(p.r, p.K, p.initial, p.competition), rival
+        focal, *others = (Species(*each) for each in zip(p.r, p.K, p.initial, p.competition, strict=True))
+        return focal, others[0] if others else focal._replace(initial=jnp.zeros(()))
+
+    def target(self, p: Parameters) -> Array:
+        """The density that counts as recovered: `K`, or the equilibrium where predation holds it lower."""
+        focal, rival = self._competitors(p)
+
+        def balance(rise: Array, bend: Array) -> Array:
+            """The larger root of `rise · N − bend · N² + immigration − predation`, or K if there is none."""
+            square = rise**2 + 4 * bend * (p.immigration - p.predation)
+            root = ratio(rise + jnp.sqrt(jnp.where(square > 0, square, 1)), 2 * bend)
+            return jnp.where((square > 0) & (root > 0), root, focal.K)
+
+        alone = balance(focal.r, focal.r / focal.K)
+        pressure = focal.competition * rival.K
+        together = balance(focal.r - pressure, focal.r / focal.K - pressure * ratio(rival.competition, rival.r))
+        coexist = (rival.initial > 0) & (rival.r > rival.competition * alone)
+        hunted = (p.predation * p.switch_start > 0) & (p.switch_density < focal.K)
+        return jnp.where(hunted, jnp.minimum(jnp.where(coexist, together, alone), focal.K), focal.K)
+
+    def abundance(self, state: State) -> tuple[Array, ...]:
+        return (state.focal, state.rival)[: len(self.labels)]
+
+    def with_abundance(self, state: State, abundance: Array) -> State:
+        return state._replace(focal=abundance[0], rival=abundance[1] if len(self.labels) > 1 else state.rival)
+
+    def totals(self) -> dict[str, tuple[str, ...]]:
+        return {self.labels[0]: self.labels[:1]} | super().totals()
+
+    def observe(self, p: Parameters, state: State) -> dict[str, Array]:
+        return super().observe(p, state) | {"eaten": p.predation * state.diet}
+
+    def metrics(self) -> dict[str, Metric]:
+        recovered = SettlesAbove(self.labels[0], lambda p: self.target(p) - p.recovery_margin)
+        return {"recovery_year": recovered, "final_density": Final(self.labels[0])}
+
+    def for_labels(self, labels: tuple[str, ...]) -> Self:
+        return self if not self.species and set(labels) <= set(self.labels) else replace(self, species=labels)
+
+    def cautions(self, p: Parameters) -> list[str]:
+        rates = (float(species.r) / self.substeps for species in self._competitors(p))
+        return [
+            f"The growth of {label} per step, {rate:.2f}, nears or passes the instability at 2, where one "
+            f"difference step oscillates; raise substeps (now {self.substeps}) unless those cycles are real."
+            for label, rate in zip(self.labels, rates, strict=False)
+            if rate > 1.5
+        ]

@@ -1,0 +1,83 @@
+"""The shape that every result has: an xarray tree whose root says what it is and what it found."""
+
+import json
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+INTERVAL = (0.025, 0.975)
+"""The probabilities of `low` and `high`, everywhere."""
+
+
+class Note(NamedTuple):
+    """Something the user should know. A `warning` casts doubt on the answer; a `note` does not."""
+
+    level: str
+    topic: str
+    text: str
+
+
+def notices(topic: str, texts: Iterable[str], level: str = "note") -> list[Note]:
+    """Notes on one topic."""
+    return [Note(level, topic, text) for text in texts]
+
+
+def record(
+    kind: str, answer: str, groups: Mapping[str, xr.Dataset], notes: Iterable[Note] = (), **facts: Any
+) -> xr.DataTree:
+    """A result. `facts` is any JSON data; read it back with `facts_of`."""
+    tree = xr.DataTree.from_dict(dict(groups))
+    tree.attrs.update(kind=kind, answer=answer, notes=json.dumps(list(notes)), facts=json.dumps(plain(facts)))
+    return tree
+
+
+def facts_of(tree: xr.DataTree) -> dict[str, Any]:
+    """The counts, names and units that a result holds beside its arrays."""
+    return json.loads(tree.attrs["facts"])
+
+
+def notes_of(tree: xr.DataTree) -> list[Note]:
+    """A result's notes, warnings first."""
+    notes = [Note(*note) for note in json.loads(tree.attrs["notes"])]
+    return sorted(dict.fromkeys(notes), key=lambda note: note.level != "warning")
+
+
+def add_notes(tree: xr.DataTree, notes: Iterable[Note]) -> None:
+    """Attach what was noticed outside the calculation, such as while reading files."""
+    tree.attrs["notes"] = json.dumps([*notes_of(tree), *notes])
+
+
+def tabular(frame: pd.DataFrame, dim: str | None = None) -> xr.Dataset:
+    """A table as a group of a result. With `dim`, that column labels the rows."""
+    columns = {str(name): _storable(frame[name]) for name in frame}
+    coords = {dim: columns.pop(dim)} if dim else {}
+    variables = {name: (dim or "row", values) for name, values in columns.items()}
+    return xr.Dataset(variables, coords, attrs={"table": 1})
+
+
+def _storable(column: pd.Series) -> np.ndarray:
+    values = column.to_numpy()
+    return np.array(column.fillna("").astype(str).tolist(), dtype=object) if values.dtype == object else values
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types of strict JSON, where what is not finite is null."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if np.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def number(value: float, digits: int = 3) -> str:
+    """A number for a sentence."""
+    if np.isnan(value):
+        return "undefined"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e13 else f"{value:.{digits}g}"
