@@ -49,9 +49,9 @@ class Table:
         """The rows at these positions, or where a mask is true."""
         return replace(self, frame=self.frame.iloc[np.asarray(rows)])
 
-    def noting(self, note: str) -> "Table":
-        """The same table, with one more thing that its user should be told."""
-        return replace(self, notes=(*self.notes, note))
+    def noting(self, *notes: str) -> "Table":
+        """The same table, with more that its user should be told."""
+        return replace(self, notes=(*self.notes, *notes))
 
     def refuse(self, bad: Any, column: str, problem: str) -> None:
         """Raise for the first row where `bad` holds. `{}` in `problem` stands for that row's value."""

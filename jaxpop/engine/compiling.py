@@ -2,14 +2,14 @@
 
 import os
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
-from platformdirs import user_cache_path
+
+from jaxpop.folders import cache_folder
 
 _CACHE_BYTES = 500 * 2**20
 
@@ -51,11 +51,6 @@ def _operations(jaxpr: Any) -> Iterator[str]:
             yield equation.primitive.name
         for inner in jaxprs_in_params(equation.params):
             yield from _operations(inner)
-
-
-def cache_folder() -> Path:
-    """JAXPOP_CACHE_DIR, or else jaxpop's place in the user's own cache folder."""
-    return Path(os.environ.get("JAXPOP_CACHE_DIR") or user_cache_path("jaxpop"))
 
 
 def use_compilation_cache() -> None:

@@ -54,7 +54,9 @@ class Ensemble(Job):
         self.varying = [*self.scenario.spreads, *self.scenario.draws]
         per_trajectory = (self.scenario.steps + 1) * len(series_names(model))
         per_member = len(self.metrics) + len(self.varying) + 1
-        kept = {"summaries": 0, "members": per_member, "trajectories": per_member + per_trajectory}[settings.keep]
+        kept = {"summaries": 0, "members": per_member, "trajectories": per_member + per_trajectory}[
+            settings.keep
+        ]
         cure = 'keep = "summaries" works for any number; member i is the same in a smaller run'
         within_limit("kept numbers", kept * settings.members, MOST_KEPT, cure)
         followed = min(settings.band_members, max(_MOST_IN_BANDS // per_trajectory, 1), settings.members)
@@ -89,7 +91,10 @@ class Ensemble(Job):
     def finish(self, total: Partial) -> xr.DataTree:
         members, failed = self.settings.members, int(total["failed"])
         table = summaries.statistics(total, self.metrics, members)
-        groups = {"metrics": tabular(table, "metric"), "histogram": tabular(summaries.histogram(total, self.metrics))}
+        groups = {
+            "metrics": tabular(table, "metric"),
+            "histogram": tabular(summaries.histogram(total, self.metrics)),
+        }
         if self.thresholds:
             groups["probabilities"] = self._probabilities(total["passed"], members - failed)
         if "kept" in total:
@@ -165,5 +170,9 @@ def _losses(table: pd.DataFrame, members: int, failed: int) -> list[Note]:
         for name, count in zip(table["metric"], table["undefined"], strict=True)
         if count
     ]
-    overflowed = f"{failed:,} of {members:,} members overflowed and are left out; narrow the parameters' spread."
-    return notices("undefined", undefined, "warning") + notices("failed", [overflowed] * bool(failed), "warning")
+    overflowed = (
+        f"{failed:,} of {members:,} members overflowed and are left out; narrow the parameters' spread."
+    )
+    return notices("undefined", undefined, "warning") + notices(
+        "failed", [overflowed] * bool(failed), "warning"
+    )

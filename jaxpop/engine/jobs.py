@@ -53,8 +53,8 @@ class Job(ABC):
         return stack[0]
 
     def complete(self, total: Partial) -> xr.DataTree:
-        """`finish`, on the job's own kind of device."""
-        with computing_on(devices(self.platform)[0]):
+        """`finish`, here. A machine that only merges what a cluster computed need not have its GPUs."""
+        with computing_on(devices("cpu" if self.platform == "cpu" else "auto")[0]):
             return self.finish(total)
 
     def run(self) -> xr.DataTree:

@@ -29,7 +29,12 @@ def predictive_checks(
         "variance_p": np.mean(scatter[1:] >= scatter[0]),
         "autocorrelation": pattern[0],
         "autocorrelation_p": np.mean(~(pattern[1:] < pattern[0])),
-        "outliers": int(np.sum(((observed > replicated.max(axis=0)) | (observed < replicated.min(axis=0))) & (np.abs(residuals[0]) > 6))),
+        "outliers": int(
+            np.sum(
+                ((observed > replicated.max(axis=0)) | (observed < replicated.min(axis=0)))
+                & (np.abs(residuals[0]) > 6)
+            )
+        ),
     }
     return figures, _warnings(figures)
 

@@ -27,23 +27,39 @@ def compare(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
         raise InputError("compare needs two or more fits of the same data")
     for name, tree in fits.items():
         if tree.attrs.get("kind") != "fit":
-            raise InputError(f"{name} is not a single fit, so it cannot be compared; give the result of `fit`")
+            raise InputError(
+                f"{name} is not a single fit, so it cannot be compared; give the result of `fit`"
+            )
     shared, notes = _shared_observations(fits)
     loos = {name: _loo(tree, shared[name]) for name, tree in fits.items()}
     best = max(loos, key=lambda name: loos[name].left_out.sum())
     rows = []
     for name, loo in loos.items():
         facts, gap = facts_of(fits[name]), loo.left_out - loos[best].left_out
-        unreliable = int(np.sum(~(loo.pareto_k <= min(1 - 1 / np.log10(facts["chains"] * facts["draws"]), 0.7))))
+        unreliable = int(
+            np.sum(~(loo.pareto_k <= min(1 - 1 / np.log10(facts["chains"] * facts["draws"]), 0.7)))
+        )
         doubts = _doubts(name, facts, unreliable)
         notes += doubts
         rows.append(
-            {"fit": name, "elpd": loo.left_out.sum(), "se": _se(loo.left_out), "p_loo": np.sum(loo.included - loo.left_out)}
-            | {"difference": gap.sum(), "difference_se": _se(gap), "high_pareto_k": unreliable, "reliable": not doubts}
+            {
+                "fit": name,
+                "elpd": loo.left_out.sum(),
+                "se": _se(loo.left_out),
+                "p_loo": np.sum(loo.included - loo.left_out),
+            }
+            | {
+                "difference": gap.sum(),
+                "difference_se": _se(gap),
+                "high_pareto_k": unreliable,
+                "reliable": not doubts,
+            }
         )
     table = pd.DataFrame(rows).sort_values("elpd", ascending=False, kind="stable")
     second, reliable = table.iloc[1], bool(table["reliable"].all())
-    figures = f"{-second['difference']:.1f} ± {second['difference_se']:.1f} in expected log predictive density"
+    figures = (
+        f"{-second['difference']:.1f} ± {second['difference_se']:.1f} in expected log predictive density"
+    )
     clear = -second["difference"] > max(4, 2 * second["difference_se"])
     return record(
         "comparison",
@@ -52,7 +68,9 @@ def compare(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
         else f"The data do not clearly tell {best} from {second['fit']}: they differ by {figures}.",
         {"fits": tabular(table, "fit")},
         notes,
-        verdict="PSIS-LOO is reliable for every fit." if reliable else "This comparison is unreliable; see why below.",
+        verdict="PSIS-LOO is reliable for every fit."
+        if reliable
+        else "This comparison is unreliable; see why below.",
         reliable=reliable,
         best=best,
         observations=len(shared[best]),
@@ -62,7 +80,9 @@ def compare(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
 def _shared_observations(fits: Mapping[str, xr.DataTree]) -> tuple[dict[str, np.ndarray], list[Note]]:
     """A one-step fit does not score its first census, so only rows that every fit scores are compared."""
     if len({FAMILIES[facts_of(tree)["observation"]].kind == "count" for tree in fits.values()}) > 1:
-        raise InputError("a probability of counts and a density of measurements cannot be compared; refit with one kind")
+        raise InputError(
+            "a probability of counts and a density of measurements cannot be compared; refit with one kind"
+        )
     keys = {}
     for name, tree in fits.items():
         observed = tree["observed_data"][facts_of(tree)["column"]]
@@ -72,7 +92,9 @@ def _shared_observations(fits: Mapping[str, xr.DataTree]) -> tuple[dict[str, np.
     shared = {name: index.get_indexer(smallest) for name, index in keys.items()}
     for name, positions in shared.items():
         if (positions < 0).any():
-            raise InputError(f"{name} was fitted to other observations than the rest; fit all to the same table")
+            raise InputError(
+                f"{name} was fitted to other observations than the rest; fit all to the same table"
+            )
     text = f"Only the {len(smallest)} observations that every fit scores are compared."
     return shared, [Note("note", "data", text)] * any(len(index) > len(smallest) for index in keys.values())
 
@@ -102,9 +124,19 @@ def _se(pointwise: np.ndarray) -> float:
 
 def _doubts(name: str, facts: Mapping[str, object], unreliable: int) -> list[Note]:
     reasons = [
-        (unreliable, f"{unreliable} observations sway it too much (high Pareto k); try an observation model with more scatter"),
+        (
+            unreliable,
+            f"{unreliable} observations sway it too much (high Pareto k); try an observation model with more scatter",
+        ),
         (not facts["converged"], "it did not converge; mend that first"),
         (facts["method"] != "nuts", "it is a Laplace approximation; fit it with NUTS"),
-        (facts["process"] == "state-space", "its latent states follow each observation, which flatters it; compare one-step fits"),
+        (
+            facts["process"] == "state-space",
+            "its latent states follow each observation, which flatters it; compare one-step fits",
+        ),
     ]
-    return [Note("warning", "loo", f"LOO is unreliable for {name}: {reason}.") for applies, reason in reasons if applies]
+    return [
+        Note("warning", "loo", f"LOO is unreliable for {name}: {reason}.")
+        for applies, reason in reasons
+        if applies
+    ]

@@ -1,19 +1,19 @@
 """Choosing the design that suits a table, and what it needs from the table."""
 
-from collections.abc import Sequence
-
-import pandas as pd
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 from jaxpop.errors import unknown
 from jaxpop.inference import responses, series, survivorship
 from jaxpop.inference.design import Layout
 from jaxpop.inference.settings import FitSettings
 from jaxpop.inference.unknowns import Pooling
+from jaxpop.io.weather import Weather
 from jaxpop.models import Model
 from jaxpop.table import Column, Table
 
 
-def with_design(model: Model, settings: FitSettings, names: Sequence[str]) -> FitSettings:
+def with_design(model: Model, settings: FitSettings, names: Collection[str]) -> FitSettings:
     """The settings with their design decided: as stated, or else the one whose columns the table has most of."""
     needs = {name: {each.column, *each.inputs} for name, each in model.responses().items()}
     needs["life-table"] = {"year", "stage", "density"}
@@ -33,7 +33,7 @@ def group_columns(model: Model, settings: FitSettings) -> list[str]:
     return [name for name in dict.fromkeys(named) if name not in (model.dim, "unit")]
 
 
-def columns_for(model: Model, settings: FitSettings, names: Sequence[str]) -> list[Column]:
+def columns_for(model: Model, settings: FitSettings, names: Collection[str]) -> list[Column]:
     """All the columns that a fit reads from a table with these column `names`. The later of two counts."""
     if settings.design == "series":
         own = series.columns(model, settings, names)
@@ -47,7 +47,7 @@ def columns_for(model: Model, settings: FitSettings, names: Sequence[str]) -> li
 def adapted(model: Model, table: Table, settings: FitSettings) -> Model:
     """The model for the stages or species that the table has."""
     if settings.design == "life-table":
-        return model.for_labels(survivorship.stages_in(table))
+        return model.for_labels(survivorship.stages_in(table, model.labels))
     if model.dim != "species" or "species" not in table:
         return model
     spelling = {label.casefold(): label for label in model.labels}
@@ -56,9 +56,12 @@ def adapted(model: Model, table: Table, settings: FitSettings) -> Model:
     return model.for_labels(tuple(ordered)) if ordered else model
 
 
-def lay_out(model: Model, table: Table, settings: FitSettings, weather: pd.DataFrame | None) -> Layout:
+def lay_out(model: Model, table: Table, settings: FitSettings, weather: Weather | None) -> Layout:
     """Arrange the table for its design."""
     groups = group_columns(model, settings)
+    table = replace(
+        table, frame=table.frame.sort_values(list(table.frame), kind="stable")
+    )  # one answer for any row order
     if settings.design == "series":
         return series.lay_out(model, table, settings, groups, weather)
     design = survivorship if settings.design == "life-table" else responses

@@ -42,7 +42,11 @@ def convergence_notes(names: Sequence[str], draws: np.ndarray, summary: Summary)
             f"Fewer than {LEAST_ESS} effective draws (ESS) of {{}} leave the intervals imprecise. Try more draws.",
         ),
     }
-    notes = [Note("warning", topic, text.format(_those(names, bad))) for topic, (bad, text) in problems.items() if bad.any()]
+    notes = [
+        Note("warning", topic, text.format(_those(names, bad)))
+        for topic, (bad, text) in problems.items()
+        if bad.any()
+    ]
     if summary.divergences:
         text = (
             f"{summary.divergences} divergences mean that the sampler missed part of the posterior. Try "
@@ -52,10 +56,14 @@ def convergence_notes(names: Sequence[str], draws: np.ndarray, summary: Summary)
     return notes
 
 
-def information_notes(names: Sequence[str], draws: np.ndarray, prior: np.ndarray, log_prior: np.ndarray) -> list[Note]:
+def information_notes(
+    names: Sequence[str], draws: np.ndarray, prior: np.ndarray, log_prior: np.ndarray
+) -> list[Note]:
     """Parameters that the data did not inform, pairs that trade off, and those that lean on their prior."""
     flat = draws.reshape(-1, len(names))
-    on_prior_scale = np.column_stack([np.searchsorted(np.sort(p), x) / len(p) for p, x in zip(prior.T, flat.T, strict=True)])
+    on_prior_scale = np.column_stack(
+        [np.searchsorted(np.sort(p), x) / len(p) for p, x in zip(prior.T, flat.T, strict=True)]
+    )
     uninformed = on_prior_scale.std(axis=0) > _UNINFORMED / np.sqrt(12)
     findings = {
         "uninformed": (
@@ -68,7 +76,11 @@ def information_notes(names: Sequence[str], draws: np.ndarray, prior: np.ndarray
             "The prior has a noticeable effect on {}. Fit again with a wider one, and report both if they differ.",
         ),
     }
-    notes = [Note("note", topic, text.format(_those(names, bad))) for topic, (bad, text) in findings.items() if bad.any()]
+    notes = [
+        Note("note", topic, text.format(_those(names, bad)))
+        for topic, (bad, text) in findings.items()
+        if bad.any()
+    ]
     with np.errstate(all="ignore"):
         correlation = np.triu(np.atleast_2d(np.corrcoef(flat.argsort(axis=0).argsort(axis=0).T)), 1)
     pairs = np.argwhere(np.abs(correlation) > _TRADE_OFF)
@@ -85,7 +97,9 @@ def _prior_sensitivity(draws: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
 
     by_parameter = np.moveaxis(draws, -1, 0)
     weights = [np.exp((power - 1) * (log_prior - log_prior.mean())) for power in _POWERS]
-    lower, upper = (np.broadcast_to((w / w.sum()).reshape(draws.shape[:2]), by_parameter.shape) for w in weights)
+    lower, upper = (
+        np.broadcast_to((w / w.sum()).reshape(draws.shape[:2]), by_parameter.shape) for w in weights
+    )
     with np.errstate(all="ignore"):
         return array_stats.power_scale_sense(by_parameter, lower, upper, *_POWERS)
 

@@ -50,9 +50,13 @@ class Dynamics(Design):
     def prepared(self, fixed: Mapping[str, Array], free: Sequence[str]) -> Self:
         if not self.weather or conditions_vary(self.model, free):
             return self
-        return replace(self, conditions=jax.vmap(lambda days: conditions_of(self.model, fixed, days))(self.weather))
+        return replace(
+            self, conditions=jax.vmap(lambda days: conditions_of(self.model, fixed, days))(self.weather)
+        )
 
-    def predict(self, values: Mapping[str, Array], latent: Array, variance: Callable[[], Array]) -> Prediction:
+    def predict(
+        self, values: Mapping[str, Array], latent: Array, variance: Callable[[], Array]
+    ) -> Prediction:
         rows, axes = self.rows, {name: 0 if jnp.ndim(value) else None for name, value in values.items()}
         seen, abundance, log_density = jax.vmap(self._run, (axes, 0, 0, 0, 0))(
             dict(values), self.present, self._censuses(latent, variance), self.weather, self.conditions
@@ -69,7 +73,9 @@ class Dynamics(Design):
         rows = self.rows
         weight = rows.real * 1.0
         if self.process == "state-space":
-            guide = ratio(rows.value**2, variance() + (1e-4 * rows.value) ** 2) * (rows.value > 0) * rows.scored
+            guide = (
+                ratio(rows.value**2, variance() + (1e-4 * rows.value) ** 2) * (rows.value > 0) * rows.scored
+            )
             weight = jnp.where(self.tick == 0, weight, guide)
         grid = jnp.zeros((*self.gap.shape, len(self.series))).at[rows.unit, self.tick, rows.label]
         total, weight = grid.add(weight * rows.value / rows.effort), grid.add(weight)
@@ -77,7 +83,12 @@ class Dynamics(Design):
         return Census(ratio(total, weight), weight, draw, self.gap)
 
     def _run(
-        self, values: Mapping[str, Array], present: Array, censuses: Census, weather: dict[str, Array], conditions: Any
+        self,
+        values: Mapping[str, Array],
+        present: Array,
+        censuses: Census,
+        weather: dict[str, Array],
+        conditions: Any,
     ) -> tuple[Array, Array, Array]:
         model, ticks = self.model, len(censuses.gap) - 1
         p = model.bind(values)
@@ -105,7 +116,9 @@ class Dynamics(Design):
         state = model.with_abundance(state, first)
         today = conditions_of(model, values, weather) if conditions is None else conditions
         later = jnp.arange(ticks, dtype=float), *jax.tree.map(lambda x: x[:ticks], (today,))
-        _, (seen, abundance, log_density) = lax.scan(advance, state, (*later, jax.tree.map(lambda x: x[1:], censuses)))
+        _, (seen, abundance, log_density) = lax.scan(
+            advance, state, (*later, jax.tree.map(lambda x: x[1:], censuses))
+        )
         return jnp.vstack([look(state), seen]), jnp.vstack([first, abundance]), log_density
 
     def _as_observed(self, abundance: Array, census: Census) -> Array:
@@ -117,13 +130,19 @@ class Dynamics(Design):
                 abundance = jnp.where(inside & (census.weight[i] > 0), share * census.value[i], abundance)
         return abundance
 
-    def _with_noise(self, values: Mapping[str, Array], abundance: Array, census: Census) -> tuple[Array, Array]:
+    def _with_noise(
+        self, values: Mapping[str, Array], abundance: Array, census: Census
+    ) -> tuple[Array, Array]:
         """Lognormal noise at each census, with a variance that grows with the time since the one before."""
         labels = self.model.labels
         own = np.array([[members == (j,) for members in self.members] for j in range(len(labels))], float)
         precision = jnp.where(abundance > 0, own @ census.weight, 0)
-        residual = log_or_zero(ratio(own @ (census.weight * census.value), precision)) - log_or_zero(abundance)
-        sd = jnp.stack([values.get(indexed("process_sd", label), values.get("process_sd")) for label in labels])
+        residual = log_or_zero(ratio(own @ (census.weight * census.value), precision)) - log_or_zero(
+            abundance
+        )
+        sd = jnp.stack(
+            [values.get(indexed("process_sd", label), values.get("process_sd")) for label in labels]
+        )
         sd *= jnp.sqrt(census.gap)
         noise, log_density = innovation(census.draw, sd, residual, precision)
         return abundance * jnp.exp(sd * noise), jnp.where(census.gap > 0, log_density.sum(), 0)

@@ -23,7 +23,9 @@ class Poisson(Observation):
     kind = "count"
 
     def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
-        return jnp.where(rows.value > 0, log_poisson(rows.value, floored(mean, rows.value)), -floored(mean, 0))
+        return jnp.where(
+            rows.value > 0, log_poisson(rows.value, floored(mean, rows.value)), -floored(mean, 0)
+        )
 
     def variance(self, rows: Rows, mean: Any, noise: Noise) -> Any:
         return mean
@@ -41,7 +43,9 @@ class NegativeBinomial(Poisson):
 
     def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
         size, mean = noise["extra_cv"] ** -2, floored(mean, rows.value)
-        return jnp.where(rows.value > 0, log_negative_binomial(rows.value, mean, size), -size * jnp.log1p(mean / size))
+        return jnp.where(
+            rows.value > 0, log_negative_binomial(rows.value, mean, size), -size * jnp.log1p(mean / size)
+        )
 
     def variance(self, rows: Rows, mean: Any, noise: Noise) -> Any:
         return mean + (noise["extra_cv"] * mean) ** 2
@@ -58,7 +62,9 @@ class Binomial(Observation):
     needs_trials = True
 
     def checked(self, rows: Rows, table: Table, column: str) -> Rows:
-        table.refuse(rows.value > rows.limit, column, "{} is more than the number it is out of; correct one of them")
+        table.refuse(
+            rows.value > rows.limit, column, "{} is more than the number it is out of; correct one of them"
+        )
         return super().checked(rows, table, column)
 
     def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
@@ -107,7 +113,10 @@ class ZeroGamma(Observation):
         half = Parameter(1, "positive", "", "mean at which half the samples are empty")
         slope = Parameter(0.5, "unit", "", "how fast empty samples grow rare as the mean rises")
         return {
-            "cv": (Parameter(1, "positive", "", "scatter of occupied samples"), Spread.of("LogNormal", -0.5, 1)),
+            "cv": (
+                Parameter(1, "positive", "", "scatter of occupied samples"),
+                Spread.of("LogNormal", -0.5, 1),
+            ),
             "zero_density": (half, Spread.of("LogNormal", np.log(smallest), 2)),
             "zero_slope": (slope, Spread.of("Beta", 2, 1.5)),
         }

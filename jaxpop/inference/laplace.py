@@ -24,7 +24,9 @@ def _hessian(target: Target, z: Array) -> Array:
     return hessian_at(jax.value_and_grad(target.prepared().potential), z)
 
 
-def approximate(target: Target, settings: FitSettings, seed: int, platform: str) -> tuple[Posterior | None, bool]:
+def approximate(
+    target: Target, settings: FitSettings, seed: int, platform: str
+) -> tuple[Posterior | None, bool]:
     """Draws that are normal on the unconstrained scale, and whether a true peak was found."""
     [peaks] = find_peaks([target], [0], seed, vectorised=platform != "cpu")
     if peaks.potential.min() == np.inf:

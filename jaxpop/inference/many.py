@@ -27,7 +27,9 @@ def lanes_for(platform: str) -> int:
     return 16 if platform == "cpu" else 1024
 
 
-def fit_together(targets: Mapping[int, Target], settings: FitSettings, seed: int, platform: str) -> dict[int, Posterior | None]:
+def fit_together(
+    targets: Mapping[int, Target], settings: FitSettings, seed: int, platform: str
+) -> dict[int, Posterior | None]:
     """Each numbered target's posterior. Those of one structure are padded to one shape and share a call."""
     alike = defaultdict(list)
     for number, target in targets.items():
@@ -46,7 +48,9 @@ def _one_shape(targets: list[Target]) -> list[Target]:
         sizes = np.array([np.shape(leaf) for leaf in leaves], int)
         if (sizes == sizes[0]).all():
             return list(leaves)
-        shape = np.where((sizes == sizes[0]).all(axis=0), sizes[0], 2 ** np.ceil(np.log2(sizes.max(axis=0)))).astype(int)
+        shape = np.where(
+            (sizes == sizes[0]).all(axis=0), sizes[0], 2 ** np.ceil(np.log2(sizes.max(axis=0)))
+        ).astype(int)
         return [np.pad(leaf, [(0, extra) for extra in shape - np.shape(leaf)], "edge") for leaf in leaves]
 
     columns = [common(*leaves) for leaves in zip(*map(jax.tree.leaves, targets), strict=True)]
@@ -75,7 +79,9 @@ class SiteFits(Job):
         rows = self.table.frame.groupby(self.settings.by, sort=True).indices
         self.sites, self.rows = [as_text(site) for site in rows], list(rows.values())
         draws = self.settings.chains * (self.settings.draws or DRAWS)
-        within_limit("kept draws", len(self.sites) * draws * len(self._a_problem().slots), _MOST_DRAWS, "lower draws")
+        within_limit(
+            "kept draws", len(self.sites) * draws * len(self._a_problem().slots), _MOST_DRAWS, "lower draws"
+        )
 
     def _a_problem(self) -> Problem:
         """If no site can be posed, the fault is in the run and not in a site."""
@@ -99,11 +105,17 @@ class SiteFits(Job):
                 problems[number] = self.pose(self.table.select(self.rows[number]))
             except InputError as error:
                 errors[number] = str(error)
-        found = fit_together({n: problem.target for n, problem in problems.items()}, self.settings, self.seed, self.platform)
+        found = fit_together(
+            {n: problem.target for n, problem in problems.items()}, self.settings, self.seed, self.platform
+        )
         fits = {number: posterior for number, posterior in found.items() if posterior}
         kept = self.settings.chains, self.settings.draws or DRAWS
-        statistics = [np.column_stack([fit.summary.statistics[name] for name in STATISTICS]) for fit in fits.values()]
-        draws = [np.moveaxis(fit.draws.reported[:, :: fit.effort.draws // kept[1]], -1, 0) for fit in fits.values()]
+        statistics = [
+            np.column_stack([fit.summary.statistics[name] for name in STATISTICS]) for fit in fits.values()
+        ]
+        draws = [
+            np.moveaxis(fit.draws.reported[:, :: fit.effort.draws // kept[1]], -1, 0) for fit in fits.values()
+        ]
         return {
             "converged": np.array([n in fits and fits[n].summary.converged for n in numbers]),
             "divergences": np.array([fits[n].summary.divergences if n in fits else 0 for n in numbers]),
@@ -123,14 +135,20 @@ class SiteFits(Job):
         values[:, :, total["site"], column] = np.moveaxis(total["draws"], 0, -1)
         table = pd.DataFrame({"site": sites[total["site"]], "parameter": total["parameter"]})
         table = table.assign(**dict(zip(STATISTICS, total["statistics"].T, strict=True)), unit=total["unit"])
-        status = pd.DataFrame({"site": sites} | {name: total[name] for name in ("converged", "divergences", "error")})
-        posterior = xr.Dataset({"value": (("chain", "draw", "site", "parameter"), values)}, {"site": sites, "parameter": names})
+        status = pd.DataFrame(
+            {"site": sites} | {name: total[name] for name in ("converged", "divergences", "error")}
+        )
+        posterior = xr.Dataset(
+            {"value": (("chain", "draw", "site", "parameter"), values)}, {"site": sites, "parameter": names}
+        )
         notes = [Note("note", "data", text) for text in self.table.notes]
         if failed.any():
             text = f"No fit for {listed(sites[failed])}. The first reason: {total['error'][failed][0]}"
             notes.append(Note("warning", "failed", text))
         if stuck.any():
-            notes.append(Note("warning", "r_hat", f"Not converged: {listed(sites[stuck])}. Fit one alone to see why."))
+            notes.append(
+                Note("warning", "r_hat", f"Not converged: {listed(sites[stuck])}. Fit one alone to see why.")
+            )
         done = int(total["converged"].sum())
         return record(
             "fits",

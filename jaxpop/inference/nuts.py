@@ -57,7 +57,9 @@ def begin(chains: Chain, *, warmup: int, vectorised: bool) -> Any:
     def one(chain: Chain) -> Any:
         potential, initialise, _ = _kernels(chain, warmup)
         seed, data_set, number = chain.stream
-        scatter, key = jax.random.split(jax.random.fold_in(jax.random.fold_in(root_key(seed), data_set), number))
+        scatter, key = jax.random.split(
+            jax.random.fold_in(jax.random.fold_in(root_key(seed), data_set), number)
+        )
         points = jnp.stack([chain.start, chain.start + jax.random.normal(scatter, chain.start.shape)])
         potentials, gradients = lax.map(jax.value_and_grad(potential), points)
         choice = (potentials[1] < potentials[0] + 20 + 2 * len(chain.start)).astype(int)
@@ -72,7 +74,9 @@ def advance(chains: Chain, states: Any, *, warmup: int, vectorised: bool) -> tup
 
     def one(chain: Chain, state: Any) -> tuple[Any, Draws]:
         _, initialise, step = _kernels(chain, warmup)
-        initialise(ParamInfo(state.z, state.potential_energy, state.z_grad), rng_key=state.rng_key)  # arms `step`
+        initialise(
+            ParamInfo(state.z, state.potential_energy, state.z_grad), rng_key=state.rng_key
+        )  # arms `step`
 
         def iterate(state: Any, _: None) -> tuple[Any, Draws]:
             state = step(state)

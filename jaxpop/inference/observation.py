@@ -39,9 +39,16 @@ class Rows(NamedTuple):
     label: Any
 
     @classmethod
-    def of(cls, table: Table, column: str, unit: np.ndarray, label: np.ndarray, trials: str = "trials") -> "Rows":
+    def of(
+        cls, table: Table, column: str, unit: np.ndarray, label: np.ndarray, trials: str = "trials"
+    ) -> "Rows":
         everywhere = np.ones(len(table), bool)
-        optional = table.get("se", 0), table.get("effort", 1), table.get(trials, np.inf), table.get("completed", 1)
+        optional = (
+            table.get("se", 0),
+            table.get("effort", 1),
+            table.get(trials, np.inf),
+            table.get("completed", 1),
+        )
         return cls(table[column].astype(float), everywhere, everywhere, *optional, unit, label)
 
 

@@ -18,8 +18,6 @@ from jaxpop.models import Model
 from jaxpop.models.parameters import elements, indexed
 from jaxpop.record import Note, facts_of, notices
 
-_NOISE = {"sigma", "extra_cv", "rho", "cv", "zero_density", "zero_slope"}
-
 
 class PredictSettings(EnsembleSettings):
     start: Literal["end", "beginning"] | None = None
@@ -40,12 +38,12 @@ def outlook(
     changes: Mapping[str, Any],
     steps: int | None,
     settings: PredictSettings,
-    weather_from: Callable[[str | None], tuple[dict[str, np.ndarray] | None, str | None]],
+    weather_from: Callable[[str | None], tuple[dict[str, np.ndarray] | None, str | None, list[Note]]],
 ) -> Outlook:
     """Each member takes one joint draw; `changes` override it, which makes a scenario.
 
     A time series carries on from its last census, unless it is driven by weather or `start` says otherwise.
-    `weather_from(date)` gives the daily weather from the fit's first date, and the date that it starts on.
+    `weather_from(date)` gives the daily weather from the fit's first date, its own first date, and notes.
     """
     facts = facts_of(fit)
     unit = _unit(facts["unit_names"], settings.unit)
@@ -61,17 +59,25 @@ def outlook(
         timeline = Timeline(0.0 if origin else float(facts["origins"][unit]), facts["time_step"], origin)
         restarted = not from_end and any(name.split("[")[0] == "initial" for name in changes)
         states = fit["states"]["last_abundance" if from_end else "first_abundance"][:, :, unit].to_numpy()
-        draws |= {indexed("fitted_state", label): states[..., i].ravel() for i, label in enumerate(model.labels)}
-        model = _forecast(model, facts, None if restarted else lead, fixed | draws)
+        draws |= {
+            indexed("fitted_state", label): states[..., i].ravel() for i, label in enumerate(model.labels)
+        }
+        model = _forecast(model, facts, None if restarted else lead)
         draws, fixed = _for_every_label(model, draws), _for_every_label(model, fixed)
-        notes += notices("time", [f"Metrics count time from the start of the fitted data, {facts['origins'][unit]}."])
-    weather, first_date = weather_from(origin)
+        notes += notices(
+            "time", [f"Metrics count time from the start of the fitted data, {facts['origins'][unit]}."]
+        )
+    weather, first_date, remarks = weather_from(origin)
     known = elements(model.parameters())
-    given = {name: value for name, value in fixed.items() if name in known} | checked_values(model.parameters(), changes)
-    order = np.random.default_rng(0).permutation(len(flat))  # so that a few members do not all come from one chain
+    given = {name: value for name, value in fixed.items() if name in known} | checked_values(
+        model.parameters(), changes
+    )
+    order = np.random.default_rng(0).permutation(
+        len(flat)
+    )  # so that a few members do not all come from one chain
     drawn = {name: values[order] for name, values in draws.items() if name in known}
     scenario = Scenario.of(model, given, steps, weather, drawn, lead)
-    return Outlook(scenario, timeline._replace(first_date=first_date or origin), notes)
+    return Outlook(scenario, timeline._replace(first_date=first_date or origin), notes + remarks)
 
 
 def _unit(names: list[str], wanted: str | None) -> int:
@@ -80,10 +86,11 @@ def _unit(names: list[str], wanted: str | None) -> int:
     return names.index(wanted) if wanted else 0
 
 
-def _forecast(model: Model, facts: Mapping[str, Any], anchor: int | None, values: Mapping[str, Any]) -> Forecast:
-    fitted = {name.split("[")[0] for name in values} - model.parameters().keys()
-    noise = {"trajectory": set(), "one-step": fitted & _NOISE, "state-space": {"process_sd"}}[facts["process"]]
-    return Forecast(model, anchor, facts["process"], tuple(sorted(noise)), FAMILIES[facts["observation"]])
+def _forecast(model: Model, facts: Mapping[str, Any], anchor: int | None) -> Forecast:
+    noise = {"trajectory": (), "one-step": facts["noise_parameters"], "state-space": ["process_sd"]}[
+        facts["process"]
+    ]
+    return Forecast(model, anchor, facts["process"], tuple(noise), FAMILIES[facts["observation"]])
 
 
 def _for_every_label(model: Forecast, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -101,7 +108,9 @@ def _notes(facts: Mapping[str, Any], unit: int, settings: PredictSettings) -> li
         notes.append(Note("warning", "fit", f"This rests on a doubtful fit. {facts['verdict']}"))
     differ = facts["design"] == "series" or any(len(set(slots)) > 1 for slots in facts["sources"].values())
     if differ and len(names) > 1 and settings.unit is None:
-        notes.append(Note("note", "unit", f"This is for '{names[unit]}'; set unit for another of: {listed(names)}."))
+        notes.append(
+            Note("note", "unit", f"This is for '{names[unit]}'; set unit for another of: {listed(names)}.")
+        )
     if facts["design"] != "series":
         if settings.start:
             raise InputError("start needs the fit of a time series; remove it")

@@ -16,6 +16,7 @@ from jaxpop.inference.families import FAMILIES
 from jaxpop.inference.settings import FitSettings
 from jaxpop.inference.target import Target
 from jaxpop.inference.unknowns import Pooling, Unknown
+from jaxpop.io.weather import Weather
 from jaxpop.models import Model, Parameter
 from jaxpop.models.parameters import elements, indexed
 from jaxpop.table import Table
@@ -48,7 +49,12 @@ class Problem:
 
     @classmethod
     def of(
-        cls, model: Model, table: Table, given: Mapping[str, Any], settings: FitSettings, weather: pd.DataFrame | None
+        cls,
+        model: Model,
+        table: Table,
+        given: Mapping[str, Any],
+        settings: FitSettings,
+        weather: Weather | None,
     ) -> "Problem":
         """Numbers in `given` fix parameters, distributions are priors, and the rest follow their roles."""
         layout = lay_out(model, table, settings, weather)
@@ -62,15 +68,21 @@ class Problem:
         if clash := extra.keys() & model.parameters().keys():
             raise InputError(f"the fit has its own parameter '{min(clash)}'; rename the model's")
         declared = model.parameters() | {name: parameter for name, (parameter, _) in extra.items()}
-        values = _suggested(layout, declared) | checked_values(declared, {name: prior for name, (_, prior) in extra.items()})
+        values = _suggested(layout, declared) | checked_values(
+            declared, {name: prior for name, (_, prior) in extra.items()}
+        )
         values |= checked_values(declared, given)
 
-        pooling = {name: Pooling("shared", model.dim) for name in extra} | _poolings(settings.groups, declared, values)
+        pooling = {name: Pooling("shared", model.dim) for name in extra} | _poolings(
+            settings.groups, declared, values
+        )
         unknowns, slots, sources = _unknowns(layout, declared, values, pooling)
         fixed = {name: value for name, value in values.items() if not isinstance(value, Spread)}
         by_label = tuple((name, tuple(elements({name: declared[name]}))) for name in noise)
         target = Target(replace(layout.design, rows=rows), family, by_label, unknowns, fixed)
-        within_limit("unknowns", target.size, MOST_UNKNOWNS, "fit sites apart with `by`, or use another process")
+        within_limit(
+            "unknowns", target.size, MOST_UNKNOWNS, "fit sites apart with `by`, or use another process"
+        )
         return cls(layout, target, slots, sources)
 
     @property
@@ -88,7 +100,9 @@ def _suggested(layout: Layout, declared: Mapping[str, Parameter]) -> dict[str, V
     return values
 
 
-def _poolings(groups: Mapping[str, str], declared: Mapping[str, Parameter], values: Mapping[str, Value]) -> dict[str, Pooling]:
+def _poolings(
+    groups: Mapping[str, str], declared: Mapping[str, Parameter], values: Mapping[str, Value]
+) -> dict[str, Pooling]:
     for name in groups:
         if name not in declared:
             raise unknown("parameter in groups", name, declared)
@@ -98,7 +112,10 @@ def _poolings(groups: Mapping[str, str], declared: Mapping[str, Parameter], valu
 
 
 def _unknowns(
-    layout: Layout, declared: Mapping[str, Parameter], values: Mapping[str, Value], pooling: Mapping[str, Pooling]
+    layout: Layout,
+    declared: Mapping[str, Parameter],
+    values: Mapping[str, Value],
+    pooling: Mapping[str, Pooling],
 ) -> tuple[tuple[Unknown, ...], list[Slot], dict[str, list[int]]]:
     dim, units = layout.design.model.dim, len(layout.unit_names)
     unknowns, slots, sources = [], [], {}
@@ -107,12 +124,16 @@ def _unknowns(
         kind, column = pooling.get(name, default)
         if column == dim and kind in ("partial", "centred"):
             raise InputError(f"groups.{name} cannot pool over {dim}; use shared({dim}) or separate({dim})")
-        priors = {key: prior for key in elements({name: parameter}) if isinstance(prior := values[key], Spread)}
+        priors = {
+            key: prior for key in elements({name: parameter}) if isinstance(prior := values[key], Spread)
+        }
         tied = (kind, column) == ("shared", dim) and bool(priors)
         for targets in [tuple(priors)] if tied else [(key,) for key in priors]:
             prior, label = priors[targets[0]], "" if tied else elements(declared)[targets[0]].label
             if prior.discrete or parameter.support == "count":
-                raise InputError(f"{name} takes whole numbers, which NUTS cannot estimate; fix it at a number")
+                raise InputError(
+                    f"{name} takes whole numbers, which NUTS cannot estimate; fix it at a number"
+                )
             place = {dim: label} if label else {}
             first = len(slots)
             if kind == "shared" or column == dim:
@@ -124,7 +145,10 @@ def _unknowns(
             unknowns.append(Unknown.of(targets, prior, kind, level))
             if unknowns[-1].pooled:
                 spread = f"HalfNormal({unknowns[-1].width:.3g})"
-                slots += [Slot(f"{name}_mean", place, parameter.unit, str(prior)), Slot(f"{name}_sd", place, "", spread)]
+                slots += [
+                    Slot(f"{name}_mean", place, parameter.unit, str(prior)),
+                    Slot(f"{name}_sd", place, "", spread),
+                ]
             sources[targets[0]] = (len(slots) + level).tolist()
             text = "pooled" if unknowns[-1].pooled else str(prior)
             slots += [Slot(name, place | {group: each}, parameter.unit, text) for each in levels]

@@ -16,7 +16,9 @@ from jaxpop.inference.starts import Peaks, climb, footholds, starting_frame
 from jaxpop.inference.target import Target
 
 DRAWS = 1000
-NO_START = "the model gives no finite likelihood anywhere near its priors; check the priors and the data's units"
+NO_START = (
+    "the model gives no finite likelihood anywhere near its priors; check the priors and the data's units"
+)
 
 
 class Effort(NamedTuple):
@@ -49,12 +51,22 @@ def posteriors(
     """Sample targets of one shape, each with the random stream of its number. None marks a hopeless one."""
     together = len(targets) > 1 or platform != "cpu"
     peaks = find_peaks(targets, numbers, seed, vectorised=together)
-    frames = {i: starting_frame(each, settings.chains) for i, each in enumerate(peaks) if each.potential.min() < np.inf}
+    frames = {
+        i: starting_frame(each, settings.chains)
+        for i, each in enumerate(peaks)
+        if each.potential.min() < np.inf
+    }
     found: list[Posterior | None] = [None] * len(targets)
     pending = dict.fromkeys(frames, Effort(settings.draws or DRAWS, settings.target_accept))
     for attempt in range(settings.retries + 1):
         chains = [
-            Chain(targets[i], frames[i][0], start, np.uint32([seed, numbers[i], 256 * attempt + c]), effort.target_accept)
+            Chain(
+                targets[i],
+                frames[i][0],
+                start,
+                np.uint32([seed, numbers[i], 256 * attempt + c]),
+                effort.target_accept,
+            )
             for i, effort in pending.items()
             for c, start in enumerate(frames[i][1])
         ]

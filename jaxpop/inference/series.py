@@ -1,7 +1,7 @@
 """Time series: from a table of counts at times to the arrays that `Dynamics` runs on."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from jaxpop.inference.design import Layout, Suggestions, find_units, measured, o
 from jaxpop.inference.dynamics import Dynamics
 from jaxpop.inference.observation import Rows
 from jaxpop.inference.settings import FitSettings
+from jaxpop.io.weather import Weather
 from jaxpop.models import Model, Parameter
 from jaxpop.table import Column, Table, as_text
 
@@ -22,21 +23,25 @@ UNIT_COLUMNS = ("culture", "site", "replicate", "cohort")
 _DAY = np.timedelta64(1, "D")
 
 
-def columns(model: Model, settings: FitSettings, names: Sequence[str]) -> list[Column]:
+def columns(model: Model, settings: FitSettings, names: Collection[str]) -> list[Column]:
     dated = bool(model.weather) or ("date" in names and "time" not in names)
     value = "density" if "density" in names and "count" not in names else "count"
     units = UNIT_COLUMNS if settings.units is None else settings.units
     return [
         Column("date", "date") if dated else Column("time"),
         Column(value, blanks=True),
-        Column(model.dim, "label", required=model.dim == "species" and len(model.labels) > 1 and "culture" in names),
+        Column(
+            model.dim,
+            "label",
+            required=model.dim == "species" and len(model.labels) > 1 and "culture" in names,
+        ),
         *(Column(name, "label", required=settings.units is not None) for name in units),
         *observation_columns(settings.observation or ("poisson" if value == "count" else "normal")),
     ]
 
 
 def lay_out(
-    model: Model, table: Table, settings: FitSettings, groups: Sequence[str], weather: pd.DataFrame | None
+    model: Model, table: Table, settings: FitSettings, groups: Sequence[str], weather: Weather | None
 ) -> Layout:
     process, column = settings.process or "trajectory", "count" if "count" in table else "density"
     along = "date" if "date" in table else "time"
@@ -51,7 +56,9 @@ def lay_out(
     table, unit, label, time = measured(table, column), unit[kept], label[kept], time[kept]
     tick, fraction = _ticks(table, along, time * model.steps_per_unit, process)
     if fraction.any():
-        table = table.noting("Some times fall between steps, and are interpolated; more substeps shorten the steps.")
+        table = table.noting(
+            "Some times fall between steps, and are interpolated; more substeps shorten the steps."
+        )
     last_tick = np.zeros(len(origins), int)
     np.maximum.at(last_tick, unit, tick + (fraction > 0))
     if not last_tick.any():
@@ -63,10 +70,26 @@ def lay_out(
     rows = Rows.of(table, column, unit, label)._replace(scored=(time > 0) | (not first_observed))
     gap, slot = _censuses(unit, tick, last_tick, model.steps_per_unit)
     latents = int(np.count_nonzero(gap)) * len(model.labels) if process == "state-space" else 0
-    days = _weather(model, table, weather, origins, last_tick)
+    if model.weather and settings.time_step != 1:
+        raise InputError("a model that is driven by daily weather steps by days; remove time_step")
+    days, notes = _weather(model, weather, origins, last_tick)
+    table = table.noting(*notes)
     between = fraction if fraction.any() else None
     design = Dynamics(
-        model, latents, rows, process, first_observed, series, members, tick, between, present, last_tick, gap, slot, days
+        model,
+        latents,
+        rows,
+        process,
+        first_observed,
+        series,
+        members,
+        tick,
+        between,
+        present,
+        last_tick,
+        gap,
+        slot,
+        days,
     )
     noise = Parameter(0.1, "positive", "", "process noise on the log scale, in one time unit", model.labels)
     unused = {name: ~present[:, i] for i, name in enumerate(model.labels)}
@@ -121,7 +144,9 @@ def _members(model: Model, series: str) -> tuple[int, ...]:
     return tuple(model.labels.index(label) for part in parts for label in sums[part])
 
 
-def _presence(model: Model, unit: np.ndarray, label: np.ndarray, members: Sequence[tuple[int, ...]]) -> np.ndarray:
+def _presence(
+    model: Model, unit: np.ndarray, label: np.ndarray, members: Sequence[tuple[int, ...]]
+) -> np.ndarray:
     """A species with no rows in a unit is absent from it. A stage that was not counted is still there."""
     present = np.full((unit.max() + 1, len(model.labels)), model.dim != "species")
     for i, inside in enumerate(members):
@@ -129,15 +154,21 @@ def _presence(model: Model, unit: np.ndarray, label: np.ndarray, members: Sequen
     return present
 
 
-def _times(table: Table, along: str, unit: np.ndarray, settings: FitSettings) -> tuple[np.ndarray, np.ndarray]:
+def _times(
+    table: Table, along: str, unit: np.ndarray, settings: FitSettings
+) -> tuple[np.ndarray, np.ndarray]:
     """When each unit starts, and each row's time since then in the model's units."""
     when, start = table[along], settings.start
     origins = pd.Series(when).groupby(unit).min().to_numpy()
     if start is not None:
         if isinstance(start, datetime.date) != (along == "date"):
-            raise InputError(f"start = {start} must be a {'date' if along == 'date' else 'number'}, like the data")
+            raise InputError(
+                f"start = {start} must be a {'date' if along == 'date' else 'number'}, like the data"
+            )
         origins = np.full_like(origins, start)
-        table.refuse(when < origins[0], along, f"{{}} is before start = {as_text(start)}; move it, or filter rows")
+        table.refuse(
+            when < origins[0], along, f"{{}} is before start = {as_text(start)}; move it, or filter rows"
+        )
     elapsed = when - origins[unit]
     return origins, (elapsed / _DAY if along == "date" else elapsed) / settings.time_step
 
@@ -152,7 +183,9 @@ def _ticks(table: Table, along: str, position: np.ndarray, process: str) -> tupl
     return tick.astype(int), fraction
 
 
-def _censuses(unit: np.ndarray, tick: np.ndarray, last_tick: np.ndarray, per_unit: int) -> tuple[np.ndarray, np.ndarray]:
+def _censuses(
+    unit: np.ndarray, tick: np.ndarray, last_tick: np.ndarray, per_unit: int
+) -> tuple[np.ndarray, np.ndarray]:
     gap = np.zeros((len(last_tick), last_tick.max() + 1))
     for i, gaps in enumerate(gap):
         ticks = np.union1d([0], tick[unit == i])
@@ -161,28 +194,38 @@ def _censuses(unit: np.ndarray, tick: np.ndarray, last_tick: np.ndarray, per_uni
 
 
 def _weather(
-    model: Model, table: Table, weather: pd.DataFrame | None, origins: np.ndarray, last_tick: np.ndarray
-) -> dict[str, np.ndarray]:
-    """Each unit's days, from its own start. Shorter units repeat their last day, which no row looks at."""
-    if not model.weather:
-        return {}
+    model: Model, weather: Weather | None, origins: np.ndarray, last_tick: np.ndarray
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Each unit's days from its own start, and notes on them. Shorter units repeat their last day, unseen."""
     if weather is None:
-        raise InputError(f"this model is driven by daily {' and '.join(model.weather)}; give --weather FILE")
+        return {}, []
     days = -(-last_tick // model.steps_per_unit)
-    offsets = np.minimum(np.arange(days.max())[None], np.maximum(days - 1, 0)[:, None])
-    dates = pd.DatetimeIndex((origins[:, None] + offsets * _DAY).ravel()).normalize()
-    return {name: weather[name].reindex(dates).to_numpy().reshape(offsets.shape) for name in model.weather}
+    windows = [
+        weather.window(origin, origin + count * _DAY, model.weather)
+        for origin, count in zip(origins, days, strict=True)
+    ]
+    offsets = np.arange(days.max())
+    padded = {
+        name: np.array([w.days[name].take(offsets, mode="clip") for w in windows]) for name in model.weather
+    }
+    return padded, [note for window in windows for note in window.notes]
 
 
 def _suggestions(design: Dynamics, time: np.ndarray) -> Suggestions:
     """Each label's priors come from its own rows; what has no rows of its own takes those of the first series."""
     rows, model = design.rows, design.model
-    frame = pd.DataFrame({"unit": rows.unit, "time": time, "value": rows.value / rows.effort, "label": rows.label})
+    frame = pd.DataFrame(
+        {"unit": rows.unit, "time": time, "value": rows.value / rows.effort, "label": rows.label}
+    )
     by_series = dict(iter(frame.sort_values(["time", "value"]).groupby("label")))
     main = design.series.index(total) if (total := next(iter(model.totals()))) in design.series else -1
     summed = frame.groupby(["unit", "time", "label"]).mean().groupby(["unit", "time"]).sum().reset_index()
     priors = suggestions.for_series(by_series.get(main, summed), "", model.steps_per_unit)
-    own = {model.labels[design.members[i][0]]: part for i, part in by_series.items() if len(design.members[i]) == 1}
+    own = {
+        model.labels[design.members[i][0]]: part
+        for i, part in by_series.items()
+        if len(design.members[i]) == 1
+    }
     for label, part in own.items():
         priors |= suggestions.for_series(part, label, model.steps_per_unit)
     if model.dim == "species" and len(own) > 1 and design.present.all(axis=1).any():

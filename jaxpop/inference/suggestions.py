@@ -41,7 +41,9 @@ def for_series(rows: pd.DataFrame, label: str, steps_per_unit: int) -> Suggestio
     first = rows.drop_duplicates("unit")
     starts = np.log(np.maximum(first["value"], smallest / 2))
     # One difference step oscillates above a rate of 2, and its likelihood then has countless false peaks.
-    rate = min(steps_per_unit * np.expm1(min(_growth(rows, smallest) / steps_per_unit, 1)), 1.5 * steps_per_unit)
+    rate = min(
+        steps_per_unit * np.expm1(min(_growth(rows, smallest) / steps_per_unit, 1)), 1.5 * steps_per_unit
+    )
     late = (first["time"] > 0).any()
     return for_density(rows["value"].to_numpy(), label) | {
         ("capacity", label): around(peak),
@@ -77,7 +79,9 @@ def for_development(temperature: np.ndarray, days: np.ndarray, label: str) -> Su
     } | _weibull(float(np.median(heat)), scatter, label)
 
 
-def for_phenology(degree_days: np.ndarray, stage: np.ndarray, count: np.ndarray, labels: tuple[str, ...]) -> Suggestions:
+def for_phenology(
+    degree_days: np.ndarray, stage: np.ndarray, count: np.ndarray, labels: tuple[str, ...]
+) -> Suggestions:
     """Priors for the end of each stage, between the times at which it and the next are typically found."""
     times = np.bincount(stage, count * degree_days, len(labels)), np.bincount(stage, count, len(labels))
     found = np.flatnonzero(times[1])
@@ -90,7 +94,11 @@ def for_phenology(degree_days: np.ndarray, stage: np.ndarray, count: np.ndarray,
 
 
 def _weibull(median: float, scatter: float, label: str) -> Suggestions:
-    return {("median", label): around(median), ("scale", label): around(4 * scatter), ("shape", label): around(4, 0.7)}
+    return {
+        ("median", label): around(median),
+        ("scale", label): around(4 * scatter),
+        ("shape", label): around(4, 0.7),
+    }
 
 
 def for_thermal_curve(temperature: np.ndarray, rate: np.ndarray) -> Suggestions:

@@ -71,11 +71,15 @@ class Target:
     def evaluate(self, z: Array) -> Evaluation:
         estimates, latent = self._estimates(z), z[self.parameters :]
         values = self.fixed | {
-            name: estimate.value for unknown, estimate in zip(self.unknowns, estimates, strict=True) for name in unknown.targets
+            name: estimate.value
+            for unknown, estimate in zip(self.unknowns, estimates, strict=True)
+            for name in unknown.targets
         }
         rows = self.design.rows
         noise = {name: _by_row(values, full_names, rows) for name, full_names in self.noise}
-        prediction = self.design.predict(values, latent, lambda: self.family.variance(rows, rows.value, noise))
+        prediction = self.design.predict(
+            values, latent, lambda: self.family.variance(rows, rows.value, noise)
+        )
         log_likelihood = jnp.where(rows.scored, self.family.log_density(rows, prediction.mean, noise), 0)
         log_prior = sum(estimate.log_prior for estimate in estimates)
         log_rest = sum(estimate.log_rest for estimate in estimates) + prediction.log_latent

@@ -65,31 +65,46 @@ class DegreeDay(Model):
         return self.stages
 
     def parameters(self) -> dict[str, Parameter]:
-        default = by_label(CHOI, self.stages == CHOI_STAGES, median=490.52, scale=101.36, shape=3.23, initial=5)
+        default = by_label(
+            CHOI, self.stages == CHOI_STAGES, median=490.52, scale=101.36, shape=3.23, initial=5
+        )
         young = self.stages[:-1] if len(self.stages) > 2 else ()
         declared = {
             "threshold": Parameter(7.83, "real", "°C", "no development below this", role="threshold"),
             "upper": Parameter(35.0, "real", "°C", "development fails near this", role="upper"),
             "decline": Parameter(3.0, "positive", "°C", "width of the fall towards upper", role="decline"),
             "curvature": Parameter(0.02, "positive", "per °C", "bend of the rise", role="curvature"),
-            "median": Parameter(default["median"], "positive", "degree-days", "median length", young, "median"),
+            "median": Parameter(
+                default["median"], "positive", "degree-days", "median length", young, "median"
+            ),
             "scale": Parameter(default["scale"], "positive", "degree-days", "Weibull scale", young, "scale"),
             "shape": Parameter(default["shape"], "positive", "", "Weibull shape", young, "shape"),
             "mortality": Parameter(0.0, "unit", "per day", "deaths in a young stage", young),
             "fertility": Parameter(1.0, "non-negative", "", "multiplies the Lactin curve"),
-            "alpha": Parameter(0.027, "positive", "per °C", "Lactin α: rise of fertility", role="lactin_rise"),
+            "alpha": Parameter(
+                0.027, "positive", "per °C", "Lactin α: rise of fertility", role="lactin_rise"
+            ),
             "beta": Parameter(1.62, "positive", "°C", "Lactin β: width of its fall", role="lactin_fall"),
             "gamma": Parameter(-1.27, "real", "eggs per day", "Lactin γ: its offset", role="lactin_offset"),
             "t_max": Parameter(30.32, "real", "°C", "Lactin T_max", role="lactin_limit"),
-            "k_max": Parameter(50.0, "positive", self.unit, "crowding at which laying stops", role="capacity"),
+            "k_max": Parameter(
+                50.0, "positive", self.unit, "crowding at which laying stops", role="capacity"
+            ),
             "adult_survival": Parameter(0.9, "unit", "per day", "up to hot_temperature"),
             "adult_survival_hot": Parameter(0.8, "unit", "per day", "above hot_temperature"),
             "hot_temperature": Parameter(25.0, "real", "°C", "where adult survival changes"),
             "initial": Parameter(
-                default["initial"], "non-negative", self.unit, "first state, all at age 0", self.stages, "initial"
+                default["initial"],
+                "non-negative",
+                self.unit,
+                "first state, all at age 0",
+                self.stages,
+                "initial",
             ),
         }
-        unused = ("upper", "decline", "curvature") * (self.thermal == "linear") + ("scale",) * (not self.shifted)
+        unused = ("upper", "decline", "curvature") * (self.thermal == "linear") + ("scale",) * (
+            not self.shifted
+        )
         return {name: parameter for name, parameter in declared.items() if name not in unused}
 
     def start(self, p: Parameters, key: Array | None, steps: int) -> State:
@@ -101,7 +116,9 @@ class DegreeDay(Model):
         temperature = weather["temperature"]
         heat = self._heat(p, temperature)
         ageing = tuple(
-            cohort_ageing(curve, heat, self.age_classes) if self.clock == "cohort" else season_ageing(curve, heat)
+            cohort_ageing(curve, heat, self.age_classes)
+            if self.clock == "cohort"
+            else season_ageing(curve, heat)
             for curve in self._curves(p)
         )
         return Day(ageing, _lactin(p).rate(temperature), temperature > p.hot_temperature)
@@ -112,7 +129,9 @@ class DegreeDay(Model):
         crowd = state.adults + sum(classes.sum() for classes in state.young[1:])
         entering = p.fertility * day.eggs_per_adult * jnp.maximum(1 - crowd / p.k_max, 0) * state.adults
         young = []
-        for classes, ageing, mortality in zip(state.young, day.ageing, jnp.atleast_1d(p.mortality), strict=True):
+        for classes, ageing, mortality in zip(
+            state.young, day.ageing, jnp.atleast_1d(p.mortality), strict=True
+        ):
             young.append((1 - mortality) * classes * ageing.staying + entering * ageing.entering)
             entering = (1 - mortality) * jnp.sum(classes * (1 - ageing.staying))
         survival = jnp.where(day.hot, p.adult_survival_hot, p.adult_survival)
@@ -145,7 +164,11 @@ class DegreeDay(Model):
         return {"active": self.stages[1:], "total": self.stages}
 
     def metrics(self) -> dict[str, Metric]:
-        return {"peak_density": Peak("active"), "peak_day": PeakTime("active"), "final_density": Final("active")}
+        return {
+            "peak_density": Peak("active"),
+            "peak_day": PeakTime("active"),
+            "final_density": Final("active"),
+        }
 
     def responses(self) -> dict[str, Response]:
         def days(p: Parameters, temperature: Array, stage: Array | int = 0) -> Weibull:

@@ -45,7 +45,9 @@ class Leslie(Model):
             "intercept": Parameter(
                 line["intercept"], "real", "", f"{scale} at zero density", young, f"{role}intercept"
             ),
-            "slope": Parameter(line["slope"], "real", "m²", f"change in {scale} per head", young, f"{role}slope"),
+            "slope": Parameter(
+                line["slope"], "real", "m²", f"change in {scale} per head", young, f"{role}slope"
+            ),
         }
         if self.survivorship == "constant":
             survivorship = {"survival": Parameter(0.5, "unit", "", "survivorship", young, "survival")}

@@ -1,0 +1,95 @@
+"""Elasticities: the proportional change in a metric for a proportional change in each parameter."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array, lax
+
+from jaxpop.analysis.study import Study
+from jaxpop.engine.compiling import kernel
+from jaxpop.engine.scenario import Scenario
+from jaxpop.engine.stepping import root_key, run_member
+from jaxpop.engine.values import central
+from jaxpop.errors import within_limit
+from jaxpop.models.parameters import SUPPORTS, Parameter, elements
+from jaxpop.record import INTERVAL, notices, number
+
+_NUDGE = 0.1
+
+
+@kernel("metric")
+def gradients(
+    scenario: Scenario, seed: Array, members: Array, values: dict[str, Array], *, metric: str
+) -> dict[str, Array]:
+    """Each member's derivatives of the metric, by automatic differentiation through its run."""
+
+    def one(member: Array, values: dict[str, Array]) -> dict[str, Array]:
+        key = jax.random.fold_in(root_key(seed), member)
+        return jax.jacfwd(lambda values: run_member(scenario, values, key, (metric,)).metrics[metric])(values)
+
+    return lax.map(lambda row: one(*row), (members, values))
+
+
+def elasticities(study: Study) -> xr.DataTree:
+    """Of the metric's mean over random streams, at the distributions' medians or over a posterior's draws.
+
+    Where a derivative would be zero only because the metric or the parameter moves in steps, a central difference
+    of ±10% under common random numbers takes its place, and the table says so.
+    """
+    scenario = replace(
+        study.scenario, fixed=study.scenario.fixed | central(study.scenario.spreads), spreads={}
+    )
+    study, members = (
+        replace(study, scenario=scenario),
+        np.arange(study.settings.samples or 200, dtype=np.uint32),
+    )
+    declared = {name: element.declared for name, element in elements(scenario.model.parameters()).items()}
+    within_limit("runs", 2 * len(members) * len(declared), 10**7, "lower samples")
+    values = {name: np.full(len(members), value) for name, value in scenario.fixed.items()}
+    values |= {name: np.resize(draws, len(members)) for name, draws in scenario.draws.items()}
+    values = {name: values[name] for name in declared if values[name].any()}
+    base = study.all_outputs(members, values)
+    exact = (
+        {}
+        if study.is_time
+        else jax.device_get(gradients(scenario, np.uint32(study.seed), members, values, metric=study.metric))
+    )
+
+    rows, tally = [], study.tally(base)
+    for name, value in values.items():
+        smooth = name in exact and exact[name].any() and declared[name].support != "count"
+        if smooth:
+            slope = exact[name]
+        else:
+            below, above = _either_side(declared[name], value)
+            outputs = np.array([study.all_outputs(members, values | {name: side}) for side in (below, above)])
+            slope, tally = (outputs[1] - outputs[0]) / (above - below), tally + study.tally(outputs)
+        each = pd.DataFrame({"slope": slope, "effect": slope * value, "base": base}).dropna()
+        mean = each.mean()
+        row = {
+            "parameter": name,
+            "elasticity": mean["effect"] / (mean["base"] or np.nan),
+            "sensitivity": mean["slope"],
+        }
+        if scenario.draws:
+            row["low"], row["high"] = (each["effect"] / each["base"]).quantile(list(INTERVAL))
+        rows.append(row | {"value": value.mean(), "method": "derivative" if smooth else "difference"})
+    table = pd.DataFrame(rows).sort_values("elasticity", key=np.abs, ascending=False)
+    top = table.iloc[0]
+    stepwise = [
+        f"{study.metric} moves in whole steps, so differences of ±10% stand in for its derivatives, which are zero."
+    ]
+    answer = f"{study.metric} responds most to {top['parameter']}, with an elasticity of {number(top['elasticity'])}."
+    return study.result(
+        "elasticity", answer, table, tally, notices("method", stepwise * study.is_time), samples=len(members)
+    )
+
+
+def _either_side(parameter: Parameter, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    low, high, _ = SUPPORTS[parameter.support]
+    step = np.maximum(_NUDGE * np.abs(value), 1e-12)
+    step = np.maximum(np.round(step), 1) if parameter.support == "count" else step
+    return np.maximum(value - step, low), np.minimum(value + step, high)

@@ -1,0 +1,139 @@
+"""Eigen-analysis with labels, for one matrix from a file or for a million."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array, lax
+
+from jaxpop.analysis.eigen import Eigen, eigen
+from jaxpop.engine.compiling import kernel
+from jaxpop.engine.hardware import in_parallel, platform_of
+from jaxpop.engine.stepping import as_arrays
+from jaxpop.errors import InputError, unknown, within_limit
+from jaxpop.io.matrix import read_matrix
+from jaxpop.models import Model, Now
+from jaxpop.models.contract import MOST_LABELS
+from jaxpop.models.parameters import elements
+from jaxpop.record import number
+
+
+@kernel()
+def _analyse(matrices: Array, births: Array | None) -> Eigen:
+    return jax.vmap(eigen)(matrices, births)
+
+
+def eigen_analysis(data: Any, births: Any = None) -> xr.Dataset:
+    """λ, r, stable stages, reproductive value, sensitivities, elasticities, damping ratio and generation time.
+
+    `data` is a file, a DataFrame or an array; an array may have leading dimensions, such as posterior draws.
+    Columns are where animals come from, and rows where they go. For `births`, see `eigen`.
+    """
+    matrices = _labelled(data)
+    values, size = matrices.to_numpy(), matrices.shape[-1]
+    within_limit("stages", size, MOST_LABELS, "merge neighbouring classes")
+    if not np.all(np.isfinite(values) & (values >= 0)):
+        *_, row, column = np.argwhere(~(np.isfinite(values) & (values >= 0)))[0] + 1
+        raise InputError(
+            f"the matrix is negative or blank in row {row}, column {column}; write 0 for no transition"
+        )
+    flat = [
+        None if x is None else np.broadcast_to(x, values.shape).reshape(-1, size, size)
+        for x in (values, births)
+    ]
+    count, platform = values.size // size**2, platform_of("auto")
+    tile = min(count, max((2**14 if platform == "cpu" else 2**24) // size**2, 1))
+
+    def analyse(first: int) -> Eigen:
+        rows = np.minimum(np.arange(first, first + tile), count - 1)
+        return jax.device_get(_analyse(*(None if x is None else x[rows] for x in flat)))
+
+    found = jax.tree.map(
+        lambda *parts: np.concatenate(parts)[:count], *in_parallel(analyse, range(0, count, tile), platform)
+    )
+    leading, own = matrices.dims[:-2], {1: (), 2: ("stage",), 3: ("to_stage", "stage")}
+    variables = {
+        name: ((*leading, *own[array.ndim]), array.reshape(values.shape[:-2] + array.shape[1:]))
+        for name, array in found._asdict().items()
+    }
+    growth = number(np.median(found.growth), 6)
+    answer = f"The median λ of {count:,} matrices is {growth}." if leading else f"λ is {growth} per step."
+    return xr.Dataset(variables, matrices.coords, attrs={"answer": answer, "notes": _notes(found)})
+
+
+def _labelled(data: Any) -> xr.DataArray:
+    if isinstance(data, np.ndarray | Array | list | tuple):
+        data = xr.DataArray(np.asarray(data, float))
+    elif not isinstance(data, xr.DataArray):
+        data = xr.DataArray(data if isinstance(data, pd.DataFrame) else read_matrix(data))
+    if data.ndim < 2 or data.shape[-1] != data.shape[-2] or not data.size:
+        raise InputError(f"a projection matrix must be square, but this has the shape {data.shape}")
+    stages = data.coords.get(data.dims[-1], np.arange(1, data.shape[-1] + 1))
+    names = [str(stage) for stage in np.asarray(stages)]
+    leading = {dim: data[dim] for dim in data.dims[:-2] if dim in data.coords}
+    dims = (*data.dims[:-2], "to_stage", "stage")
+    return xr.DataArray(data.to_numpy().astype(float), leading | {"to_stage": names, "stage": names}, dims)
+
+
+def _notes(found: Eigen) -> list[str]:
+    alive, simple = found.growth > 0, np.isfinite(found.sensitivity).all(axis=(1, 2))
+    cases = [
+        (
+            ~alive,
+            "λ is 0: no stage leads back to itself (there is no fecundity), so nothing else is defined.",
+        ),
+        (alive & ~simple, "λ is a repeated root, so its sensitivities are not defined."),
+        (
+            simple & (found.damping_ratio < 1 + 1e-6),
+            "The population cycles, or falls into parts that grow alike: it never settles, and the stable stages are an average.",
+        ),
+        (
+            alive & (np.nan_to_num(found.reproductive_value).min(axis=1) < 1e-12),
+            "The matrix is reducible: some stages, such as post-reproductive ones, have no reproductive value.",
+        ),
+    ]
+    return [
+        text if which.all() else f"In {which.sum():,} matrices: {text}"
+        for which, text in cases
+        if which.any()
+    ]
+
+
+@kernel("model")
+def _linearised(values: dict[str, Array], *, model: Model) -> Array:
+    def one(values: dict[str, Array]) -> Array:
+        p = model.bind(values)
+
+        def project(abundance: Array) -> Array:
+            state = model.with_abundance(as_arrays(model.start(p, None, 1)), abundance)
+            return jnp.asarray(model.abundance(model.step(p, state, Now(jnp.zeros(())))))
+
+        return jax.jacfwd(project)(jnp.zeros(len(model.labels)))
+
+    return lax.map(one, values, batch_size=1024)
+
+
+def projection_matrices(model: Model, parameters: Mapping[str, Any] | None = None) -> xr.DataArray:
+    """A model's projection matrix at low density: one, or one per `draw` if some parameters are arrays.
+
+    For a posterior, pass `result.draws()`. Entries that the model does not have, such as `sigma`, are ignored
+    there; a single number under an unknown name is an error.
+    """
+    known, parameters = elements(model.parameters()), parameters or {}
+    if model.weather:
+        raise InputError("a model that is driven by weather has no single projection matrix")
+    for name in parameters:
+        if name not in known and not np.ndim(parameters[name]):
+            raise unknown("parameter", name, known)
+    arrays = np.broadcast_arrays(
+        *(np.asarray(parameters.get(name, known[name].default), float) for name in known)
+    )
+    with jax.enable_x64(True):
+        matrices = np.asarray(_linearised(dict(zip(known, map(np.ravel, arrays), strict=True)), model=model))
+    labels = {"to_stage": list(model.labels), "stage": list(model.labels)}
+    labelled = xr.DataArray(matrices, labels, ("draw", *labels))
+    return labelled if arrays[0].ndim else labelled[0]

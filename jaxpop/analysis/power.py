@@ -1,0 +1,172 @@
+"""The power of Chang and Sell's three tests, by simulating the experiment many times."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array, lax
+from pydantic import Field
+from scipy import special
+
+from jaxpop.analysis.experiments import BLOCK, MOST_REPLICATES, TESTS, Experiment, count_rejections, tabulate
+from jaxpop.engine.compiling import kernel
+from jaxpop.engine.hardware import in_parallel
+from jaxpop.engine.jobs import counted
+from jaxpop.engine.scenario import Scenario
+from jaxpop.engine.stepping import as_arrays, conditions_of, root_key
+from jaxpop.errors import InputError, listed, unknown, within_limit
+from jaxpop.models import Now
+from jaxpop.record import Note, notices, record, tabular
+from jaxpop.settings import Settings, Several
+
+_CURVE_RUNS, _SEARCH_RUNS = 5_000, 100_000
+
+
+class PowerSettings(Settings):
+    densities: Several[int] = (10, 20, 40, 80)
+    replicates: int = Field(3, ge=1, le=MOST_REPLICATES)
+    runs: int = Field(100_000, ge=1, le=10**10)
+    level: float = Field(0.05, gt=0, lt=1)
+    wanted: float | None = Field(None, gt=0, lt=1)
+    noise: Literal["binomial", "poisson"] | None = None
+    label: str | None = None
+
+
+@kernel()
+def _changes(scenario: Scenario, densities: Array) -> Array:
+    """By label and density: the expected net change of animals stocked alone, beyond that of an empty site."""
+    model, p = scenario.model, scenario.model.bind(scenario.fixed)
+    usual = {name: days.mean(keepdims=True) for name, days in scenario.weather.items()}
+    today = jax.tree.map(lambda steps: steps[0], conditions_of(model, scenario.fixed, usual))
+
+    def after(abundance: Array) -> Array:
+        state = model.with_abundance(as_arrays(model.start(p, None, 1)), abundance)
+        ticks = jnp.arange(model.steps_per_unit) / model.steps_per_unit
+        state, _ = lax.scan(lambda state, t: (model.step(p, state, Now(t, None, today)), None), state, ticks)
+        return jnp.asarray(model.abundance(state)).sum()
+
+    stocked = jnp.eye(len(model.labels))[:, None] * densities[None, :, None]
+    return jax.vmap(jax.vmap(after))(stocked) - after(jnp.zeros(len(model.labels))) - densities[None]
+
+
+@dataclass
+class Power:
+    """An experiment stocks animals at each density, and counts the net change after one step.
+
+    `size` is each test's real false-alarm rate, when as many animals change but at one rate for all densities.
+    """
+
+    scenario: Scenario
+    settings: PowerSettings
+    seed: int
+    platform: str
+
+    def run(self) -> xr.DataTree:
+        settings, density = self.settings, np.array(sorted(self.settings.densities), float)
+        if len(set(density)) < max(len(density), 2) or density[0] < 1:
+            raise InputError(
+                f"densities = {listed(settings.densities)} must be two or more different numbers above 0"
+            )
+        label, share = self._shares(density)
+        noise = settings.noise or (
+            "poisson" if getattr(self.scenario.model, "noise", "") == "poisson" else "binomial"
+        )
+        experiment = tabulate(density, share, noise, settings.level)
+        power, size = self._rates(experiment, settings.runs, settings.replicates)[-1].T
+        curve = self._curve(experiment)
+        table = pd.DataFrame(
+            {
+                "test": TESTS,
+                "power": power,
+                "power_se": self._se(power),
+                "size": size,
+                "size_se": self._se(size),
+            }
+        )
+        answer = f"With {settings.replicates} replicates, the power of POLY, CHI 1 and CHI 2 is {listed(f'{x:.3f}' for x in power)}."
+        notes = [
+            Note(
+                "warning",
+                "size",
+                f"{test} raises a false alarm in {rate:.3f} of runs, not {settings.level:g}, which inflates its power.",
+            )
+            for test, rate in zip(TESTS, size, strict=True)
+            if rate - 3 * self._se(rate) > 1.2 * settings.level
+        ]
+        if settings.wanted:
+            reached = curve[..., 0] >= settings.wanted
+            table["replicates_needed"] = needed = np.where(
+                reached.any(axis=0), reached.argmax(axis=0) + 1, np.nan
+            )
+            counts = (f"over {MOST_REPLICATES}" if np.isnan(n) else f"{n:.0f}" for n in needed)
+            answer += f" A power of {settings.wanted:g} takes {listed(counts)} replicates."
+            curve = curve[: max(int(1.5 * np.nanmax([*needed, settings.replicates])), 10)]
+        flat = [
+            "The model's rate is the same at all these densities, so there is no effect to detect."
+        ] * bool(np.ptp(share) < 1e-12)
+        by_replicates = {
+            name: (("replicates", "test"), curve[..., i]) for i, name in enumerate(("power", "size"))
+        }
+        coords = {"replicates": np.arange(len(curve)) + 1, "test": list(TESTS)}
+        return record(
+            "power",
+            answer,
+            {"tests": tabular(table, "test"), "curve": xr.Dataset(by_replicates, coords, attrs={"table": 1})},
+            notes + notices("effect", flat, "warning"),
+            **settings.model_dump() | {"noise": noise, "label": label, "densities": density},
+            shares=share,
+            values=self.scenario.at_centre().described(),
+        )
+
+    def _shares(self, density: np.ndarray) -> tuple[str, np.ndarray]:
+        """The stocked label (by default the one that density affects most), and its net change per head."""
+        labels, wanted = self.scenario.model.labels, self.settings.label
+        if wanted is not None and wanted not in labels:
+            raise unknown("label", wanted, labels)
+        shares = np.abs(np.asarray(_changes(self.scenario.at_centre(), density))) / density
+        possible = (shares <= 1 + 1e-9).all(axis=1)
+        best = (
+            labels.index(wanted) if wanted else int(np.argmax(np.where(possible, np.ptp(shares, axis=1), -1)))
+        )
+        if not possible[best]:
+            raise InputError(
+                f"{labels[best]} changes by more than its own number in a step, so there is no proportion to test; "
+                "choose other densities, another label, or a lower growth rate"
+            )
+        return labels[best], np.minimum(shares[best], 1)
+
+    def _rates(self, experiment: Experiment, runs: int, replicates: int) -> np.ndarray:
+        """The share of runs that reject, by replicates, test and hypothesis."""
+
+        def block(i: int) -> np.ndarray:
+            return np.asarray(
+                count_rejections(
+                    experiment, np.uint32(self.seed), i, min(runs - i * BLOCK, BLOCK), replicates
+                )
+            )
+
+        blocks = range(-(-runs // BLOCK))
+        return (
+            np.asarray(
+                sum(counted(in_parallel(block, blocks, self.platform), "Simulating experiments", len(blocks)))
+            )[:replicates]
+            / runs
+        )
+
+    def _curve(self, experiment: Experiment) -> np.ndarray:
+        """Power against replicates; where one is wanted, far enough to reach it, and with more runs."""
+        settings, most = self.settings, min(max(2 * self.settings.replicates, 10), MOST_REPLICATES)
+        curve = self._rates(experiment, min(settings.runs, _CURVE_RUNS), most)
+        if not settings.wanted:
+            return curve
+        while most < MOST_REPLICATES and curve[-1, :, 0].min() < min(settings.wanted + 0.03, 1):
+            most = min(2 * most, MOST_REPLICATES)
+            curve = self._rates(experiment, min(settings.runs, _CURVE_RUNS), most)
+        return self._rates(experiment, min(settings.runs, _SEARCH_RUNS), most)
+
+    def _se(self, rate: Any) -> Any:
+        return np.sqrt(rate * (1 - rate) / self.settings.runs)

@@ -1,0 +1,174 @@
+"""The Python interface.
+
+`model` is a model, a built-in model's name, a bundled run's name or a run file. `parameters` maps names to
+numbers, to NumPyro distributions, or to text such as `"Uniform(0.3, 1.2)"`. `data` and `weather` are paths,
+DataFrames, or dicts of reader settings. Further keywords are what `--set` takes: model options, and the
+settings of the command's table in a run file.
+"""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from jaxpop.inference import comparison
+from jaxpop.io import storage
+from jaxpop.io.source import Data
+from jaxpop.models import Model
+from jaxpop.result import Result
+from jaxpop.runs.tasks import task_for
+
+ModelOrRun = Model | str | os.PathLike[str]
+Values = Mapping[str, Any] | None
+
+
+def _run(command: str, model: Any, parameters: Values, /, **changes: Any) -> Result:
+    return Result._of(task_for(model, command, {"parameters": parameters, **changes}).run())
+
+
+def simulate(
+    model: ModelOrRun,
+    parameters: Values = None,
+    *,
+    steps: int | None = None,
+    weather: Data | None = None,
+    seed: int | None = None,
+    **settings: Any,
+) -> Result:
+    """Run once, with each distribution at its median."""
+    return _run("simulate", model, parameters, steps=steps, weather=weather, seed=seed, **settings)
+
+
+def ensemble(
+    model: ModelOrRun,
+    parameters: Values = None,
+    *,
+    members: int | None = None,
+    steps: int | None = None,
+    weather: Data | None = None,
+    seed: int | None = None,
+    **settings: Any,
+) -> Result:
+    """Run many members, each with its own draw of the parameters and of the model's noise."""
+    return _run(
+        "ensemble", model, parameters, members=members, steps=steps, weather=weather, seed=seed, **settings
+    )
+
+
+def fit(
+    model: ModelOrRun,
+    data: Data | None = None,
+    parameters: Values = None,
+    *,
+    weather: Data | None = None,
+    chains: int | None = None,
+    draws: int | None = None,
+    by: str | None = None,
+    seed: int | None = None,
+    **settings: Any,
+) -> Result:
+    """Sample the posterior. With `by`, each value of that column gets its own fit, all in vectorised calls."""
+    return _run(
+        "fit",
+        model,
+        parameters,
+        data=data,
+        weather=weather,
+        chains=chains,
+        draws=draws,
+        by=by,
+        seed=seed,
+        **settings,
+    )
+
+
+def calibrate(
+    model: ModelOrRun,
+    data: Data | None = None,
+    parameters: Values = None,
+    *,
+    datasets: int | None = None,
+    seed: int | None = None,
+    **settings: Any,
+) -> Result:
+    """Fit data sets that are simulated from the priors, and count how often the intervals hold the truth."""
+    return _run("calibrate", model, parameters, data=data, datasets=datasets, seed=seed, **settings)
+
+
+def predict(
+    fit: xr.DataTree | str | os.PathLike[str],
+    parameters: Values = None,
+    *,
+    members: int | None = None,
+    steps: int | None = None,
+    weather: Data | None = None,
+    model: ModelOrRun | None = None,
+    seed: int | None = None,
+    **settings: Any,
+) -> Result:
+    """An ensemble whose members are draws of a posterior; `parameters` change it into a scenario.
+
+    `fit` is a result, a stored one, or a run that is fitted first. A result never holds code, so the fit of a
+    model of your own needs that `model` again.
+    """
+    return _run(
+        "predict",
+        fit,
+        parameters,
+        members=members,
+        steps=steps,
+        weather=weather,
+        model=model,
+        seed=seed,
+        **settings,
+    )
+
+
+def sensitivity(
+    model: ModelOrRun | xr.DataTree,
+    /,
+    parameters: Values = None,
+    *,
+    method: str | None = None,
+    metric: str | None = None,
+    samples: int | None = None,
+    seed: int | None = None,
+    **settings: Any,
+) -> Result:
+    """Sobol indices, Morris screening, elasticities or a grid sweep; of a model, or of a fit's posterior."""
+    return _run(
+        "sensitivity", model, parameters, method=method, metric=metric, samples=samples, seed=seed, **settings
+    )
+
+
+def power(
+    model: ModelOrRun = "dispersal",
+    parameters: Values = None,
+    *,
+    densities: Sequence[int] | None = None,
+    replicates: int | None = None,
+    runs: int | None = None,
+    wanted: float | None = None,
+    seed: int | None = None,
+    **settings: Any,
+) -> Result:
+    """The power and false-alarm rate of Chang and Sell's tests, and the replicates that a `wanted` power takes."""
+    design = {"densities": densities, "replicates": replicates, "runs": runs, "wanted": wanted}
+    return _run("power", model, parameters, **design, seed=seed, **settings)
+
+
+def compare(fits: Mapping[str, xr.DataTree | str | os.PathLike[str]]) -> Result:
+    """Rank named fits of the same data, or stored ones, by PSIS-LOO."""
+    trees = {name: each if isinstance(each, xr.DataTree) else load(each) for name, each in fits.items()}
+    settings = {
+        "command": "compare",
+        "fits": {name: storage.settings_of(tree) for name, tree in trees.items()},
+    }
+    return Result._of(storage.stamp(comparison.compare(trees), settings))
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """A stored result: the folder that `--out` wrote, or its netCDF file."""
+    return Result._of(storage.load(Path(path)))

@@ -1,0 +1,1 @@
+"""Jobs that survive being killed: chunks on disk, resuming, shards and Dask."""

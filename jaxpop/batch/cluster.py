@@ -1,0 +1,103 @@
+"""Chunks on Dask workers. The client writes every file, so workers need no shared disk."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from functools import lru_cache
+from typing import Any
+
+from jaxpop.batch.store import Store
+from jaxpop.engine.compiling import use_compilation_cache
+from jaxpop.engine.hardware import cores, devices, in_parallel
+from jaxpop.engine.jobs import Job, Partial
+from jaxpop.errors import InputError
+from jaxpop.runs.loading import USER_MODULES
+
+try:
+    import cloudpickle
+    import distributed
+except ImportError:
+    raise InputError("--workers and --scheduler need Dask; install jaxpop with its `cluster` extra") from None
+
+_LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+
+
+def on_cluster(
+    job: Job, store: Store, chunks: Sequence[int], workers: int | None, scheduler: str | None
+) -> Iterator[tuple[int, Partial]]:
+    """Each chunk as it finishes. Dask gives the chunk of a worker that dies to another."""
+    if scheduler and workers is not None:
+        raise InputError("--workers starts a cluster and --scheduler uses one that exists; give one of them")
+    with ExitStack() as stack:
+        address = scheduler or stack.enter_context(_local_cluster(workers or 0, job.platform))
+        try:
+            client = stack.enter_context(distributed.Client(address, timeout=20))
+        except (OSError, ValueError):
+            raise InputError(
+                f"no Dask scheduler answers at {address}; check the address, and that it is running"
+            ) from None
+        packed = client.submit(bytes, _packed(job), key=f"job-{store.fingerprint}")
+        running = {
+            client.submit(_compute, packed, store.pieces_of(chunk), pure=False): chunk for chunk in chunks
+        }
+        for future in distributed.as_completed(list(running)):
+            try:
+                yield running.pop(future), future.result()
+            except (distributed.KilledWorker, distributed.CancelledError):
+                raise InputError(
+                    "the cluster or its workers kept dying; give them more memory and run again to resume"
+                ) from None
+            future.release()
+
+
+def worker_environments(workers: int, platform: str) -> list[dict[str, str]]:
+    """Each worker gets its share of the cores, or one GPU of its own."""
+    if workers < 1:
+        raise InputError(f"--workers {workers} must be 1 or more")
+    if platform == "cpu":
+        return [{"JAX_PLATFORMS": "cpu", "JAXPOP_THREADS": str(max(cores() // workers, 1))}] * workers
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    gpus = visible.split(",") if visible else [str(i) for i in range(len(devices(platform)))]
+    if workers > len(gpus):
+        raise InputError(f"--workers {workers} is more than the {len(gpus)} GPUs here; lower it")
+    return [{"CUDA_VISIBLE_DEVICES": gpu} for gpu in gpus[:workers]]
+
+
+def _local_cluster(workers: int, platform: str) -> Any:
+    """Spawned processes, since JAX does not survive a fork."""
+    config = {
+        "distributed.worker.multiprocessing-method": "spawn",
+        "distributed.worker.profile.enabled": False,
+    }
+    options = _LOOPBACK | {"nthreads": 1, "memory_limit": 0, "silence_logs": logging.ERROR, "config": config}
+    nannies = {
+        i: {"cls": distributed.Nanny, "options": options | {"env": env}}
+        for i, env in enumerate(worker_environments(workers, platform))
+    }
+    return distributed.SpecCluster(
+        nannies,
+        {"cls": distributed.Scheduler, "options": _LOOPBACK | {"port": 0}},
+        silence_logs=logging.ERROR,
+    )
+
+
+def _packed(job: Job) -> bytes:
+    """The job with its data, and with the code of a user's model, which workers cannot import."""
+    for name, module in list(sys.modules.items()):
+        if name.startswith(USER_MODULES):
+            cloudpickle.register_pickle_by_value(module)
+    return cloudpickle.dumps(job)
+
+
+@lru_cache(maxsize=1)
+def _unpacked(packed: bytes) -> Job:
+    """Once for each worker, which therefore also compiles once."""
+    use_compilation_cache()
+    return cloudpickle.loads(packed)
+
+
+def _compute(packed: bytes, pieces: range) -> Partial:
+    job = _unpacked(packed)
+    return job.merged(in_parallel(job.compute, pieces, job.platform))

@@ -1,0 +1,136 @@
+"""A batch folder: whose it is, and the chunks that are done.
+
+No lock is needed. A chunk appears whole or not at all, and whoever writes it writes the same numbers.
+"""
+
+import hashlib
+import io
+import json
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpop.engine.jobs import Partial
+from jaxpop.errors import InputError, listed
+from jaxpop.folders import writing
+from jaxpop.io.storage import FORMAT_VERSION
+
+MANIFEST = "batch.json"
+_MOST_CHUNKS = 256
+_DIGEST_BYTES = 32
+
+
+@dataclass(frozen=True)
+class Store:
+    """`identity` is all that decides the job's numbers."""
+
+    folder: Path
+    identity: dict[str, Any]
+    pieces: int
+
+    @classmethod
+    def open(cls, folder: Path) -> "Store":
+        """The store that is in this folder."""
+        try:
+            manifest = json.loads((folder / MANIFEST).read_text("utf-8"))
+            return cls(folder, manifest["identity"], manifest["pieces"])
+        except OSError:
+            raise InputError(
+                f"{folder} holds no batch job; start one with `jaxpop batch RUN --out {folder}`"
+            ) from None
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{folder / MANIFEST} is damaged; delete it and run again, which keeps the chunks"
+            ) from None
+
+    def claim(self, force: bool) -> None:
+        """Make the folder this job's, unless it is another's. With `force`, another's chunks are thrown away."""
+        path = self.folder / MANIFEST
+        content = json.dumps(
+            {"format_version": FORMAT_VERSION, "pieces": self.pieces, "identity": self.identity}, indent=1
+        )
+        if not path.exists():
+            with writing(path, replace=False) as scratch:
+                scratch.write_text(content, "utf-8")
+        if (found := Store.open(self.folder)) == self:
+            return
+        if not force:
+            changed = listed(
+                key
+                for key in self.identity | found.identity
+                if self.identity.get(key) != found.identity.get(key)
+            )
+            raise InputError(
+                f"{self.folder} belongs to a job with other {changed or 'chunks'}; choose another --out, or start over with --force"
+            )
+        shutil.rmtree(self.folder / "chunks", ignore_errors=True)
+        with writing(path) as scratch:
+            scratch.write_text(content, "utf-8")
+
+    @property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(json.dumps([self.identity, self.pieces], sort_keys=True).encode()).hexdigest()
+
+    @property
+    def _per_chunk(self) -> int:
+        """A power of two, so that each chunk is one branch of the tree in which a plain run merges."""
+        return 1 << ((self.pieces - 1) // _MOST_CHUNKS).bit_length()
+
+    @property
+    def chunks(self) -> range:
+        return range(-(-self.pieces // self._per_chunk))
+
+    def pieces_of(self, chunk: int) -> range:
+        return range(self.pieces)[chunk * self._per_chunk : (chunk + 1) * self._per_chunk]
+
+    def path(self, chunk: int) -> Path:
+        return self.folder / "chunks" / f"{chunk:03}.chunk"
+
+    def _digest(self, chunk: int, payload: bytes) -> bytes:
+        return hashlib.sha256(f"{self.fingerprint}/{chunk}".encode() + payload).digest()
+
+    def write(self, chunk: int, partial: Partial) -> None:
+        """A chunk's file is a checksum, and then a NumPy archive without pickles."""
+        buffer = io.BytesIO()
+        np.savez(buffer, allow_pickle=False, **partial)
+        with writing(self.path(chunk)) as scratch:
+            scratch.write_bytes(self._digest(chunk, buffer.getvalue()) + buffer.getvalue())
+
+    def _payload(self, chunk: int) -> bytes | None:
+        try:
+            content = self.path(chunk).read_bytes()
+        except OSError:
+            return None
+        digest, payload = content[:_DIGEST_BYTES], content[_DIGEST_BYTES:]
+        return payload if digest == self._digest(chunk, payload) else None
+
+    def has(self, chunk: int) -> bool:
+        """Whether the chunk is there, undamaged, and this job's."""
+        return self._payload(chunk) is not None
+
+    def read(self, chunk: int) -> Partial:
+        if (payload := self._payload(chunk)) is None:
+            raise InputError(
+                f"{self.path(chunk)} is missing or damaged; run the batch again without --merge to compute it"
+            )
+        with np.load(io.BytesIO(payload), allow_pickle=False) as archive:
+            return dict(archive)
+
+    def status(self) -> dict[str, Any]:
+        """How far the job is. The time left follows from the pace of the latest chunks."""
+        done = [chunk for chunk in self.chunks if self.has(chunk)]
+        damaged = [chunk for chunk in self.chunks if chunk not in done and self.path(chunk).exists()]
+        latest = sorted(self.path(chunk).stat().st_mtime for chunk in done)[-20:]
+        left = len(self.chunks) - len(done)
+        pace = (latest[-1] - latest[0]) / (len(latest) - 1) if len(latest) > 1 else None
+        seconds = round(left * pace) if pace is not None else None if left else 0
+        return {
+            "kind": "batch",
+            "chunks": len(self.chunks),
+            "done": len(done),
+            "damaged": len(damaged),
+            "seconds_left": seconds,
+        }

@@ -1,0 +1,42 @@
+"""The command line: arguments in, text out. Commands import what they need, so that `--help` is instant."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from jaxpop import __version__
+from jaxpop.cli import commands, tools
+from jaxpop.errors import InputError
+
+BAD_INPUT = 2
+_INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command. The exit status is 0 if done, 2 for bad input, and 3 for a fit that did not converge."""
+    app = App(
+        name="jaxpop",
+        help="Fit population models to field data, and run them by the million. Start with `jaxpop list`.",
+        help_format="plaintext",
+        version=__version__,
+        default_parameter=Parameter(negative=(), show_default=False),
+        result_action="return_value",
+    )
+    for order, command in enumerate((*commands.ALL, *tools.ALL)):
+        app.command(command, name=command.__name__.rstrip("_"), sort_key=order)
+    try:
+        return app(arguments, exit_on_error=False, print_error=False) or 0
+    except (InputError, CycloptsError) as error:
+        print(
+            "Error:",
+            " ".join("".join(c if c.isprintable() else " " for c in str(error)).split()),
+            file=sys.stderr,
+        )
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    except BrokenPipeError:  # the reader of our output, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0

@@ -1,0 +1,63 @@
+"""The steps of `jaxpop batch`."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from jaxpop.batch.runner import Batch
+from jaxpop.batch.store import Store
+from jaxpop.cli.options import Output
+from jaxpop.cli.terminal import print_json, say, show, working
+from jaxpop.io import storage
+from jaxpop.runs.tasks import task_for
+
+
+def show_status(folder: Path, as_json: bool) -> int:
+    """How many chunks are done."""
+    status = Store.open(folder).status()
+    if as_json:
+        print_json(status)
+        return 0
+    say(
+        f"{status['done']} of {status['chunks']} chunks are done"
+        + f"; {status['damaged']} are damaged and will be computed again" * bool(status["damaged"])
+        + "."
+    )
+    if status["done"] < status["chunks"] and status["seconds_left"] is not None:
+        say(f"At the latest pace, the rest takes about {status['seconds_left']:,} s.")
+    elif status["done"] == status["chunks"] and not storage.result_file(folder).exists():
+        say("Run the same command without --shard to merge them.")
+    return 0
+
+
+def run_batch(
+    run: str,
+    command: str | None,
+    changes: dict[str, Any],
+    output: Output,
+    where: tuple[str | None, int | None, str | None] | None,
+) -> int:
+    """Compute what is missing (`where` is the shard, the workers and the scheduler), then merge and store."""
+    from jaxpop.report.folder import check_folder, write_folder, write_views
+
+    folder = Path(str(output.out))
+    check_folder(folder, output.format_list, force=True)
+    if where and (where[1] or where[2]):
+        os.environ.setdefault(
+            "XLA_PYTHON_CLIENT_PREALLOCATE", "false"
+        )  # leave the GPUs' memory to the workers
+    with working():
+        batch = Batch.start(task_for(run, command, changes), folder, output.force)
+        if where:
+            batch.compute(*where)
+        tree = None if where and where[0] else batch.merge()
+    if tree is None:
+        return show_status(folder, output.json)
+    if batch.is_stored() or not (output.force or storage.result_file(folder).exists()):
+        storage.save(
+            tree, storage.result_file(folder), force=True
+        )  # whoever else merges this job writes the same
+        write_views(tree, folder, output.format_list, output.force)
+    else:
+        write_folder(tree, folder, output.format_list, output.force or batch.is_stored())
+    return show(tree, output.json)

@@ -1,0 +1,92 @@
+"""The options that commands share."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from jaxpop.errors import InputError
+
+RunName = Annotated[str, Parameter(help="A run file, or the name of a bundled run.")]
+Pairs = Annotated[
+    list[str] | None, Parameter(allow_leading_hyphen=False, consume_multiple=False, json_list=False)
+]
+
+
+@Parameter(name="*", group="Output")
+@dataclass(kw_only=True)
+class Output:
+    out: Path | None = None
+    """A folder for the stored result, its tables and figures, and one HTML page."""
+    json: bool = False
+    """Print one JSON document in place of text."""
+    force: bool = False
+    """Overwrite an existing result."""
+    formats: str = "png,svg,pdf"
+    """The figures' file formats; all three by default."""
+
+    @property
+    def format_list(self) -> list[str]:
+        return [kind.strip().lower() for kind in self.formats.split(",") if kind.strip()]
+
+
+@Parameter(name="*", group="Changes to the run")
+@dataclass(kw_only=True)
+class Changes:
+    data: Path | None = None
+    """A table in place of the run's: CSV, TSV, Excel, .rds or .rda."""
+    weather: Path | None = None
+    """A weather file in place of the run's."""
+    column: Pairs = None
+    """NAME=HEADER says which column of the data is NAME. Repeatable."""
+    weather_column: Pairs = None
+    """The same for the weather."""
+    year: int | None = None
+    """The year of the weather to run over."""
+    set: Pairs = None
+    """NAME=VALUE sets a parameter, a model option or a setting. Repeatable."""
+    model: str | None = None
+    """A model of your own, as FILE.py:CLASS."""
+    seed: int | None = None
+    """The seed of all random numbers."""
+    device: Literal["auto", "cpu", "gpu"] | None = None
+    """Where to compute. A GPU that is absent is an error."""
+
+    def merged(self, **own: Any) -> dict[str, Any]:
+        """These options and a command's own, as the changes to a run."""
+        changes = {
+            "data": self.data,
+            "weather": self.weather,
+            "model": self.model,
+            "seed": self.seed,
+            "device": self.device,
+        }
+        changes |= {"data.columns": pairs("column", self.column) or None, "weather.year": self.year}
+        changes |= {"weather.columns": pairs("weather-column", self.weather_column) or None}
+        return {key: value for key, value in (changes | own).items() if value is not None} | values(self.set)
+
+
+def pairs(option: str, given: list[str] | None) -> dict[str, str]:
+    """`NAME=VALUE` arguments. A name may hold `=` inside its square brackets."""
+    found = {}
+    for text in given or []:
+        bracket = text.find("]") if "[" in text.partition("=")[0] else 0
+        split = text.find("=", max(bracket, 0))
+        if split < 1 or not text[split + 1 :].strip():
+            raise InputError(f"--{option} {text} cannot be read; write it as NAME=VALUE")
+        found[text[:split].strip()] = text[split + 1 :].strip()
+    return found
+
+
+def values(given: list[str] | None) -> dict[str, Any]:
+    """`--set` arguments. A value is TOML where it can be, and otherwise its own text."""
+    import tomllib
+
+    def parsed(text: str) -> Any:
+        try:
+            return tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            return text
+
+    return {name: parsed(text) for name, text in pairs("set", given).items()}

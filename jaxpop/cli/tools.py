@@ -1,0 +1,129 @@
+"""The commands around runs: analyses, the papers, reports, templates and devices."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from jaxpop.cli.commands import TO_TERMINAL
+from jaxpop.cli.options import Output, Pairs, pairs, values
+
+AsJson = Annotated[bool, Parameter(help="Print one JSON document in place of text.")]
+
+
+def analyze(
+    name: str | None = None,
+    run: str | None = None,
+    /,
+    *,
+    data: Path | None = None,
+    column: Pairs = None,
+    set: Pairs = None,
+    output: Output = TO_TERMINAL,
+) -> int:
+    """Apply a classical analysis to a table. Without a name, list them.
+
+    Args:
+        name: The analysis, such as life-table, eigen or degree-days.
+        run: A run or a stored fit, whose data or model to analyse.
+        data: The table to analyse.
+        column: NAME=HEADER says which column of the table is NAME. Repeatable.
+        set: NAME=VALUE sets an argument of the analysis, or with data.NAME a reader setting. Repeatable.
+    """
+    from jaxpop.cli.terminal import deliver, print_json, print_rows
+    from jaxpop.runs.analyses import ANALYSES, run_analysis
+
+    if name is not None:
+        changes = {"data": data, "data.columns": pairs("column", column) or None} | values(set)
+        return deliver(lambda: run_analysis(name, run, changes), output)
+    about = {key: str(each.function.__doc__).splitlines()[0] for key, each in ANALYSES.items()}
+    print_json({"analyses": about}) if output.json else print_rows(
+        ["analysis", "gives"], [list(row) for row in about.items()]
+    )
+    return 0
+
+
+def reproduce(
+    paper: Literal["horst", "choi", "kolar", "chang"] | None = None, /, *, output: Output = TO_TERMINAL
+) -> int:
+    """Compute the papers' numbers, and set them beside the published ones.
+
+    Args:
+        paper: One paper; by default all four.
+    """
+    from jaxpop.cli.terminal import deliver
+    from jaxpop.papers.reproduction import reproduction
+
+    return deliver(lambda: reproduction(paper), output)
+
+
+def report(result: Path, /, *, output: Output = TO_TERMINAL) -> int:
+    """Write a stored result's tables, figures and page: beside it, or to --out.
+
+    Args:
+        result: The folder that --out wrote, or a netCDF file.
+    """
+    from jaxpop.cli.terminal import deliver, say, show
+    from jaxpop.io import storage
+    from jaxpop.report.folder import PAGE, check_folder, write_views
+
+    tree, beside = storage.load(result), storage.result_file(result).parent
+    if output.out and output.out.resolve() != beside.resolve():
+        deliver(lambda: tree, output)
+        return 0
+    check_folder(beside, output.format_list, force=True)
+    kept = write_views(tree, beside, output.format_list, output.force)
+    show(tree, output.json)
+    if not output.json:
+        say(
+            f"{len(kept)} files were there already and are left as they are; --force writes them anew. "
+            * bool(kept)
+            + f"Open {beside / PAGE}"
+        )
+    return 0
+
+
+def list_(*, json: AsJson = False) -> None:
+    """List the bundled runs."""
+    from jaxpop.cli.terminal import print_json, print_rows
+    from jaxpop.runs.bundled import catalogue
+
+    runs = catalogue()
+    rows = [[name, *about.values()] for name, about in runs.items()]
+    print_json({"runs": runs}) if json else print_rows(["run", *next(iter(runs.values()))], rows)
+
+
+def new(run: str, folder: Path, /, *, force: bool = False, json: AsJson = False) -> None:
+    """Copy a bundled run and its data, to start from.
+
+    Args:
+        run: The bundled run's name.
+        folder: Where to put the copy.
+        force: Overwrite files that are there.
+    """
+    from jaxpop.cli.terminal import print_json, say
+    from jaxpop.runs.bundled import copy_run
+
+    files = [str(path) for path in copy_run(run, folder, force)]
+    print_json({"files": files}) if json else say(
+        f"Wrote {', '.join(files)}. Edit them, then try: jaxpop check {files[0]}"
+    )
+
+
+def devices(*, json: AsJson = False) -> None:
+    """List the devices and cores that jaxpop can use."""
+    from jaxpop.cli.terminal import print_json, say
+    from jaxpop.engine import hardware
+
+    found = [
+        {"id": device.id, "platform": device.platform, "kind": device.device_kind}
+        for device in hardware.devices()
+    ]
+    if json:
+        return print_json({"devices": found, "cores": hardware.cores()})
+    for device in found:
+        say("{platform} {id}: {kind}".format(**device))
+    return say(f"{hardware.cores()} CPU cores" + ("; no GPU" if found[0]["platform"] == "cpu" else ""))
+
+
+ALL = analyze, reproduce, report, list_, new, devices

@@ -1,0 +1,35 @@
+"""Cells as labels: one spelling for each, whatever the letter case and spacing."""
+
+import unicodedata
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.table import as_text
+
+
+def clean(cell: Any) -> str:
+    """A cell's text, with control characters and runs of space as one space; empty if it is missing."""
+    text = "" if pd.isna(cell) else unicodedata.normalize("NFC", as_text(cell))
+    kept = (
+        " " if unicodedata.category(each) == "Cc" else each
+        for each in text
+        if unicodedata.category(each) != "Cf"
+    )
+    return " ".join("".join(kept).split())
+
+
+def as_labels(cells: pd.Series) -> np.ndarray:
+    """Each label in its commonest spelling, and None where it is missing."""
+    position, distinct = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
+    texts, counts = [clean(cell) for cell in distinct], Counter[str]()
+    for text, count in zip(texts, np.bincount(position), strict=True):
+        counts[text] += int(count)
+    spelling = {
+        text.casefold(): text for text in sorted(sorted(counts, reverse=True), key=counts.__getitem__)
+    }
+    return np.array(
+        [None if text in ("", "NA", "#N/A") else spelling[text.casefold()] for text in texts], object
+    )[position]

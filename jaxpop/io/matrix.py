@@ -1,0 +1,27 @@
+"""A square table of numbers, with or without its stages' names."""
+
+import pandas as pd
+
+from jaxpop.errors import InputError
+from jaxpop.io.sheet import Sheet
+from jaxpop.io.source import Data, Source
+from jaxpop.table import Column
+
+
+def read_matrix(data: Data) -> pd.DataFrame:
+    """The stages' names may head the columns, and stand in a first column too."""
+    sheet = Sheet(Source.of(data), ())
+    headers, cells = list(sheet.cells.columns), sheet.cells
+    if len(headers) == len(cells) + 1 and all(header.lstrip("-.,")[:1].isdigit() for header in headers):
+        first = pd.DataFrame(
+            [headers], index=[cells.index[0] - 1], columns=headers
+        )  # the header is a row of numbers
+        cells, headers = pd.concat([first, cells]), [str(i + 1) for i in range(len(headers))]
+    elif len(headers) == len(cells) + 1:
+        cells, headers = cells.iloc[:, 1:], headers[1:]
+    if len(headers) != len(cells):
+        raise InputError(
+            f"{sheet.name} has {len(cells)} rows and {len(headers)} columns; a projection matrix is square"
+        )
+    sheet.cells = cells.set_axis(headers, axis=1)
+    return sheet.table([Column(header, "amount") for header in headers]).frame.set_axis(headers)

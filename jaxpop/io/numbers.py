@@ -1,0 +1,110 @@
+"""Cells as numbers. Nothing ambiguous is guessed."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterable
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+Refuse = Callable[[Any, str], NoReturn]
+"""Stops at the first row of a column that holds this cell, with this problem."""
+
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "<na>",
+    "nan",
+    "null",
+    "none",
+    "missing",
+    "nd",
+    "n.d.",
+    "\\n",
+    "?",
+    ".",
+    "-",
+    "--",
+    "–",
+    "—",
+}
+_WORDS = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
+_GROUP_GAP = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def tidy(cell: str) -> str:
+    """A cell's text without what spreadsheets and typists wrap it in."""
+    text = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("\u200b", "").strip()
+    return re.sub(r'^="(.*)"$|^\'(.*)', lambda match: match[1] or match[2] or "", text).casefold()
+
+
+def is_missing(cell: Any, codes: Collection[str] = ()) -> bool:
+    """Whether a cell is one of the usual spellings of no value, or one of the user's `codes`."""
+    return (
+        tidy(cell) in _MISSING or tidy(cell) in map(tidy, codes)
+        if isinstance(cell, str)
+        else bool(pd.isna(cell))
+    )
+
+
+def _reading(text: str, decimal: str) -> float | None:
+    group = "," if decimal == "." else "."
+    text = _GROUP_GAP.sub("", text)
+    if group in text and not re.match(rf"[-+]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{decimal}\d*)?$", text):
+        return None
+    text = text.replace(group, "").replace(decimal, ".")
+    return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def decimal_mark(cells: Iterable[Any], delimiter: str) -> str | None:
+    """The mark that these cells show to be the decimal one, or None if a cell like `1,234` could be either."""
+    texts = [tidy(cell) for cell in cells if isinstance(cell, str) and ("," in cell or "." in cell)]
+    telling = [text for text in texts if not _EITHER.fullmatch(text)]
+    votes = {mark: sum(_reading(text, mark) is not None for text in telling) for mark in ".,"}
+    if any(votes.values()):
+        return max(votes, key=votes.__getitem__)
+    unclear = [text for text in texts if _EITHER.fullmatch(text)]
+    return None if any("," in text or delimiter == ";" for text in unclear) else "."
+
+
+def as_numbers(cells: pd.Series, decimal: str | None, codes: Collection[str], refuse: Refuse) -> np.ndarray:
+    """Floats, with NaN where a value is missing. A column of nothing but yes and no becomes 1 and 0."""
+    if pd.api.types.is_numeric_dtype(cells):
+        values = cells.to_numpy(float, na_value=np.nan)
+    else:
+        position, distinct = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
+        given = [cell for cell in distinct if not is_missing(cell, codes)]
+        words = all(isinstance(cell, str) and tidy(cell) in _WORDS for cell in given)
+        read = {cell: _WORDS[tidy(cell)] if words else _number(cell, decimal, refuse) for cell in given}
+        values = np.array([read.get(cell, np.nan) for cell in distinct], float)[position]
+    if np.isinf(values).any():
+        refuse(cells.iloc[np.isinf(values).argmax()], "is not a finite number; correct it, or leave it blank")
+    numeric_codes = [code for text in codes if (code := _reading(tidy(text), ".")) is not None]
+    return np.where(np.isin(values, numeric_codes), np.nan, values)
+
+
+def _number(cell: Any, decimal: str | None, refuse: Refuse) -> float:
+    if isinstance(cell, int | float | np.number | np.bool_):
+        return float(cell)
+    text = tidy(str(cell))
+    if decimal is None and _EITHER.fullmatch(text):
+        refuse(
+            cell,
+            'could have a decimal mark or a thousands mark; set decimal = "," or decimal = "." to say which',
+        )
+    value = _reading(text, decimal or ".")
+    if value is None and _reading(text, "." if decimal == "," else ",") is not None:
+        refuse(
+            cell, f"does not use the decimal mark '{decimal}' of the other cells; correct it, or set decimal"
+        )
+    if value is None:
+        refuse(
+            cell, "is not a number; correct it, list it under missing, or leave its row out with skip_rows"
+        )
+    return value

@@ -1,0 +1,61 @@
+"""Finding a source's file, and fetching public data by URL and checksum."""
+
+import hashlib
+import logging
+import os
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+from jaxpop.errors import InputError, within_limit
+from jaxpop.folders import cache_folder
+from jaxpop.io.source import Source
+
+MOST_BYTES = 200_000_000
+
+
+def checksum(path: Path) -> str:
+    """The file's SHA-256."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def locate(source: Source) -> Path:
+    """The file on this machine. A public one is looked for in JAXPOP_DATA_DIR, in the cache, then at its URL."""
+    path = source.file or _public(source)
+    if not path.is_file():
+        raise InputError(f"{path} is {'not a file' if path.exists() else 'not there'}; check the path")
+    if not os.access(path, os.R_OK):
+        raise InputError(f"{path} cannot be read; check its permissions")
+    within_limit(
+        f"bytes in {path}", path.stat().st_size, MOST_BYTES, "save only the rows and columns that are needed"
+    )
+    if source.sha256 and checksum(path) != source.sha256.lower():
+        raise InputError(f"{path} is not the file that sha256 names; replace the file, or correct sha256")
+    return path
+
+
+def _public(source: Source) -> Path:
+    if not source.url:
+        raise InputError("no file is named; give --data FILE or --weather FILE, or `file` in the run file")
+    address = urlsplit(source.url)
+    if address.scheme not in ("http", "https") or not (source.sha256 or "").isalnum():
+        raise InputError(f"url = '{source.url}' must be an http(s) address, with its sha256 beside it")
+    name, supplied = Path(unquote(address.path)).name, os.environ.get("JAXPOP_DATA_DIR")
+    if supplied and (Path(supplied) / name).is_file():
+        return Path(supplied) / name
+
+    import pooch
+
+    folder = cache_folder() / "data" / str(source.sha256)[:16]
+    pooch.get_logger().setLevel(logging.WARNING)
+    try:
+        return Path(pooch.retrieve(source.url, f"sha256:{source.sha256}", fname=name, path=folder))
+    except ValueError:
+        raise InputError(
+            f"{source.url} does not have the checksum in sha256, so it was not kept; check both"
+        ) from None
+    except OSError:
+        raise InputError(
+            f"cannot download {source.url}; fetch it elsewhere and save it as {folder / name}, "
+            "or put it in a folder that JAXPOP_DATA_DIR names"
+        ) from None

@@ -1,0 +1,76 @@
+"""Where a table comes from, and the settings that decide how it is read."""
+
+import datetime
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import pandas as pd
+from pydantic import Field
+
+from jaxpop.errors import InputError
+from jaxpop.settings import Settings, Several
+
+
+class Source(Settings):
+    """A file, a public file by URL and checksum, or a DataFrame."""
+
+    file: Path | None = None
+    url: str | None = None
+    sha256: str | None = None
+    frame: Any = Field(None, exclude=True)
+    credit: str = ""
+    simulated: bool = False
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["day-first", "month-first"] | None = None
+    temperature_unit: Literal["C", "F"] | None = None
+    missing: Several[str] = ()
+    skip_rows: Several[int] = ()
+    columns: dict[str, str | tuple[str, ...]] = Field(default_factory=dict)
+    where: dict[str, Any] = Field(default_factory=dict)
+    wide: dict[str, Several[str]] | Several[str] = ()
+    wide_names: str | None = None
+    wide_values: str | None = None
+    sum_blanks: Literal["blank", "skip"] = "blank"
+    sum: Several[str] = ()
+    sum_by: Several[str] = ()
+    duplicates: Literal["replicates", "first", "mean"] | None = None
+
+    @classmethod
+    def of(cls, given: "Data") -> Self:
+        """Whatever a Python caller passed as data."""
+        return given if isinstance(given, cls) else cls.checked(as_keys(given))
+
+
+class WeatherSource(Source):
+    """Daily or hourly weather. `year`, `start` and `end` choose the days that a simulation runs over."""
+
+    year: int | None = Field(None, ge=1700, le=2250)
+    start: datetime.date | None = None
+    end: datetime.date | None = None
+    max_gap: int = Field(3, ge=0)
+
+
+Data = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Source
+"""A path, a DataFrame, a dict of columns, or a dict of `Source` keys."""
+
+
+def as_keys(given: Any) -> dict[str, Any]:
+    """`Data` as the keys of a `Source`."""
+    if isinstance(given, str | os.PathLike):
+        return {"file": given}
+    if isinstance(given, Mapping) and given.keys() & WeatherSource.model_fields.keys() - {
+        "year",
+        "start",
+        "end",
+    }:
+        return dict(given)
+    try:
+        return {"frame": pd.DataFrame(given)}
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"data must be a path, a DataFrame or a dict of equally long columns ({error})"
+        ) from None

@@ -1,0 +1,76 @@
+"""Stored results: one netCDF file with a format version, and no pickles."""
+
+import json
+import platform
+from datetime import UTC, datetime
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from jaxpop.errors import InputError
+from jaxpop.folders import refuse_to_overwrite, writing
+from jaxpop.record import plain
+
+FORMAT_VERSION = 1
+RESULT_FILE = "result.nc"
+_PACKAGES = ("jaxpop", "jax", "jaxlib", "numpyro", "numpy", "scipy", "arviz-stats", "xarray")
+
+
+@cache
+def versions() -> dict[str, str]:
+    """The versions that a result's numbers can depend on."""
+    return {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+
+
+def stamp(tree: xr.DataTree, settings: dict[str, Any], seed: int | None = None) -> xr.DataTree:
+    """Add what is needed to repeat a result."""
+    tree.attrs.update(
+        format_version=FORMAT_VERSION,
+        settings=json.dumps(plain(settings)),
+        versions=json.dumps(versions()),
+        created=datetime.now(UTC).isoformat(timespec="seconds"),
+        **({} if seed is None else {"seed": seed}),
+    )
+    return tree
+
+
+def settings_of(tree: xr.DataTree) -> dict[str, Any]:
+    """The settings that made a result."""
+    return json.loads(tree.attrs["settings"])
+
+
+def result_file(path: str | Path) -> Path:
+    """`path` itself if it names a netCDF file, and else the result in that folder."""
+    path = Path(path)
+    return path if path.is_file() or path.suffix == ".nc" else path / RESULT_FILE
+
+
+def save(tree: xr.DataTree, path: Path, force: bool) -> None:
+    """Write whole or not at all. The file is built in memory, since HDF5 does not survive a full disk."""
+    if not force:
+        refuse_to_overwrite(path)
+    content = tree.to_netcdf(engine="h5netcdf")
+    with writing(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def load(path: str | Path) -> xr.DataTree:
+    """Read a stored result into memory. Nothing in the file is run."""
+    path = result_file(path)
+    if not path.is_file():
+        raise InputError(f"{path} is not there; give the folder that --out wrote, or its {RESULT_FILE}")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as stored:
+            tree = stored.load()
+    except (OSError, ValueError, KeyError):
+        raise InputError(f"{path} is damaged or is not netCDF; run its command again") from None
+    if "format_version" not in tree.attrs:
+        raise InputError(f"{path} is not a jaxpop result; give the folder that --out wrote")
+    if tree.attrs["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {tree.attrs['format_version']}, from a newer jaxpop; upgrade jaxpop"
+        )
+    return tree

@@ -1,0 +1,93 @@
+"""Bytes to text, and text to rows of cells."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Callable, Collection
+from itertools import islice
+
+from jaxpop.errors import InputError
+
+Grid = list[list[object]]
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LEGACY = ("cp1252", "cp949", "cp932", "gb18030", "cp950", "cp1250", "cp1251", "mac_roman", "cp850")
+_DELIMITERS = ",;\t| "
+
+
+def decode(raw: bytes, name: str, encoding: str | None, expected: Collection[str]) -> tuple[str, str | None]:
+    """The text, and its code page if that had to be guessed. `expected` words settle a guess."""
+    marked = next((codec for mark, codec in _MARKS.items() if raw.startswith(mark)), None)
+    if not marked and raw[:400].count(0) > len(raw[:400]) / 4:
+        marked = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    guess = None
+    try:
+        text = raw.decode(marked or encoding or "utf-8")
+    except LookupError:
+        raise InputError(
+            f'encoding = \'{encoding}\' is not known; try "utf-8", "cp1252" or "cp949"'
+        ) from None
+    except UnicodeError:
+        if marked or encoding or not (guess := _code_page(raw, expected)):
+            raise InputError(
+                f"{name} is not {marked or encoding or 'readable'} text; set encoding, or save it as UTF-8"
+            ) from None
+        text = raw.decode(guess)
+    text = text.rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{name} is not a table; give CSV, TSV, Excel, .rds or .rda")
+    return text.replace("\ufeff", ""), guess
+
+
+def _code_page(raw: bytes, expected: Collection[str]) -> str | None:
+    from charset_normalizer import from_bytes
+
+    readings = {}
+    for codec in _LEGACY:
+        try:
+            readings[codec] = raw.decode(codec)[:100_000]
+        except UnicodeError:
+            continue
+    words = [word for word in expected if not word.isascii()]
+    if found := [codec for codec, text in readings.items() if any(word in text for word in words)]:
+        return found[0]
+    if not re.search(rb"[\x80-\xff]{3}", raw):  # single accents amid ASCII are a Western code page
+        return next((codec for codec in ("cp1252", "mac_roman") if codec in readings), None)
+    telling = b"\n".join(islice((line for line in raw.splitlines() if not line.isascii()), 200))
+    best = from_bytes(telling, cp_isolation=list(readings)).best()
+    return best.encoding if best else next(iter(readings), None)
+
+
+def split(text: str, name: str, score: Callable[[Grid], int]) -> tuple[Grid, str]:
+    """Rows of cells and their delimiter: the one that shows the header best, then the most regular rows."""
+    lines = io.StringIO(text, newline=None).readlines()
+    stated = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
+    lines = ["\n" if line.startswith("#") or (stated and i == 0) else line for i, line in enumerate(lines)]
+
+    def rows(delimiter: str, most: int | None, strict: bool) -> Grid:
+        trimmed = (line.strip(" \n") + "\n" for line in lines) if delimiter == " " else lines
+        return [
+            list(row)
+            for row in islice(
+                csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=strict), most
+            )
+        ]
+
+    def merit(delimiter: str) -> tuple[int, bool, int]:
+        head = rows(delimiter, 200, strict=False)
+        widths = [len(row) for row in head if len(row) > 1]
+        return score(head), delimiter != " " and bool(widths), max(map(widths.count, widths), default=0)
+
+    try:
+        delimiter = stated[1] if stated else max(_DELIMITERS, key=merit)
+        return rows(delimiter, None, strict=text.count('"') % 2 == 1), delimiter
+    except csv.Error as error:
+        line = next((i for i, line in enumerate(lines, start=1) if line.count('"') % 2), 1)
+        raise InputError(f"{name}, row {line}: {error}; close or remove the quotation mark") from None

@@ -1,0 +1,1 @@
+"""Results as tables, JSON, figures and one HTML page."""

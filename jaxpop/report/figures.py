@@ -1,0 +1,58 @@
+"""Which figures each kind of result has."""
+
+from collections.abc import Callable
+from functools import partial
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from jaxpop.errors import InputError, unknown
+from jaxpop.record import facts_of
+from jaxpop.report import fit_plots, run_plots, table_plots
+from jaxpop.report.style import styled
+
+Plot = Callable[[xr.DataTree], Figure]
+
+_BY_GROUP: list[tuple[str, Plot]] = [
+    ("fitted", fit_plots.fitted),
+    ("prior", fit_plots.priors),
+    ("sample_stats", fit_plots.traces),
+    ("sites", fit_plots.sites),
+    ("ranks", fit_plots.ranks),
+    ("fits", fit_plots.comparison),
+    ("trajectory", run_plots.trajectory),
+    ("bands", run_plots.fan),
+    ("histogram", run_plots.distributions),
+    ("indices", run_plots.indices),
+    ("grid", run_plots.grid),
+    ("curve", run_plots.power),
+]
+
+
+def plots_of(tree: xr.DataTree) -> dict[str, Plot]:
+    """A result's figures by name, the main one first. Each function's docstring is its caption."""
+    plots = {plot.__name__: plot for group, plot in _BY_GROUP if group in tree.children}
+    if facts_of(tree).get("method") == "laplace":
+        del plots["traces"]
+    if facts_of(tree).get("plot"):
+        plots["analysis"] = table_plots.analysis
+    if "figures" in tree.children:
+        names = dict.fromkeys(tree["figures"]["figure"].to_numpy().tolist())
+        plots |= {name: partial(table_plots.paper_figure, name=name) for name in names}
+    return plots
+
+
+def caption(name: str, plot: Plot) -> str:
+    """What a figure shows."""
+    return f"{name}, as computed here." if isinstance(plot, partial) else str(plot.__doc__)
+
+
+def draw(tree: xr.DataTree, name: str | None = None) -> Figure:
+    """The figure of this name, or the main one."""
+    plots = plots_of(tree)
+    if not plots:
+        raise InputError("this result has no figure; see its tables")
+    if name is not None and name not in plots:
+        raise unknown("figure", name, plots)
+    with styled():
+        return plots[name or next(iter(plots))](tree)

@@ -1,0 +1,162 @@
+"""Pictures of fits."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import special
+
+from jaxpop.inference.labelling import flat_draws
+from jaxpop.record import facts_of
+from jaxpop.report.style import BLUE, GREY, ORANGE, SKY, bar_rows, label_x, legend, panels, with_unit
+from jaxpop.report.tables import table_of
+
+_UNITS = {
+    "temperature": "°C",
+    "degree_days": "°C · days",
+    "days": "",
+    "survivorship": "share",
+    "year": "",
+    "date": "",
+}
+
+
+def fitted(tree: xr.DataTree) -> Figure:
+    """The data, with the model's 95% band and the range of new measurements."""
+    facts, table = facts_of(tree), table_of(tree, "fitted")
+    along, column = facts["along"], facts["column"]
+    units = _UNITS | {
+        "time": facts["time_unit"] if facts.get("time_step") == 1 else "as in the data",
+        "eggs": "per row",
+    }
+    groups = table.sort_values(along, kind="stable").groupby("panel", sort=False)
+    names = sorted(groups.groups, key=lambda name: groups.groups[name].min())
+    figure, axes = panels(names)
+    for ax, name in zip(axes, names, strict=False):
+        rows = groups.get_group(name)
+        _band(
+            ax,
+            rows.groupby(along, sort=False).mean(numeric_only=True),
+            joined=facts["design"] != "life-table",
+        )
+        done = rows.get("completed", pd.Series(1, rows.index)) > 0
+        size = 14 if len(rows) < 100 else 5
+        ax.scatter(
+            rows[along][done],
+            rows[column][done],
+            size,
+            "black",
+            linewidths=0,
+            label="data",
+            zorder=3,
+            rasterized=len(rows) > 1000,
+        )
+        if not done.all():
+            ax.scatter(
+                rows[along][~done], rows[column][~done], 20, ORANGE, "^", label="not yet finished", zorder=3
+            )
+        label_x(ax, rows[along], with_unit(along, units.get(along, facts["unit"])))
+        ax.set_ylabel(with_unit(column, units.get(column, facts["unit"])))
+    legend(figure)
+    return figure
+
+
+def _band(ax: Axes, rows: pd.DataFrame, joined: bool) -> None:
+    """A line where the points form a curve, and bars where they stand alone."""
+    x, joined = rows.index, joined and len(rows) > 7
+    for part, colour, alpha, label in (
+        ("predicted", SKY, 0.3, "new measurements, 95%"),
+        ("expected", BLUE, 0.45, "model, 95%"),
+    ):
+        low, high = rows[f"{part}_low"], rows[f"{part}_high"]
+        if joined:
+            ax.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0, label=label)
+        else:
+            ax.vlines(x, low, high, colour, linewidth=10, alpha=alpha, label=label)
+            ax.margins(x=0.12)
+    ax.plot(x, rows["expected"], "-" if joined else "_", color=BLUE, linewidth=1.2, markersize=14)
+
+
+def priors(tree: xr.DataTree) -> Figure:
+    """Each prior against its posterior. A flat prior under a narrow posterior means that the data decide."""
+    table, posterior, prior = table_of(tree, "parameters"), flat_draws(tree), flat_draws(tree, "prior")
+    figure, axes = panels(table["parameter"].tolist(), height=1.8)
+    for i, ax in enumerate(axes):
+        after, before = posterior[..., i].ravel(), prior[0, :, i]
+        low, high = np.quantile(after, [0.002, 0.99])
+        edges = np.linspace(
+            max(low - (high - low), min(before.min(), low)), high + (high - low) / 2 + 1e-300, 61
+        )
+        ax.stairs(
+            np.histogram(after, edges)[0] / len(after) / np.diff(edges),
+            edges,
+            fill=True,
+            color=BLUE,
+            label="posterior",
+        )
+        quantiles = np.quantile(before, np.linspace(0.01, 0.99, 15))
+        ax.stairs(
+            0.07 / np.maximum(np.diff(quantiles), 1e-300),
+            quantiles,
+            color=ORANGE,
+            linewidth=1.5,
+            label="prior",
+        )
+        ax.set(xlim=edges[[0, -1]], yticks=[], xlabel=table["unit"][i] or "no unit", ylabel="density")
+        ax.locator_params("x", nbins=4)
+    legend(figure)
+    return figure
+
+
+def traces(tree: xr.DataTree) -> Figure:
+    """Each chain's draws in order. Chains that have converged overlap, with no drift."""
+    table, posterior = table_of(tree, "parameters"), flat_draws(tree)
+    figure, axes = panels(table["parameter"].tolist(), height=1.6)
+    stride = max(posterior.shape[1] // 500, 1)
+    for i, ax in enumerate(axes):
+        ax.plot(
+            np.arange(posterior.shape[1])[::stride],
+            posterior[:8, ::stride, i].T,
+            linewidth=0.4,
+            alpha=0.8,
+            rasterized=True,
+        )
+        ax.set(xlabel="draw", ylabel=table["unit"][i])
+    return figure
+
+
+def sites(tree: xr.DataTree) -> Figure:
+    """Every site's median and 95% interval, from the lowest to the highest."""
+    groups = table_of(tree, "parameters").groupby("parameter", sort=False)
+    figure, axes = panels(list(groups.groups) or ["no site was fitted"])
+    for ax, (_, unsorted) in zip(axes, groups, strict=False):
+        rows, x = unsorted.sort_values("median"), np.arange(len(unsorted)) + 1
+        ax.vlines(x, rows["low"], rows["high"], SKY)
+        ax.plot(x, rows["median"], ".", color=BLUE)
+        ax.set(xlabel=f"{facts_of(tree)['by']}, ranked", ylabel=rows["unit"].iloc[0])
+        if len(rows) <= 20:
+            ax.set_xticks(x, rows["site"], rotation=90)
+    return figure
+
+
+def ranks(tree: xr.DataTree) -> Figure:
+    """Where the truth fell in each posterior. A calibrated fit gives a flat histogram, within the grey 99% band."""
+    found = tree["ranks"]["rank"]
+    figure, axes = panels(found["parameter"].to_numpy().tolist(), height=1.8)
+    margin = special.ndtri(0.995) * np.sqrt(len(found) * 0.09)
+    for i, ax in enumerate(axes):
+        ax.axhspan(len(found) / 10 - margin, len(found) / 10 + margin, color=GREY, alpha=0.2, linewidth=0)
+        ax.hist(found[:, i].dropna("dataset"), np.linspace(0, 1, 11), color=BLUE, alpha=0.8, rwidth=0.9)
+        ax.set(xlabel="rank of the truth (share of draws)", ylabel="data sets", ylim=(0, None))
+    return figure
+
+
+def comparison(tree: xr.DataTree) -> Figure:
+    """Each fit's distance from the best, with two standard errors."""
+    table = table_of(tree, "fits")
+    figure, ax, rows = bar_rows(table["fit"].tolist())
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.errorbar(table["difference"], rows, xerr=2 * table["difference_se"], fmt="o", color=BLUE)
+    ax.set_xlabel("difference in expected log predictive density (nats)")
+    return figure

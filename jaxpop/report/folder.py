@@ -1,0 +1,83 @@
+"""A result as a folder: the netCDF file, and all that is made from it."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import xarray as xr
+
+from jaxpop.errors import InputError, unknown
+from jaxpop.folders import refuse_to_overwrite, writing
+from jaxpop.io import storage
+from jaxpop.report.document import document
+from jaxpop.report.figures import caption, draw, plots_of
+from jaxpop.report.page import page_html
+from jaxpop.report.style import rendered
+from jaxpop.report.tables import as_csv, table_names, table_of
+
+FORMATS = ("png", "svg", "pdf")
+PAGE = "report.html"
+
+
+def check_folder(folder: Path, formats: Sequence[str], force: bool) -> None:
+    """Raise now, before any work, if a result could not be written here."""
+    for kind in formats:
+        if kind not in FORMATS:
+            raise unknown("format", kind, FORMATS)
+    if not next(each for each in (folder, *folder.absolute().parents) if each.exists()).is_dir():
+        raise InputError(f"{folder} cannot be a folder, since a file is in the way; choose another")
+    for name in () if force else (storage.RESULT_FILE, "result.json", PAGE):
+        refuse_to_overwrite(folder / name)
+
+
+def write_folder(tree: xr.DataTree, folder: Path, formats: Sequence[str], force: bool) -> None:
+    """The result is stored first, so that no later failure can lose it."""
+    check_folder(folder, formats, force)
+    outdated: list[str] = []
+    with suppress(InputError):
+        outdated = _file_names(storage.load(folder), FORMATS)
+    storage.save(tree, folder / storage.RESULT_FILE, force)
+    for name in outdated:
+        (folder / name).unlink(missing_ok=True)
+    if kept := write_views(tree, folder, formats, force):
+        raise InputError(
+            f"{folder / kept[0]} exists already and was left as it is; the result is stored, and "
+            f"`jaxpop report {folder} --out OTHER` writes all its files elsewhere"
+        )
+
+
+def write_views(tree: xr.DataTree, folder: Path, formats: Sequence[str], force: bool) -> list[str]:
+    """Write the tables, the figures and the page. Returns the files that exist already and were left alone."""
+    kept = [] if force else [name for name in _file_names(tree, formats) if (folder / name).exists()]
+    for name, content in _views(tree, formats):
+        if name not in kept:
+            with writing(folder / name) as scratch:
+                scratch.write_bytes(content)
+    return kept
+
+
+def _stem(name: str) -> str:
+    """Names in a stored file are input like any other, and must not lead out of the folder."""
+    return re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")
+
+
+def _file_names(tree: xr.DataTree, formats: Sequence[str]) -> list[str]:
+    figures = [f"{_stem(name)}.{kind}" for name in plots_of(tree) for kind in formats]
+    return ["result.json", *(f"{_stem(name)}.csv" for name in table_names(tree)), *figures, PAGE]
+
+
+def _views(tree: xr.DataTree, formats: Sequence[str]) -> Iterator[tuple[str, bytes]]:
+    yield "result.json", json.dumps(document(tree), allow_nan=False).encode()
+    for name in table_names(tree):
+        yield f"{_stem(name)}.csv", as_csv(table_of(tree, name))
+    pictures = {}
+    for name, plot in plots_of(tree).items():
+        figure = draw(tree, name)
+        svg = pictures[caption(name, plot)] = rendered(figure, "svg")
+        figure.set_layout_engine("none")  # the layout is done, and is the slowest part
+        yield from (
+            (f"{_stem(name)}.{kind}", svg if kind == "svg" else rendered(figure, kind)) for kind in formats
+        )
+    yield PAGE, page_html(tree, pictures).encode()

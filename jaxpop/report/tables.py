@@ -1,0 +1,83 @@
+"""A result's tidy tables."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxpop.record import number
+from jaxpop.table import as_text
+
+_SHOWN = (
+    "columns",
+    "parameters",
+    "metrics",
+    "probabilities",
+    "indices",
+    "grid",
+    "tests",
+    "fits",
+    "claims",
+    "table",
+)
+_MOST_CSV_ROWS = 1_000_000  # what a spreadsheet opens
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+
+
+def table_names(tree: xr.DataTree) -> list[str]:
+    """The groups that are tables. Kept members count if a spreadsheet could open them."""
+    kept = "members" in tree.children and tree["members"].sizes["member"] <= _MOST_CSV_ROWS
+    return [name for name, group in tree.children.items() if group.attrs.get("table")] + ["members"] * kept
+
+
+def table_of(tree: xr.DataTree, name: str) -> pd.DataFrame:
+    """One row per combination of a group's coordinates."""
+    dataset = tree[name].to_dataset()
+    if name == "members":
+        parts = [dataset[part].to_pandas() for part in ("failed", "parameters", "metrics")]
+        return pd.concat([parts[0].rename("failed"), *parts[1:]], axis=1).reset_index()
+    dims = next(iter(dataset.data_vars.values())).dims
+    labels = [dim for dim in dims if dim not in ("row", "observation")]
+    others = [coord for coord in dataset.coords if coord not in dims]
+    return dataset.to_dataframe(dims).reset_index()[[*labels, *others, *dataset.data_vars]]
+
+
+def tables_of(tree: xr.DataTree) -> dict[str, pd.DataFrame]:
+    """All of them."""
+    return {name: table_of(tree, name) for name in table_names(tree)}
+
+
+def shown_tables(tree: xr.DataTree) -> dict[str, pd.DataFrame]:
+    """Those that a person reads, without the columns that are empty."""
+    tables = {name: table_of(tree, name) for name in _SHOWN if name in tree.children}
+    return {
+        name: table.loc[:, (table.notna() & (table != "")).any() | table.columns.isin(["value"])]
+        for name, table in tables.items()
+    }
+
+
+def cell_text(column: str, value: object) -> str:
+    """A cell for a person to read."""
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return (
+            "–"
+            if np.isnan(value)
+            else f"{value:.3f}"
+            if column == "r_hat"
+            else number(value, 3 if "ess" in column else 4).replace(",", "")
+        )
+    return as_text(value)
+
+
+def as_csv(table: pd.DataFrame) -> bytes:
+    """CSV that a spreadsheet opens as UTF-8, and in which no label becomes a formula."""
+
+    def as_label(cell: object) -> object:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    texts = {name: table[name].map(as_label) for name in table if table[name].dtype.kind == "O"}
+    content = table.assign(**texts).rename(columns=as_label).to_csv(index=False)
+    return content.encode("utf-8" if content.isascii() else "utf-8-sig")

@@ -1,0 +1,90 @@
+"""The one type that every function returns."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxpop.errors import InputError
+from jaxpop.inference.labelling import flat_draws
+from jaxpop.io import storage
+from jaxpop.record import facts_of, notes_of
+from jaxpop.report.document import document
+from jaxpop.report.tables import shown_tables, tables_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result(xr.DataTree):
+    """An xarray tree that can show and store itself. A fit has ArviZ's groups, so ArviZ takes it as it is."""
+
+    __slots__ = ()
+
+    @classmethod
+    def _of(cls, tree: xr.DataTree) -> "Result":
+        return cls(tree.to_dataset(), dict(tree.children))
+
+    @property
+    def answer(self) -> str:
+        """What was found, in a sentence."""
+        return self.attrs["answer"]
+
+    @property
+    def converged(self) -> bool:
+        """False only for a fit that should not be reported."""
+        return facts_of(self).get("converged", True)
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The tidy tables that are also written as CSV."""
+        return tables_of(self)
+
+    def summary(self) -> pd.DataFrame:
+        """The main table, indexed by what each row is about."""
+        table = next(iter(shown_tables(self).values()))
+        return table.set_index(list(table.columns[: 2 if self.attrs["kind"] == "fits" else 1]))
+
+    def to_json(self) -> dict[str, Any]:
+        """The document that `--json` prints."""
+        return document(self)
+
+    def draws(self) -> dict[str, np.ndarray]:
+        """A fit's posterior draws by full parameter name, with the chains end to end."""
+        if self.attrs["kind"] != "fit":
+            raise InputError("only a single fit has draws()")
+        names = self["parameters"]["parameter"].to_numpy()
+        return dict(zip(names, flat_draws(self).reshape(-1, len(names)).T, strict=True))
+
+    def plot(self, name: str | None = None) -> "Figure":
+        """The main figure, or the one of this name, such as `priors`."""
+        from jaxpop.report.figures import draw
+
+        return draw(self, name)
+
+    def save(
+        self, path: str | Path, *, force: bool = False, formats: Sequence[str] = ("png", "svg", "pdf")
+    ) -> None:
+        """Write to a `.nc` file; or to a folder, with the tables, the figures and the page beside it."""
+        if Path(path).suffix == ".nc":
+            return storage.save(self, Path(path), force)
+        from jaxpop.report.folder import write_folder
+
+        return write_folder(self, Path(path), formats, force)
+
+    def __repr__(self) -> str:
+        if "answer" not in self.attrs:
+            return super().__repr__()
+        tables = (table.to_string(index=False, max_rows=60) for table in shown_tables(self).values())
+        notes = "\n".join(f"{note.level.capitalize()}: {note.text}" for note in notes_of(self))
+        return "\n\n".join(filter(None, [self.answer, facts_of(self).get("verdict"), *tables, notes]))
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        from jaxpop.report.page import summary_html
+
+        return summary_html(self) if "answer" in self.attrs else super()._repr_html_()

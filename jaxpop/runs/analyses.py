@@ -1,0 +1,196 @@
+"""The classical analyses as commands."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+import xarray as xr
+from pydantic import TypeAdapter, ValidationError
+
+from jaxpop import analysis
+from jaxpop.engine.scenario import Scenario
+from jaxpop.errors import InputError, unknown
+from jaxpop.inference.labelling import flat_draws
+from jaxpop.io import storage
+from jaxpop.io.source import Source, WeatherSource
+from jaxpop.models.parameters import elements
+from jaxpop.record import INTERVAL, facts_of, notices, record, tabular
+from jaxpop.runs.inputs import provenance, source_described
+from jaxpop.runs.loading import described
+from jaxpop.runs.request import Request, changed_source
+from jaxpop.runs.tasks import is_stored, request_after
+
+
+class Plot(NamedTuple):
+    """Which columns of an analysis make its picture."""
+
+    x: str
+    y: tuple[str, ...]
+    x_label: str
+    y_label: str
+    by: str = ""
+
+
+class Analysis(NamedTuple):
+    function: Callable[..., Any]
+    plot: Plot | None = None
+
+
+_DEGREE_DAYS = "degree-days (°C · days)"
+ANALYSES = {
+    "life-table": Analysis(
+        analysis.life_table, Plot("stage", ("survivorship",), "stage", "survivorship (share)", "year")
+    ),
+    "growth-rates": Analysis(
+        analysis.growth_rates, Plot("density", ("growth",), "density (as in the data)", "r (per step)")
+    ),
+    "eigen": Analysis(
+        analysis.eigen_analysis, Plot("stage", ("stable_stages", "elasticity"), "stage", "share")
+    ),
+    "key-factors": Analysis(
+        analysis.key_factors, Plot("stage", ("forward", "backward"), "stage", "slope of log densities")
+    ),
+    "growth-density": Analysis(analysis.growth_against_density),
+    "survivorship": Analysis(
+        analysis.survivorship_regressions, Plot("stage", ("slope",), "stage", "slope (per unit of density)")
+    ),
+    "equilibria": Analysis(analysis.equilibria),
+    "degree-days": Analysis(
+        analysis.degree_days, Plot("date", ("cumulative",), "date", "degree-days, summed")
+    ),
+    "lactin": Analysis(analysis.lactin_limits),
+    "survival-curve": Analysis(
+        analysis.survival_curve, Plot("degree_days", ("expected", "survival"), _DEGREE_DAYS, "share alive")
+    ),
+    "fertility-curve": Analysis(
+        analysis.cumulative_fertility,
+        Plot("degree_days", ("expected", "fertility"), _DEGREE_DAYS, "share of eggs laid"),
+    ),
+    "goodness": Analysis(analysis.goodness_of_fit),
+    "residuals": Analysis(analysis.residuals_against),
+    "polynomial": Analysis(analysis.polynomial_regression),
+    "chi-square": Analysis(analysis.chi_square_tests),
+    "aggregate": Analysis(
+        analysis.aggregate_bounds,
+        Plot("initial", ("lower", "upper", "change"), "animals at first", "net change (animals)"),
+    ),
+}
+
+
+def run_analysis(name: str, run: str | None, changes: Mapping[str, Any]) -> xr.DataTree:
+    """An analysis of `--data`, of a run's data or model, or of a stored fit."""
+    if name not in ANALYSES:
+        raise unknown("analysis", name, ANALYSES)
+    changes = {key: value for key, value in changes.items() if value is not None}
+    function, plot = ANALYSES[name]
+    if name == "equilibria" or (name == "eigen" and run):
+        (found, settings), notes = _of_model(name, run, changes), []
+    else:
+        source = _source(name, run, changes)
+        arguments = _arguments(
+            name, {key: value for key, value in changes.items() if key.split(".")[0] != "data"}
+        )
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the answer says the same
+            found = function(source, **arguments)
+        settings, notes = (
+            arguments | ({"data": source_described(source)} if source else {}),
+            provenance(source, "data"),
+        )
+    groups = _eigen_groups(found) if isinstance(found, xr.Dataset) else {"table": tabular(found)}
+    notes = [*notices("analysis", found.attrs["notes"]), *notes]
+    tree = record(
+        "analysis", found.attrs["answer"], groups, notes, analysis=name, plot=plot and plot._asdict()
+    )
+    return storage.stamp(tree, {"command": f"analyze {name}"} | settings)
+
+
+def _source(name: str, run: str | None, changes: Mapping[str, Any]) -> Source | None:
+    kind, keys = WeatherSource if name == "degree-days" else Source, {}
+    if run and is_stored(run):
+        fit = storage.load(run)
+        if "fitted" not in fit.children:
+            raise InputError(f"{run} is not a single fit; give a table with --data")
+        keys = {
+            "frame": fit["fitted"]
+            .to_dataset()
+            .to_dataframe()
+            .rename(columns={facts_of(fit)["column"]: "count"})
+        }
+    elif run and (
+        own := getattr(Request.of(run, "check").run, "weather" if kind is WeatherSource else "data")
+    ):
+        keys = own.model_dump(exclude_defaults=True)
+    keys = changed_source(keys, changes["data"]) if "data" in changes else keys
+    keys |= {key.removeprefix("data."): value for key, value in changes.items() if key.startswith("data.")}
+    if not keys and name != "lactin":
+        raise InputError(f"{name} needs a table; give --data FILE")
+    return kind.checked(keys) if keys else None
+
+
+def _arguments(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Check `--set` values against the function's own signature."""
+    _, *parameters = inspect.signature(ANALYSES[name].function).parameters.values()
+    known, arguments = {each.name: each for each in parameters}, {}
+    for key, value in given.items():
+        if key not in known:
+            raise unknown(f"argument of {name}", key, known)
+        try:
+            listing = value.split(",") if key == "stages" and isinstance(value, str) else value
+            arguments[key] = TypeAdapter(known[key].annotation).validate_python(listing)
+        except ValidationError as error:
+            raise InputError(f"{key} = {value!r} cannot be used: {error.errors()[0]['msg']}") from None
+    for each in parameters:
+        if each.default is each.empty and each.name not in given:
+            raise InputError(f"{name} needs {each.name}; give it with --set {each.name}=VALUE")
+    return arguments
+
+
+def _of_model(name: str, run: str | None, changes: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Equilibria at the parameters' medians, or the eigen-analysis at low density of every posterior draw."""
+    if run is None:
+        raise InputError(f"{name} needs a model: jaxpop analyze {name} RUN")
+    values, draws = {}, {}
+    if is_stored(run):
+        fit = storage.load(run)
+        request, facts = request_after(fit, "simulate", changes), facts_of(fit)
+        values, flat = facts["values"], flat_draws(fit)
+        draws = {key: flat[..., slots[0]].ravel() for key, slots in facts["sources"].items()}
+    else:
+        request = Request.of(run, "simulate", changes)
+    model = request.model()
+    if model.weather:
+        raise InputError(f"{name} does not apply to a model that is driven by weather; simulate it instead")
+    known = elements(model.parameters())
+    given = {key: value for key, value in values.items() if key in known} | request.parameters(model)
+    scenario = Scenario.of(model, given, draws={key: x for key, x in draws.items() if key in known})
+    settings = {"model": described(request.run.model, model), "parameters": scenario.described()}
+    if name == "equilibria":
+        return analysis.equilibria(model, scenario.centre()), settings
+    return analysis.eigen_analysis(
+        analysis.projection_matrices(model, scenario.centre() | scenario.draws)
+    ), settings
+
+
+def _eigen_groups(found: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Medians over the draws, if there are any, with the interval of λ."""
+    ends = (
+        dict(zip(("growth_low", "growth_high"), found["growth"].quantile(INTERVAL).to_numpy(), strict=True))
+        if "draw" in found.dims
+        else {}
+    )
+    middle = found.median("draw", skipna=False) if ends else found
+    scalars = {
+        name: middle[name].item() for name in ("growth", "r", "damping_ratio", "generation_time")
+    } | ends
+    stages = middle[["stable_stages", "reproductive_value"]].assign(
+        elasticity=middle["elasticity"].sum("to_stage", skipna=False)
+    )
+    summary = pd.DataFrame({"metric": list(scalars), "value": list(scalars.values())})
+    entries = middle[["sensitivity", "elasticity"]].drop_attrs().assign_attrs(table=1)
+    return {
+        "metrics": tabular(summary, "metric"),
+        "table": tabular(stages.to_dataframe().reset_index()),
+        "entries": entries,
+    }

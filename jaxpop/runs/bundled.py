@@ -1,0 +1,82 @@
+"""The runs that ship with jaxpop, which double as templates."""
+
+import shutil
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from jaxpop.errors import InputError, unknown, within_limit
+from jaxpop.folders import refuse_to_overwrite, writing
+
+_INSTALLED = Path(__file__).parent / "files"
+FOLDER = _INSTALLED if _INSTALLED.is_dir() else Path(__file__).parents[2] / "fits" / "bundled"
+
+
+def bundled_runs() -> dict[str, Path]:
+    """Each bundled run's file, by name."""
+    return {path.stem: path for path in sorted(FOLDER.glob("*.toml"))}
+
+
+def run_file(run: str | Path) -> Path:
+    """The file at this path, or else the bundled run of this name."""
+    path = Path(run)
+    if path.is_file():
+        return path
+    if path.suffix or len(path.parts) > 1:
+        raise InputError(
+            f"{path} is not a file; check the path, or start from a bundled run with `jaxpop new`"
+        )
+    if str(run) not in bundled_runs():
+        raise unknown("run", run, bundled_runs())
+    return bundled_runs()[str(run)]
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """A run file's keys."""
+    within_limit(f"bytes in {path}", path.stat().st_size, 10**6, "give a run file here, and data with --data")
+    try:
+        return tomllib.loads(path.read_text("utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeError, OSError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not a TOML run file in UTF-8: {error}; correct it, or give data with --data"
+        ) from None
+
+
+def copy_run(name: str, folder: Path, force: bool) -> list[Path]:
+    """Copy a bundled run and its data into a folder."""
+    if name not in bundled_runs():
+        raise unknown("run", name, bundled_runs())
+    keys = read_toml(bundled_runs()[name])
+    names = [f"{name}.toml", *(keys[part]["file"] for part in ("data", "weather") if part in keys)]
+    for each in [] if force else names:
+        refuse_to_overwrite(folder / each)
+    for each in names:
+        with writing(folder / each) as scratch:
+            shutil.copyfile(FOLDER / each, scratch)
+    return [folder / each for each in names]
+
+
+def own_command(keys: dict[str, Any]) -> str:
+    """What a run is for, unless it says: a fit if it has data, and otherwise an ensemble."""
+    return keys.get("command") or ("fit" if "data" in keys else "ensemble")
+
+
+def catalogue() -> dict[str, dict[str, str]]:
+    """What each bundled run is."""
+    found = {}
+    for name, path in bundled_runs().items():
+        keys = read_toml(path)
+        data = (
+            "none"
+            if "data" not in keys
+            else "simulated"
+            if keys["data"].get("simulated")
+            else keys["data"]["credit"]
+        )
+        found[name] = {
+            "command": own_command(keys),
+            "model": keys["model"],
+            "title": keys["title"],
+            "data": data,
+        }
+    return found

@@ -1,0 +1,165 @@
+"""Each command, from a request to a result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from jaxpop.analysis import elasticity, screening
+from jaxpop.analysis.power import Power
+from jaxpop.analysis.sobol import Sobol
+from jaxpop.analysis.study import Study
+from jaxpop.engine.ensemble import Ensemble
+from jaxpop.engine.hardware import computing_on, devices, platform_of
+from jaxpop.engine.jobs import Job
+from jaxpop.engine.scenario import Scenario
+from jaxpop.engine.simulate import simulate
+from jaxpop.engine.spreads import as_value
+from jaxpop.engine.timeline import Timeline
+from jaxpop.errors import InputError
+from jaxpop.inference.calibration import Calibration
+from jaxpop.inference.fit import fit
+from jaxpop.inference.many import SiteFits
+from jaxpop.inference.prediction import outlook
+from jaxpop.io.storage import settings_of, stamp
+from jaxpop.io.weather import Weather
+from jaxpop.models import Model
+from jaxpop.record import Note, add_notes, notes_of, plain
+from jaxpop.runs.checking import check_fit, check_scenario
+from jaxpop.runs.inputs import FitInputs, provenance, source_described, weather_days
+from jaxpop.runs.loading import described
+from jaxpop.runs.request import Request
+
+
+@dataclass
+class Task:
+    """Checked work, not yet begun. `work` is a job where it comes in pieces."""
+
+    request: Request
+    model: Model
+    work: Job | Callable[[], xr.DataTree]
+    notes: list[Note] = field(default_factory=list)
+    sources: tuple[str, ...] = ()
+    posterior: xr.DataTree | None = None
+    weather: Weather | None = None
+
+    def run(self) -> xr.DataTree:
+        with computing_on(devices(self.request.run.device)[0]):
+            return self.stamped(self.work.run() if isinstance(self.work, Job) else self.work())
+
+    def settings(self) -> dict[str, Any]:
+        """All that decides the answer, as plain data."""
+        request, run = self.request, self.request.run
+        sections = {"calibrate": ("fit", "calibrate"), "check": ("fit",)}.get(
+            request.command, (request.command,)
+        )
+        parameters = request.parameters(self.model, base=self.posterior is None)
+        return plain(
+            {
+                "command": request.command,
+                "run": request.name,
+                "title": run.title,
+                "model": described(run.model, self.model),
+            }
+            | {
+                "seed": run.seed,
+                "steps": run.steps,
+                "device": platform_of(run.device),
+                "parameters": _as_written(parameters),
+            }
+            | {name: getattr(run, name).model_dump(exclude={"parameters"}) for name in sections}
+            | {name: source_described(getattr(run, name)) for name in self.sources}
+            | ({} if self.posterior is None else {"posterior": settings_of(self.posterior)})
+        )
+
+    def stamped(self, tree: xr.DataTree) -> xr.DataTree:
+        add_notes(tree, self.notes)
+        if self.weather and tree.attrs["kind"] == "fit":  # so that a forecast needs no other file
+            tree["weather"] = xr.Dataset.from_dataframe(self.weather.daily[list(self.model.weather)])
+        return stamp(tree, self.settings(), self.request.run.seed)
+
+
+def _as_written(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _as_written(each) for key, each in value.items()}
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+        return [_as_written(each) for each in value]
+    return as_value(value)
+
+
+def prepare(request: Request, posterior: xr.DataTree | None = None) -> Task:
+    """Read and check everything. `predict` and `sensitivity` take their parameters from a `posterior`."""
+    try:
+        with computing_on(devices("cpu")[0]):
+            if request.command in ("fit", "calibrate") or (request.command == "check" and request.run.data):
+                return _on_data(request)
+            return _forward(request, posterior)
+    except InputError as error:
+        raise request.explain(error) from error.__cause__
+
+
+def _on_data(request: Request) -> Task:
+    run, inputs = request.run, FitInputs.read(request)
+    settings, how = inputs.settings, (run.seed, platform_of(run.device))
+    work: Job | Callable[[], xr.DataTree]
+    if request.command == "fit" and settings.by:
+        work = SiteFits(inputs.table, inputs.pose, settings, *how)
+    else:
+        first_site = (
+            inputs.table[settings.by] == min(inputs.table[settings.by])
+            if settings.by
+            else range(len(inputs.table))
+        )
+        problem = inputs.pose(inputs.table.select(first_site))
+        work = Calibration(problem, settings, run.calibrate, *how)
+        work = {
+            "fit": partial(fit, problem, settings, *how),
+            "check": partial(check_fit, inputs, problem),
+        }.get(request.command, work)
+    sources = ("data", "weather") if inputs.weather else ("data",)
+    return Task(
+        request,
+        inputs.model,
+        work,
+        [note for name in sources for note in provenance(getattr(run, name), name)],
+        sources,
+        weather=inputs.weather,
+    )
+
+
+def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
+    run, model = request.run, request.model()
+    if posterior is None:
+        weather, first_date, notes = weather_days(run, model, days=run.steps)
+        scenario, timeline = (
+            Scenario.of(model, request.parameters(model), run.steps, weather),
+            Timeline(first_date=first_date),
+        )
+    else:
+        changes = request.parameters(model, base=False)
+        scenario, timeline, notes = outlook(
+            posterior, model, changes, run.steps, run.predict, partial(weather_days, run, model)
+        )
+        notes += [note for note in notes_of(posterior) if note.topic in ("source", "fit")]
+    how = run.seed, platform_of(run.device)
+    works: dict[str, Callable[[], Any]] = {
+        "simulate": lambda: partial(simulate, scenario, run.simulate.metrics, run.seed, timeline),
+        "ensemble": lambda: Ensemble(scenario, run.ensemble, *how, timeline),
+        "predict": lambda: Ensemble(scenario, run.predict, *how, timeline),
+        "power": lambda: Power(scenario, run.power, *how).run,
+        "sensitivity": lambda: _sensitivity(Study(scenario, run.sensitivity, *how)),
+        "check": lambda: partial(check_scenario, scenario),
+    }
+    return Task(
+        request, model, works[request.command](), notes, ("weather",) * bool(model.weather), posterior
+    )
+
+
+def _sensitivity(study: Study) -> Job | Callable[[], xr.DataTree]:
+    method = study.settings.method or (
+        "grid" if study.settings.grid else "elasticity" if study.scenario.draws else "sobol"
+    )
+    methods = {"morris": screening.morris, "grid": screening.grid, "elasticity": elasticity.elasticities}
+    return Sobol(study) if method == "sobol" else partial(methods[method], study)

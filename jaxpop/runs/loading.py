@@ -1,0 +1,123 @@
+"""From a model's name, or a user's Python file, to a model."""
+
+import hashlib
+import sys
+import traceback
+import types
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpop.engine.scenario import Scenario
+from jaxpop.engine.stepping import root_key, run_member
+from jaxpop.errors import InputError, listed, unknown
+from jaxpop.io.public import checksum
+from jaxpop.models import DegreeDay, Dispersal, Leslie, Model, Recovery
+
+BUILT_IN: dict[str, type[Model]] = {
+    "leslie": Leslie,
+    "degree_day": DegreeDay,
+    "recovery": Recovery,
+    "dispersal": Dispersal,
+}
+USER_MODULES = "jaxpop_user_model_"
+
+
+def model_file(name: object) -> tuple[Path, str] | None:
+    """The file and the class in `FILE.py:CLASS`, where the class may be left out."""
+    file, dot_py, rest = name.rpartition(".py") if isinstance(name, str) else ("", "", "")
+    return (Path(file + dot_py), rest[1:]) if dot_py and rest[:1] in ("", ":") else None
+
+
+def model_class(name: Any) -> type[Model]:
+    """Only a name that ends in `.py` or `.py:CLASS` runs any code."""
+    if isinstance(name, Model) or (isinstance(name, type) and issubclass(name, Model)):
+        return name if isinstance(name, type) else type(name)
+    if not (named := model_file(name)):
+        if str(name) not in BUILT_IN:
+            raise unknown("model", name, [*BUILT_IN, "FILE.py:CLASS"])
+        return BUILT_IN[name]
+    path, wanted = named
+    if not path.is_file():
+        raise InputError(f"the model file {path} is not there; check the path")
+    module = _module(path.resolve(), path.read_bytes())
+    own = {
+        key: each
+        for key, each in vars(module).items()
+        if isinstance(each, type) and issubclass(each, Model) and each.__module__ == module.__name__
+    }
+    if wanted and wanted not in own:
+        raise unknown(f"model class in {path.name}", wanted, own)
+    if not wanted and len(own) != 1:
+        raise InputError(
+            f"{path} has {len(own)} subclasses of jaxpop.Model ({listed(own)}); name one as {path.name}:CLASS"
+        )
+    return own[wanted or next(iter(own))]
+
+
+@cache
+def _module(path: Path, code: bytes) -> types.ModuleType:
+    module = types.ModuleType(USER_MODULES + hashlib.sha256(code).hexdigest()[:12])
+    module.__file__, sys.modules[module.__name__] = str(path), module
+    with _blaming(path):
+        exec(compile(code, path, "exec"), vars(module))
+    return module
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """A mistake in a user's model is bad input like any other: one line, with its place."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
+        ]
+        place = f"{path.name}, line {lines[-1]}" if lines else path.name
+        raise InputError(
+            f"{place}: {type(error).__name__}: {' '.join(str(error).split())[:400]}; correct the model"
+        ) from error
+
+
+def build_model(name: Any, options: Mapping[str, Any]) -> Model:
+    """The model with these options. One from a file is tried out at once."""
+    kind = model_class(name)
+    known = [option.name for option in fields(kind)]
+    for option in options:
+        if option not in known:
+            raise unknown("model option", option, known)
+    if not (named := model_file(name)):
+        return replace(name, **options) if isinstance(name, Model) else kind(**options)
+    with _blaming(named[0].resolve()):
+        model = kind(**options)
+        _try_out(model)
+    return model
+
+
+@cache
+def _try_out(model: Model) -> None:
+    scenario = Scenario.of(model, steps=2, weather=dict.fromkeys(model.weather, np.ones(2)))
+    with jax.enable_x64(True):
+        jax.eval_shape(
+            lambda values: run_member(scenario, values, root_key(0), tuple(model.metrics()), True),
+            scenario.fixed,
+        )
+
+
+def described(name: Any, model: Model) -> dict[str, Any]:
+    """A model as a result records it: its name and options, and for a user's file its checksum."""
+    built_in = next((key for key, kind in BUILT_IN.items() if type(model) is kind), None)
+    named = model_file(name)
+    return {
+        "name": built_in or f"{named[0].name + ':' if named else ''}{type(model).__name__}",
+        "options": {option.name: getattr(model, option.name) for option in fields(model)},
+        "sha256": checksum(named[0]) if named else None,
+    }

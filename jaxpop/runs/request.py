@@ -1,0 +1,151 @@
+"""A run, with the changes that options or keyword arguments make to it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from jaxpop.errors import InputError, unknown
+from jaxpop.io.source import as_keys
+from jaxpop.models import Model
+from jaxpop.runs.bundled import own_command, read_toml, run_file
+from jaxpop.runs.loading import BUILT_IN, build_model, model_class, model_file
+from jaxpop.runs.schema import Run
+
+_OF_THE_OLD_FILE = ("file", "url", "sha256", "frame", "credit", "simulated")
+_SECTIONS = {"check": "fit"}
+_LAYERS = {"sensitivity": ("ensemble", "sensitivity"), "calibrate": ("fit",), "check": ("fit",)}
+
+
+@dataclass(frozen=True)
+class Request:
+    """`overrides` are parameter values that lie over all of the run's."""
+
+    run: Run
+    command: str
+    name: str = ""
+    overrides: dict[str, Any] = field(default_factory=dict)
+    unchanged: Model | None = None
+    """The model as the run file has it, if its options were changed."""
+
+    @classmethod
+    def of(cls, what: Any, command: str | None, changes: Mapping[str, Any] | None = None) -> "Request":
+        """`what` is a run file, a bundled run's name, a model or a model's name.
+
+        Each change is a parameter, a model option, a setting of the command, or any key of a run file by its
+        dotted path. Without a `command`, the run's own is taken.
+        """
+        keys, name = _keys(what)
+        command = command or own_command(keys)
+        _checked(keys, name)
+        changes = {key: value for key, value in (changes or {}).items() if value is not None}
+        keys["model"] = changes.pop("model", keys["model"])
+        before = dict(keys.get("options", {}))
+        options = [option.name for option in fields(model_class(keys["model"]))]
+        keys["options"] = (
+            before | changes.pop("options", {}) | {key: changes.pop(key) for key in options if key in changes}
+        )
+        model, overrides = build_model(keys["model"], keys["options"]), dict(changes.pop("parameters", {}))
+        section = _SECTIONS.get(command, command)
+        settings = Run.model_fields[section].annotation.model_fields if section in Run.model_fields else {}  # type: ignore[union-attr]
+        for key, value in changes.items():
+            head = key.split(".")[0]
+            if key.split("[")[0] in model.parameters():
+                overrides[key] = value
+            elif key in ("data", "weather"):
+                keys[key] = changed_source(keys.get(key, {}), value)
+            elif head in settings or head in Run.model_fields:
+                _put(keys, f"{section}.{key}" if head in settings else key, value)
+            else:
+                overrides[key] = (
+                    value  # a fit's own parameter, or a mistake that is reported with all known names
+                )
+        unchanged = build_model(keys["model"], before) if keys["options"] != before else None
+        return cls(_checked(keys, ""), command, name, overrides, unchanged)
+
+    def model(self) -> Model:
+        return build_model(self.run.model, self.run.options)
+
+    def parameters(self, model: Model, base: bool = True) -> dict[str, Any]:
+        """The run's values, the command's over them, and the overrides on top.
+
+        A run file's value for a parameter that a changed option removed is dropped with it.
+        """
+        sections = [
+            getattr(self.run, name)
+            for name in _LAYERS.get(self.command, (self.command,))
+            if hasattr(self.run, name)
+        ]
+        layers = [section.parameters for section in ([self.run, *sections] if base else sections[-1:])]
+        gone = self.unchanged.parameters().keys() - model.parameters().keys() if self.unchanged else ()
+        merged: dict[str, Any] = {}
+        for layer in [
+            *({k: v for k, v in each.items() if k.split("[")[0] not in gone} for each in layers),
+            self.overrides,
+        ]:
+            ordered = dict(sorted(layer.items(), key=lambda item: "[" in item[0]))
+            merged = {key: value for key, value in merged.items() if key not in layer} | ordered
+        return merged
+
+    def explain(self, error: InputError) -> InputError:
+        """An error about a parameter, told with where that parameter came from and what else it might have meant."""
+        model, section = self.model(), getattr(self.run, _SECTIONS.get(self.command, self.command), self.run)
+        for key in self.overrides:
+            if (
+                str(error).startswith(f"unknown parameter '{key}'")
+                and "[" not in key
+                and "did you mean" not in str(error)
+            ):
+                names = [
+                    *model.parameters(),
+                    *(option.name for option in fields(model)),
+                    *type(section).model_fields,
+                ]
+                return unknown("parameter or setting", key, names)
+        ours = any(
+            f"parameter '{key}'" in str(error) or f"parameter {key} " in str(error) for key in self.overrides
+        )
+        in_file = self.name and not ours and str(error).startswith(("unknown parameter", "parameter "))
+        return InputError(f"{self.name}: {error}") if in_file else error
+
+
+def changed_source(keys: Mapping[str, Any], data: Any) -> dict[str, Any]:
+    """A source with other data. How it is read stays; what was said of the old file goes."""
+    return {key: value for key, value in keys.items() if key not in _OF_THE_OLD_FILE} | as_keys(data)
+
+
+def _keys(what: Any) -> tuple[dict[str, Any], str]:
+    what = str(what) if isinstance(what, Path) else what
+    if not isinstance(what, str) or what in BUILT_IN or model_file(what):
+        return {"model": what}, ""
+    path = run_file(what)
+    keys = read_toml(path)
+    for part in ("data", "weather"):
+        if isinstance(keys.get(part), str):
+            keys[part] = {"file": keys[part]}
+        if isinstance(keys.get(part), dict) and isinstance(keys[part].get("file"), str):
+            keys[part]["file"] = path.parent / keys[part]["file"]
+    if model_file(keys.get("model")):
+        keys["model"] = str(path.parent / keys["model"])
+    return keys, path.name
+
+
+def _checked(keys: Mapping[str, Any], name: str) -> Run:
+    try:
+        return Run.checked(keys)
+    except InputError as error:
+        raise (InputError(f"{name}: {error}") if name else error) from None
+
+
+def _put(keys: dict[str, Any], path: str, value: Any) -> None:
+    """Paths have at most three parts, so that a column's name may hold dots."""
+    *tables, last = path.split(".", 2)
+    for name in tables:
+        if not isinstance(keys.setdefault(name, {}), dict):
+            raise InputError(f"{path} cannot be set, since {name} is not a table; set {name} itself")
+        keys = keys[name]
+    keys[last] = (
+        keys.get(last, {}) | value
+        if isinstance(value, dict) and isinstance(keys.get(last, {}), dict)
+        else value
+    )
