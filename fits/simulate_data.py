@@ -53,12 +53,13 @@ def season(rng: np.random.Generator, days: pd.DataFrame) -> pd.DataFrame:
 def competition(rng: np.random.Generator) -> pd.DataFrame:
     """Each species alone, and both together, counted 26 times."""
     species, parts = ["Hexagenia", "Chironomus"], []
+    values = {"r": [0.9, 0.6], "K": [350, 100], "competition": [0.0001, 0.001]}
     for culture, initial in {
         "Hexagenia alone": [10, 0],
         "Chironomus alone": [0, 10],
         "mixed": [10, 10],
     }.items():
-        run = jaxpop.simulate("recovery", {"r": [0.9, 0.6], "initial": initial}, species=species, steps=25)
+        run = jaxpop.simulate("recovery", values | {"initial": initial}, species=species, steps=25)
         table = run.tables["trajectory"]
         table = table[table["series"].isin(np.compress(initial, species))]
         columns = {

@@ -1,54 +1,83 @@
-"""How jaxpop asks XLA to compile: options, whole-loop kernels, and the cache on disk."""
+"""How jaxpop asks XLA to compile: options, whole-kernel routines, and the cache on disk."""
 
+import functools
 import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax import lax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
+from jaxpop.engine.hardware import current_device
 from jaxpop.folders import cache_folder
 
 _CACHE_BYTES = 500 * 2**20
+_DISPATCHES_EACH_OPERATION = jax.__version_info__ < (0, 11)
 
 _OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-if jax.__version_info__ < (0, 11):  # the older emitters compile in half the time, and run as fast
-    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+if _DISPATCHES_EACH_OPERATION:  # neither the newer emitters nor library fusions can be part of one routine
+    _OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 
-_ELEMENTWISE = frozenset(
-    """abs add and broadcast_in_dim ceil clamp concatenate convert_element_type cos custom_jvp_call div
-    dynamic_slice eq exp expm1 floor ge gt integer_pow is_finite jit le log log1p logistic lt max min mul ne neg
-    not or pow random_fold_in rem reshape round rsqrt select_n shift_left sign sin slice split sqrt square squeeze stack sub
-    tanh unstack""".split()  # noqa: SIM905
+_JOINABLE = frozenset(
+    """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp closed_call concatenate
+    cond convert_element_type copy cos cumlogsumexp cummax cummin cumprod cumsum custom_jvp_call custom_vjp_call
+    digamma div dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge
+    gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg nextafter not or pad
+    population_count pow random_bits random_fold_in random_seed random_split random_unwrap random_wrap reduce_and
+    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan scatter scatter-add
+    select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
+    stop_gradient sub tanh tile transpose unstack while xor""".split()  # noqa: SIM905
 )
 
 
 def kernel(*static: str) -> Callable[[Callable[..., Any]], Any]:
-    """`jax.jit` with jaxpop's compiler options. The undecorated function stays at `__wrapped__`."""
-    return lambda function: jax.jit(function, static_argnames=static, compiler_options=_OPTIONS)
+    """`jax.jit` with jaxpop's options. The `static` arguments are keywords; the plain function is `__wrapped__`."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        plain = jax.jit(function, static_argnames=static, compiler_options=_OPTIONS)
+        if not _DISPATCHES_EACH_OPERATION:
+            return plain
+        joined = jax.jit(
+            functools.partial(_as_one_routine, function), static_argnames=static, compiler_options=_OPTIONS
+        )
+
+        @functools.wraps(function)
+        def call(*args: Any, **options: Any) -> Any:
+            return (
+                joined(*args, **options)[1] if current_device().platform == "cpu" else plain(*args, **options)
+            )
+
+        return call
+
+    return decorate
 
 
-def joined_scan(body: Callable[..., Any], carry: Any, inputs: Any) -> Any:
-    """`lax.scan`, compiled for a CPU as a single routine if its body is elementwise arithmetic.
+def _as_one_routine(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """Have XLA compile a whole kernel as one CPU routine, as it does unasked for very small loops.
 
-    XLA otherwise dispatches each operation of each step on its own, which costs more than the arithmetic of a
-    cache-sized tile. It joins small loops unasked; this marks a larger one in the same way. Other bodies must
-    stay unmarked: XLA cannot join scatters or library calls, and a shared reduction aborts the compiler.
+    JAX 0.10, the last for Python 3.11, otherwise dispatches every operation of every step on its own, which
+    makes ensembles 3 times and gradients 30 times slower. A routine cannot call a library such as LAPACK, so
+    only known operations are joined. An argument that it does not read aborts the compiler, so it reads all.
     """
-    scan = jax.jit(lambda carry, inputs: lax.scan(body, carry, inputs))
-    operations = _operations(scan.trace(carry, inputs).jaxpr.jaxpr)
-    (first, *others), structure = jax.tree.flatten(scan(carry, inputs))
-    if [name for name in operations if name not in _ELEMENTWISE] == ["scan"]:
-        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-    return structure.unflatten([first, *others])
+
+    @jax.jit
+    def routine(*args: Any) -> Any:
+        read = sum(jnp.ravel(leaf)[0].astype(float) for leaf in jax.tree.leaves(args) if jnp.size(leaf))
+        return read, function(*args, **options)
+
+    read, found = routine(*args)
+    if set(_operations(routine.trace(*args).jaxpr.jaxpr)) <= _JOINABLE:
+        read = set_xla_metadata(read, xla_cpu_small_call="true", inlineable="false")
+    else:
+        print("NOT JOINED", function.__name__, set(_operations(routine.trace(*args).jaxpr.jaxpr)) - _JOINABLE)
+    return read, found
 
 
 def _operations(jaxpr: Any) -> Iterator[str]:
     for equation in jaxpr.eqns:
-        if equation.params.get("axes") != ():  # the sum of a scalar is no reduction
-            yield equation.primitive.name
+        yield equation.primitive.name
         for inner in jaxprs_in_params(equation.params):
             yield from _operations(inner)
 

@@ -1,7 +1,7 @@
 """One member's run: the only loop over time outside the fits."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -38,7 +38,6 @@ def run_member(
     metrics: tuple[str, ...] = (),
     record: bool = False,
     conditions: Any = None,
-    scan: Callable[..., Any] = lax.scan,
 ) -> Outcome:
     """Run the model with `values` in place of the scenario's fixed ones."""
     model, lead, values = scenario.model, scenario.lead, {**scenario.fixed, **values}
@@ -78,7 +77,7 @@ def run_member(
         state, _ = lax.scan(advance_unit, state, jax.tree.map(lambda x: x[:lead], schedule))
     first = model.observe(p, state)
     memory = {name: f.start(p, jnp.asarray(lead, float), pick(first, f.series)) for name, f in folds.items()}
-    (state, finite, memory), later = scan(
+    (state, finite, memory), later = lax.scan(
         advance_and_look, (state, _is_finite(state), memory), jax.tree.map(lambda x: x[lead:], schedule)
     )
     last = model.observe(p, state)

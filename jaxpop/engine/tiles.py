@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.engine.compiling import joined_scan, kernel
+from jaxpop.engine.compiling import kernel
 from jaxpop.engine.hardware import current_device
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import Outcome, conditions_of, conditions_vary, root_key, run_member
@@ -72,7 +72,6 @@ class Tiling:
                 metrics=self.metrics,
                 record=self.record,
                 tile=tile,
-                cpu=device.platform == "cpu",
             )
 
     def evaluate(self, members: np.ndarray, given: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -94,7 +93,7 @@ def tile_size(footprint: Footprint, device: Any) -> int:
     )
 
 
-@kernel("metrics", "record", "tile", "cpu")
+@kernel("metrics", "record", "tile")
 def run_block(
     scenario: Scenario,
     seed: Array,
@@ -105,7 +104,6 @@ def run_block(
     metrics: tuple[str, ...],
     record: bool,
     tile: int,
-    cpu: bool,
 ) -> Block:
     """Draw and run the first `count` members, tile by tile, without leaving the device."""
     model = scenario.model
@@ -118,8 +116,7 @@ def run_block(
         return values, key, conditions_of(model, scenario.fixed | values, scenario.weather) if vary else None
 
     def run(values: dict[str, Array], key: Array, conditions: Any) -> Outcome:
-        scan = joined_scan if cpu else lax.scan
-        return run_member(scenario, values, key, metrics, record, conditions if vary else shared, scan)
+        return run_member(scenario, values, key, metrics, record, conditions if vary else shared)
 
     @jax.jit  # traced once, for both its shape and its use
     def run_tile(index: Array) -> Block:

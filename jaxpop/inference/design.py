@@ -52,6 +52,10 @@ class Design(ABC):
         """The design with all that no free parameter affects worked out, once, before sampling."""
         return self
 
+    def condensed(self) -> Self:
+        """A design with the same total likelihood in fewer rows, where there is one."""
+        return self
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -73,8 +77,10 @@ class Layout:
     suggestions: Suggestions
     parameters: dict[str, tuple[Parameter, Value]] = field(default_factory=dict)
     """The design's own parameters, with their priors."""
-    unused: Mapping[str, np.ndarray] = field(default_factory=dict)
+    absent: Mapping[str, np.ndarray] = field(default_factory=dict)
     """For each label, the units that lack it."""
+    counted_first: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """For each label, the units that start from a count of it, and so need no parameter for that."""
     rounds: np.ndarray | None = None
     """Where rows feed into later predictions, the order in which they can be simulated."""
     facts: dict[str, Any] = field(default_factory=dict)
@@ -82,6 +88,12 @@ class Layout:
     @property
     def unit_names(self) -> list[str]:
         return [", ".join(values) for values in zip(*self.units.values(), strict=True)] or [""]
+
+    def unused(self, parameter: Parameter, label: str) -> np.ndarray:
+        """The units in which this label's value of a parameter has no effect."""
+        nowhere = np.zeros(len(self.unit_names), bool)
+        counted = self.counted_first if parameter.role == "initial" else {}
+        return self.absent.get(label, nowhere) | counted.get(label or self.design.model.labels[0], nowhere)
 
 
 def observation_columns(observation: str, trials: str = "trials") -> list[Column]:

@@ -19,7 +19,10 @@ def with_design(model: Model, settings: FitSettings, names: Collection[str]) -> 
     needs["life-table"] = {"year", "stage", "density"}
     needs["series"] = {"date" if "date" in names else "time", "density" if "density" in names else "count"}
     if settings.design is None:
-        best = max(reversed(needs), key=lambda name: len(needs[name] & set(names)) / len(needs[name]))
+        shares = {name: len(needed & set(names)) / len(needed) for name, needed in needs.items()}
+        best = next(
+            (name for name in needs if shares[name] == 1), max(reversed(needs), key=shares.__getitem__)
+        )
         return settings.model_copy(update={"design": best})
     if settings.design not in needs:
         raise unknown("design", settings.design, needs)

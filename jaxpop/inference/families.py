@@ -143,7 +143,9 @@ class ZeroGamma(Observation):
 class Censored(Observation):
     """Development times from daily checks. The prediction is a Weibull curve in days.
 
-    A completed animal finished after `days − 1` and by `days`; any other had not finished by `days`.
+    A completed animal finished after `days − 1` and by `days`; any other had not finished by `days`. A small
+    share of `strays` has exponential times with the same median. Without them, one early animal would be a wall
+    in the likelihood, and one late animal would set the curve's shape.
     """
 
     def checked(self, rows: Rows, table: Table, column: str) -> Rows:
@@ -152,27 +154,43 @@ class Censored(Observation):
         last_check = np.inf if done.all() else rows.value.max()
         return super().checked(rows._replace(limit=np.where(done, last_check, rows.value)), table, column)
 
+    def parameters(self, rows: Rows) -> dict[str, tuple[Parameter, Value]]:
+        declared = Parameter(0, "unit", "", "share of animals that do not follow the curve")
+        return {"strays": (declared, Spread.of("Beta", 2, 100))}
+
     def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
-        curve = Weibull(*mean.T)
-        before, by = curve.hazard(rows.value - 1), curve.hazard(rows.value)
-        return jnp.where(rows.completed > 0, jnp.log(-jnp.expm1(before - by) + 1e-100) - before, -by)
+        def probability(curve: Weibull) -> Array:
+            before, by = curve.hazard(rows.value - 1), curve.hazard(rows.value)
+            return jnp.where(rows.completed > 0, -jnp.exp(-before) * jnp.expm1(before - by), jnp.exp(-by))
+
+        regular, strays = Weibull(*mean.T), noise["strays"]
+        return jnp.log(
+            (1 - strays) * probability(regular) + strays * probability(_of_strays(regular)) + 1e-100
+        )
 
     def variance(self, rows: Rows, mean: Any, noise: Noise) -> Any:
         return (mean[..., 1] / mean[..., 2]) ** 2
 
-    def _days(self, rng: Generator, mean: np.ndarray) -> np.ndarray:
-        curve = Weibull(*np.moveaxis(mean, -1, 0))
-        return np.maximum(np.ceil(curve.age_at(rng.exponential(size=mean.shape[:-1]))), 1)
+    def _days(self, rng: Generator, mean: np.ndarray, noise: Noise) -> np.ndarray:
+        curve, hazard = Weibull(*np.moveaxis(mean, -1, 0)), rng.exponential(size=mean.shape[:-1])
+        days = np.where(
+            rng.random(hazard.shape) < noise["strays"], _of_strays(curve).age_at(hazard), curve.age_at(hazard)
+        )
+        return np.maximum(np.ceil(days), 1)
 
     def draw(self, rng: Generator, rows: Rows, mean: np.ndarray, noise: Noise) -> np.ndarray:
-        return np.minimum(self._days(rng, mean), rows.limit)
+        return np.minimum(self._days(rng, mean, noise), rows.limit)
 
     def centre(self, mean: np.ndarray) -> np.ndarray:
         return Weibull(*np.moveaxis(mean, -1, 0)).age_at(np.log(2))
 
     def simulated(self, rng: Generator, rows: Rows, mean: np.ndarray, noise: Noise) -> Rows:
-        days = self._days(rng, mean)
+        days = self._days(rng, mean, noise)
         return rows._replace(value=np.minimum(days, rows.limit), completed=(days <= rows.limit).astype(float))
+
+
+def _of_strays(curve: Weibull) -> Weibull:
+    return Weibull(0, curve.age_at(np.log(2)) / np.log(2), 1)
 
 
 FAMILIES: dict[str, Observation] = {

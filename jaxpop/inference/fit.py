@@ -32,7 +32,7 @@ def fit(problem: Problem, settings: FitSettings, seed: int, platform: str) -> xr
 
         posterior, converged = approximate(problem.target, settings, seed, platform)
     else:
-        [posterior] = posteriors([problem.target], [0], settings, seed, platform)
+        [posterior] = posteriors([problem.target.condensed()], [0], settings, seed, platform)
         converged = posterior is not None and posterior.summary.converged
     if posterior is None:
         raise InputError(f"{problem.layout.table.source}: {NO_START}")

@@ -1,7 +1,6 @@
 """NumPyro's NUTS, for any number of chains and data sets of one shape."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
 
 from jaxpop.engine.compiling import kernel
@@ -16,21 +16,23 @@ from jaxpop.engine.hardware import in_parallel
 from jaxpop.engine.jobs import report_progress
 from jaxpop.engine.stepping import root_key
 from jaxpop.inference.lanes import over_lanes, stack, take
-from jaxpop.inference.starts import Frame
+from jaxpop.inference.metric import corrected_axes
+from jaxpop.inference.starts import Spot
 from jaxpop.inference.target import Target
 
-_LEG = 250  # iterations between reports of progress
-_MOST_DENSE = 40  # with more unknowns, warm-up is too short to learn a dense mass matrix
+_LEG = 250
+_WINDOWS = (0.15, 0.25, 0.35, 0.25)  # shares of the warm-up; the last one tunes the step size alone
 
 
 class Chain(NamedTuple):
     """One lane of the sampler. `stream` is the seed, the data set's number and the chain's."""
 
     target: Target
-    frame: Frame
-    start: Any
+    spot: Spot
+    axes: Any
     stream: Any
     target_accept: Any
+    step_size: Any = 0.5
 
 
 class Draws(NamedTuple):
@@ -41,46 +43,25 @@ class Draws(NamedTuple):
     stats: dict[str, Any]
 
 
-def _kernels(chain: Chain, warmup: int) -> tuple[Any, Any, Any]:
-    target = chain.target.prepared()
-    potential = jax.jit(lambda w: target.potential(chain.frame.point(w)))
-    initialise, step = hmc(potential)
-    dense = target.size <= _MOST_DENSE
-    options = {"dense_mass": dense, "target_accept_prob": chain.target_accept, "trajectory_length": None}
-    return potential, partial(initialise, num_warmup=warmup, step_size=0.5, **options), step
+@kernel("vectorised")
+def advance(
+    chains: Chain, leg: Array, length: Array, tuning: Array, *, vectorised: bool
+) -> tuple[Spot, Array, Draws]:
+    """Up to 250 iterations of every chain, without leaving the device: its last spot, step size and draws."""
+    start_tuning, tune = dual_averaging()
 
+    def one(chain: Chain) -> tuple[Spot, Array, Draws]:
+        target, key = chain.target.prepared(), root_key(chain.stream[0])
+        for number in (*chain.stream[1:], leg):
+            key = jax.random.fold_in(key, number)
 
-@kernel("warmup", "vectorised")
-def begin(chains: Chain, *, warmup: int, vectorised: bool) -> Any:
-    """Each chain's first state: scattered around its start, unless that lands somewhere hopeless."""
+        def along(axes: Array, w: Array) -> Array:
+            return axes @ w if axes.ndim == 2 else axes * w
 
-    def one(chain: Chain) -> Any:
-        potential, initialise, _ = _kernels(chain, warmup)
-        seed, data_set, number = chain.stream
-        scatter, key = jax.random.split(
-            jax.random.fold_in(jax.random.fold_in(root_key(seed), data_set), number)
-        )
-        points = jnp.stack([chain.start, chain.start + jax.random.normal(scatter, chain.start.shape)])
-        potentials, gradients = lax.map(jax.value_and_grad(potential), points)
-        choice = (potentials[1] < potentials[0] + 20 + 2 * len(chain.start)).astype(int)
-        return initialise(ParamInfo(points[choice], potentials[choice], gradients[choice]), rng_key=key)
+        def point(w: Array) -> Array:
+            return chain.spot.point + along(chain.axes, w)
 
-    return over_lanes(one, vectorised, chains)
-
-
-@kernel("warmup", "vectorised")
-def advance(chains: Chain, states: Any, *, warmup: int, vectorised: bool) -> tuple[Any, Draws]:
-    """One leg of every chain, without leaving the device."""
-
-    def one(chain: Chain, state: Any) -> tuple[Any, Draws]:
-        _, initialise, step = _kernels(chain, warmup)
-        initialise(
-            ParamInfo(state.z, state.potential_energy, state.z_grad), rng_key=state.rng_key
-        )  # arms `step`
-
-        def iterate(state: Any, _: None) -> tuple[Any, Draws]:
-            state = step(state)
-            point = chain.frame.point(state.z)
+        def recorded(state: Any) -> Draws:
             stats = {
                 "diverging": state.diverging,
                 "energy": state.energy,
@@ -89,29 +70,70 @@ def advance(chains: Chain, states: Any, *, warmup: int, vectorised: bool) -> tup
                 "acceptance_rate": state.accept_prob,
                 "step_size": state.adapt_state.step_size,
             }
-            return state, Draws(point, chain.target.reported(point), stats)
+            return Draws(point(state.z), target.reported(point(state.z)), stats)
 
-        return lax.scan(iterate, state, length=_LEG)
+        def iterate(i: Array, carry: tuple[Any, Any, Draws]) -> tuple[Any, Any, Draws]:
+            state, tuner, draws = carry
+            state = step(state)
+            draws = jax.tree.map(
+                lambda all_, new: lax.dynamic_update_index_in_dim(all_, new, i, 0), draws, recorded(state)
+            )
+            tuner = tune(chain.target_accept - state.accept_prob, tuner)
+            size = jnp.where(tuning, jnp.exp(jnp.where(i < length - 1, tuner[0], tuner[1])), chain.step_size)
+            return state._replace(adapt_state=state.adapt_state._replace(step_size=size)), tuner, draws
 
-    return over_lanes(one, vectorised, chains, states)
+        initialise, step = hmc(lambda w: target.potential(point(w)))
+        here = ParamInfo(
+            jnp.zeros(target.size), chain.spot.potential, along(chain.axes.T, chain.spot.gradient)
+        )
+        fixed = {"adapt_step_size": False, "adapt_mass_matrix": False, "trajectory_length": None}
+        state = initialise(here, 0, chain.step_size, rng_key=key, **fixed)
+        empty = jax.tree.map(lambda x: jnp.zeros((_LEG, *x.shape), x.dtype), jax.eval_shape(recorded, state))
+        state, _, draws = lax.fori_loop(
+            0, length, iterate, (state, start_tuning(jnp.log(2 * chain.step_size)), empty)
+        )
+        return Spot(point(state.z), state.potential_energy, state.z_grad), state.adapt_state.step_size, draws
+
+    return over_lanes(one, vectorised, chains)
 
 
-def sample(chains: Sequence[Chain], warmup: int, draws: int, platform: str, together: bool) -> Draws:
-    """Run the chains: `together` in one vectorised call, or else each on a core of its own."""
-    stacked = stack(chains)
-    groups = [stacked] if together else [take(stacked, slice(i, i + 1)) for i in range(len(chains))]
-    options = {"warmup": warmup, "vectorised": together and len(chains) > 1}
-    states: list[Any] = [None] * len(groups)
+def sample(
+    data_sets: Sequence[Sequence[Chain]], warmup: int, draws: int, platform: str, together: bool
+) -> Draws:
+    """Run each data set's chains: `together` in one vectorised call, or else each on a core of its own."""
+    chains, per_set = stack([chain for own in data_sets for chain in own]), len(data_sets[0])
+    lanes = [slice(None)] if together else [slice(i, i + 1) for i in range(len(chains.step_size))]
+    windows = [max(round(share * warmup), 2) for share in _WINDOWS]
+    done = legs = 0
 
-    def leg(group: int) -> Draws:
-        state = begin(groups[group], **options) if states[group] is None else states[group]
-        states[group], found = advance(groups[group], state, **options)
-        return jax.device_get(found)
+    def run(iterations: int, tuning: bool) -> Draws:
+        nonlocal chains, done, legs
+        parts = []
+        for length in map(len, np.array_split(np.arange(iterations), -(-iterations // _LEG))):
+            report_progress("Sampling", done, sum(windows) + draws)
 
-    legs, total = [], -(-(warmup + draws) // _LEG)
-    for done in range(total):
-        report_progress("Sampling", done, total)
-        found = map(leg, [0]) if together else in_parallel(leg, range(len(groups)), platform)
-        legs.append(jax.tree.map(lambda *parts: np.concatenate(parts), *found))
-    report_progress("Sampling", total, total)
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, warmup : warmup + draws], *legs)
+            def leg(lane: slice, chains: Chain = chains, number: int = legs, length: int = length) -> Any:
+                return jax.device_get(
+                    advance(take(chains, lane), number, length, tuning, vectorised=together)
+                )
+
+            found = map(leg, lanes) if together else in_parallel(leg, lanes, platform)
+            spot, step_size, drawn = jax.tree.map(lambda *each: np.concatenate(each), *found)
+            chains = chains._replace(
+                spot=spot._replace(gradient=_from_axes(chains.axes, spot.gradient)), step_size=step_size
+            )
+            parts.append(take(drawn, np.s_[:, :length]))
+            done, legs = done + length, legs + 1
+        return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts)
+
+    for window in windows[:-1]:
+        points = np.split(run(window, tuning=True).points[:, window // 5 :], len(data_sets))
+        axes = [corrected_axes(old, own) for old, own in zip(chains.axes[::per_set], points, strict=True)]
+        chains = chains._replace(axes=np.repeat(axes, per_set, axis=0))
+    run(windows[-1], tuning=True)
+    return run(draws, tuning=False)
+
+
+def _from_axes(axes: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """Gradients along each lane's axes, as gradients of the target's own coordinates."""
+    return np.linalg.solve(axes.mT, gradients[..., None])[..., 0] if axes.ndim == 3 else gradients / axes

@@ -94,7 +94,7 @@ def _suggested(layout: Layout, declared: Mapping[str, Parameter]) -> dict[str, V
     """A prior for each parameter whose role the design knows, and the default for the others."""
     values: dict[str, Value] = {}
     for name, element in elements(declared).items():
-        role, absent = element.declared.role, np.all(layout.unused.get(element.label, False))
+        role, absent = element.declared.role, layout.unused(element.declared, element.label).all()
         prior = layout.suggestions.get((role, element.label)) or layout.suggestions.get((role, ""))
         values[name] = element.default if prior is None or absent else prior
     return values
@@ -141,7 +141,7 @@ def _unknowns(
                 slots.append(Slot(name, place, parameter.unit, str(prior)))
                 sources |= {target: [first] * units for target in targets}
                 continue
-            group, levels, level = _levels(layout, column, label)
+            group, levels, level = _levels(layout, column, layout.unused(parameter, label))
             unknowns.append(Unknown.of(targets, prior, kind, level))
             if unknowns[-1].pooled:
                 spread = f"HalfNormal({unknowns[-1].width:.3g})"
@@ -157,10 +157,10 @@ def _unknowns(
     return tuple(unknowns), slots, sources
 
 
-def _levels(layout: Layout, column: str, label: str) -> tuple[str, Sequence[str], np.ndarray]:
-    """A grouping's name, its levels among the units that have this label, and each unit's level."""
+def _levels(layout: Layout, column: str, unused: np.ndarray) -> tuple[str, Sequence[str], np.ndarray]:
+    """A grouping's name, its levels among the units that use the parameter, and each unit's level."""
     if column == "unit":
         column = next(iter(layout.units)) if len(layout.units) == 1 else column
     of_unit = layout.units.get(column, np.array(layout.unit_names))
-    levels = pd.unique(of_unit[~layout.unused.get(label, np.zeros(len(of_unit), bool))])
+    levels = pd.unique(of_unit[~unused if not unused.all() else unused])
     return column, levels.tolist(), np.maximum(pd.Index(levels).get_indexer(of_unit), 0)

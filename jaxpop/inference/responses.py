@@ -1,8 +1,8 @@
 """Rows that are each their own small experiment: emigration trials, rearing times, egg counts."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from jaxpop.inference.design import (
     observation_columns,
     positions,
 )
+from jaxpop.inference.lanes import take
 from jaxpop.inference.observation import Rows
 from jaxpop.inference.settings import FitSettings
 from jaxpop.models import Model, Parameters
@@ -52,6 +53,18 @@ class Responses(Design):
             return jnp.stack(expected) if isinstance(expected, tuple) else effort * expected
 
         return Prediction(jax.vmap(row)(self.rows.unit, self.rows.effort, *self.inputs))
+
+    def condensed(self) -> Self:
+        """Many equal rows become one, scored that often. A power of two of them is kept, to spare compilations."""
+        columns = np.column_stack([*self.rows, *self.inputs])
+        _, first, repeats = np.unique(columns, axis=0, return_index=True, return_counts=True)
+        size = max(1 << (len(first) - 1).bit_length(), 128)
+        if 2 * size > len(columns):
+            return self
+        rows, inputs = take((self.rows, self.inputs), np.resize(first, size))
+        return replace(
+            self, rows=rows._replace(scored=np.pad(repeats, (0, size - len(first)))), inputs=inputs
+        )
 
 
 def columns(model: Model, settings: FitSettings) -> list[Column]:

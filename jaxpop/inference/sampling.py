@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxpop.engine.jobs import report_progress
-from jaxpop.inference import nuts
+from jaxpop.inference import nuts, starts
 from jaxpop.inference.convergence import Summary, separated, summarise
 from jaxpop.inference.lanes import stack, take
+from jaxpop.inference.metric import first_axes
 from jaxpop.inference.nuts import Chain, Draws
 from jaxpop.inference.settings import FitSettings
-from jaxpop.inference.starts import Peaks, climb, footholds, starting_frame
+from jaxpop.inference.starts import Spot
 from jaxpop.inference.target import Target
 
 DRAWS = 1000
@@ -36,13 +36,16 @@ class Posterior(NamedTuple):
     effort: Effort
 
 
-def find_peaks(targets: Sequence[Target], numbers: Sequence[int], seed: int, vectorised: bool) -> list[Peaks]:
-    """Climb each of these targets, which must have one shape."""
+def survey(
+    targets: Sequence[Target], numbers: Sequence[int], seed: int, vectorised: bool
+) -> tuple[Spot, np.ndarray]:
+    """For targets of one shape: where their climbs end, and the Hessian at the best end of each."""
     report_progress("Compiling, and finding starting points", 0, 1)
-    rngs = (np.random.default_rng([seed, number]) for number in numbers)
-    points = np.array([footholds(target, rng) for target, rng in zip(targets, rngs, strict=True)])
-    peaks = jax.device_get(climb(stack(targets), points, vectorised=vectorised))
-    return [take(peaks, i) for i in range(len(targets))]
+    rngs, stacked = (np.random.default_rng([seed, number]) for number in numbers), stack(targets)
+    points = np.array([starts.footholds(target, rng) for target, rng in zip(targets, rngs, strict=True)])
+    ends = starts.peaks(stacked, points, vectorised)
+    best = ends.point[np.arange(len(targets)), ends.potential.argmin(axis=1)]
+    return ends, starts.hessians(stacked, best, vectorised)
 
 
 def posteriors(
@@ -50,30 +53,31 @@ def posteriors(
 ) -> list[Posterior | None]:
     """Sample targets of one shape, each with the random stream of its number. None marks a hopeless one."""
     together = len(targets) > 1 or platform != "cpu"
-    peaks = find_peaks(targets, numbers, seed, vectorised=together)
-    frames = {
-        i: starting_frame(each, settings.chains)
-        for i, each in enumerate(peaks)
-        if each.potential.min() < np.inf
-    }
-    found: list[Posterior | None] = [None] * len(targets)
-    pending = dict.fromkeys(frames, Effort(settings.draws or DRAWS, settings.target_accept))
-    for attempt in range(settings.retries + 1):
-        chains = [
+    ends, hessians = survey(targets, numbers, seed, together)
+
+    def chains_of(i: int, attempt: int, target_accept: float) -> list[Chain]:
+        own, axes = take(ends, i), first_axes(hessians[i])
+        return [
             Chain(
                 targets[i],
-                frames[i][0],
-                start,
+                take(own, climb),
+                axes,
                 np.uint32([seed, numbers[i], 256 * attempt + c]),
-                effort.target_accept,
+                target_accept,
             )
-            for i, effort in pending.items()
-            for c, start in enumerate(frames[i][1])
+            for c, climb in enumerate(starts.spread_over(own, axes, settings.chains))
         ]
-        if not chains:
+
+    found: list[Posterior | None] = [None] * len(targets)
+    hopeful = np.flatnonzero(ends.potential.min(axis=1) < np.inf).tolist()
+    pending = dict.fromkeys(hopeful, Effort(settings.draws or DRAWS, settings.target_accept))
+    for attempt in range(settings.retries + 1):
+        if not pending:
             break
-        longest = max(effort.draws for effort in pending.values())
-        drawn = nuts.sample(chains, settings.warmup, longest, platform, together)
+        data_sets = [chains_of(i, attempt, effort.target_accept) for i, effort in pending.items()]
+        drawn = nuts.sample(
+            data_sets, settings.warmup, max(each.draws for each in pending.values()), platform, together
+        )
         for k, (i, effort) in enumerate(list(pending.items())):
             own = take(drawn, np.s_[k * settings.chains : (k + 1) * settings.chains, : effort.draws])
             found[i] = posterior = Posterior(own, summarise(own.reported, own.stats["diverging"]), effort)
@@ -89,7 +93,7 @@ def _more_effort(posterior: Posterior, settings: FitSettings) -> Effort:
     if separated(posterior.draws.reported).any():
         return posterior.effort
     if posterior.summary.divergences:
-        accept = min(1 - (1 - accept) / 5, max(accept, 0.998))
+        accept = min(1 - (1 - accept) / 5, max(accept, 0.999))
     if not posterior.summary.mixed and settings.draws is None:
         draws *= 2
     return Effort(draws, accept)

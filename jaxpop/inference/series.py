@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from jaxpop.engine.scenario import MOST_STEPS
 from jaxpop.engine.spreads import Spread
 from jaxpop.engine.stepping import series_names, series_parts
-from jaxpop.errors import InputError, within_limit
+from jaxpop.errors import InputError, unknown, within_limit
 from jaxpop.inference import suggestions
 from jaxpop.inference.design import Layout, Suggestions, find_units, measured, observation_columns
 from jaxpop.inference.dynamics import Dynamics
@@ -46,6 +47,7 @@ def lay_out(
     process, column = settings.process or "trajectory", "count" if "count" in table else "density"
     along = "date" if "date" in table else "time"
     named = [name for name in UNIT_COLUMNS if name in table] if settings.units is None else settings.units
+    table = _kept_apart(table, named, settings.alone)
     unit, units = find_units(table, list(dict.fromkeys([*named, *groups])))
     series, label = _observed_series(model, table)
     members = tuple(_members(model, name) for name in series)
@@ -92,7 +94,11 @@ def lay_out(
         days,
     )
     noise = Parameter(0.1, "positive", "", "process noise on the log scale, in one time unit", model.labels)
-    unused = {name: ~present[:, i] for i, name in enumerate(model.labels)}
+    starting = {
+        model.labels[inside[0]]: np.isin(np.arange(len(origins)), unit[(label == i) & (time == 0)])
+        for i, inside in enumerate(members)
+        if first_observed and len(inside) == 1
+    }
     return Layout(
         "series",
         design,
@@ -105,7 +111,8 @@ def lay_out(
         series,
         _suggestions(design, time),
         {"process_sd": (noise, _noise_prior(gap))} if latents else {},
-        unused,
+        {name: ~present[:, i] for i, name in enumerate(model.labels)},
+        starting,
         rounds=tick if process == "one-step" else None,
         facts={
             "origins": [as_text(origin) for origin in origins],
@@ -113,6 +120,19 @@ def lay_out(
             "time_step": settings.time_step,
         },
     )
+
+
+def _kept_apart(table: Table, unit_columns: Sequence[str], alone: Sequence[str]) -> Table:
+    """A unit such as "Monoculture", in which the species never met, becomes one unit for each species."""
+    frame = table.frame.copy() if alone else table.frame
+    for name in alone:
+        column = next((column for column in unit_columns if name in table[column]), None)
+        if column is None or "species" not in table:
+            raise unknown(
+                "unit under alone", name, (value for column in unit_columns for value in table[column])
+            )
+        frame[column] = frame[column].mask(frame[column] == name, f"{name} of " + frame["species"])
+    return replace(table, frame=frame)
 
 
 def _noise_prior(gap: np.ndarray) -> Spread:
@@ -234,6 +254,4 @@ def _suggestions(design: Dynamics, time: np.ndarray) -> Suggestions:
             others = sum(part["value"].max() for name, part in own.items() if name != label) or 1.0
             priors["competition", label] = Spread.of("HalfNormal", 1.5 * rate / others)
         priors["competition", ""] = priors["competition", model.labels[0]]
-    if design.first_observed:
-        return {key: prior for key, prior in priors.items() if key[0] != "initial"}
     return priors

@@ -57,6 +57,10 @@ class Target:
         free = [name for unknown in self.unknowns for name in unknown.targets]
         return replace(self, design=self.design.prepared(self.fixed, free))
 
+    def condensed(self) -> "Target":
+        """The same density, at less cost. Its rows are no longer the table's."""
+        return replace(self, design=self.design.condensed())
+
     def with_rows(self, rows: Rows) -> "Target":
         return replace(self, design=replace(self.design, rows=rows))
 
@@ -80,7 +84,9 @@ class Target:
         prediction = self.design.predict(
             values, latent, lambda: self.family.variance(rows, rows.value, noise)
         )
-        log_likelihood = jnp.where(rows.scored, self.family.log_density(rows, prediction.mean, noise), 0)
+        log_likelihood = jnp.where(
+            rows.scored, rows.scored * self.family.log_density(rows, prediction.mean, noise), 0
+        )
         log_prior = sum(estimate.log_prior for estimate in estimates)
         log_rest = sum(estimate.log_rest for estimate in estimates) + prediction.log_latent
         return Evaluation(

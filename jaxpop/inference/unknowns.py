@@ -83,6 +83,8 @@ class Unknown:
         """The values at these coordinates. `log_rest` is all of their density that is not the stated prior."""
         law = self.prior.distribution()
         constrain = biject_to(law.support)
+        if self.prior.name == "TruncatedNormal":
+            law = law.base_dist  # the same density but for a constant, which is slow to compile
         free = self.centre + self.width * (z[:1] if self.pooled else z)
         values = reported = constrain(free)
         log_prior, log_rest = law.log_prob(values).sum(), constrain.log_abs_det_jacobian(free, values).sum()

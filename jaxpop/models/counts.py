@@ -38,17 +38,22 @@ def log_poisson(k: Array, mean: Array) -> Array:
     return _shortfall(k, mean) + _at_own_mean(k)
 
 
+def _log_split(a: Array, b: Array, mean_a: Array, mean_b: Array) -> Array:
+    """log P(a and b | their sum) for two Poisson counts. One stacked formula compiles faster than three."""
+    a, b, mean_a, mean_b = jnp.broadcast_arrays(a, b, mean_a, mean_b)
+    first, second, both = log_poisson(jnp.stack([a, b, a + b]), jnp.stack([mean_a, mean_b, a + b]))
+    return first + second - both
+
+
 def log_binomial(k: Array, n: Array, p: Array) -> Array:
     """log P(k of n), each with chance `p`."""
-    return log_poisson(k, n * p) + log_poisson(n - k, n * (1 - p)) - _at_own_mean(n)
+    return _log_split(k, n - k, n * p, n * (1 - p))
 
 
 def log_negative_binomial(k: Array, mean: Array, size: Array) -> Array:
     """log P(k) where the variance is `mean + mean² / size`."""
-    n = k + size
-    share = n / (mean + size)
-    split = log_poisson(k, mean * share) + log_poisson(size, size * share) - _at_own_mean(n)
-    return split - jnp.log1p(k / size)
+    share = (k + size) / (mean + size)
+    return _log_split(k, size, mean * share, size * share) - jnp.log1p(k / size)
 
 
 def log_beta_binomial(k: Array, n: Array, p: Array, size: Array) -> Array:

@@ -138,11 +138,15 @@ class DegreeDay(Model):
         return State(tuple(young), survival * state.adults + entering, tuple(a.entering for a in day.ageing))
 
     def _heat(self, p: Parameters, temperature: Array) -> Array:
-        """Degree-days in a day. The Lactin scale is zero at `threshold`, and rises there by about 1 per °C."""
+        """Degree-days in a day. The Lactin scale meets the linear one at `threshold` and half-way to `upper`."""
         if self.thermal == "linear":
             return heat_above(p.threshold, temperature)
-        shape = Lactin(p.curvature, p.decline, 0.0, p.upper - p.threshold)
-        return shape._replace(gamma=-shape.curve(0.0)).rate(temperature - p.threshold) / p.curvature
+        span = p.upper - p.threshold
+        shape = Lactin(
+            p.curvature, 1 / (p.curvature + 1 / p.decline), 0.0, span
+        )  # this β always gives a hump
+        shape = shape._replace(gamma=-shape.curve(0.0))
+        return span / 2 * ratio(shape.rate(temperature - p.threshold), shape.rate(span / 2))
 
     def _curves(self, p: Parameters) -> list[Weibull]:
         scale = p.scale if self.shifted else p.median / math.log(2) ** (1 / p.shape)

@@ -24,8 +24,8 @@ CHOI = {
 }
 
 KOLAR = {
-    # Hexagenia, then Chironomus, whose growth rate the paper does not state.
-    "r": (0.9, 0.1),
+    # Hexagenia, then Chironomus, whose growth rate the paper does not state: this one comes closest to Table 4.
+    "r": (0.9, 0.001),
     "K": (350.0, 100.0),
     "initial": (1.0, 1000.0),
     "competition": (0.0001, 0.001),

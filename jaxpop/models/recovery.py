@@ -88,8 +88,7 @@ class Recovery(Model):
             ),
         }
         if self.species:
-            count = len(self.species)
-            own = {name: replace(each[name], default=KOLAR[name][:count], per=self.species) for name in each}
+            own = {name: replace(each[name], default=KOLAR[name][0], per=self.species) for name in each}
         else:
             own = {name: replace(each[name], default=KOLAR[name][0]) for name in each}
             own |= {f"rival_{name}": replace(each[name], default=KOLAR[name][1], role="") for name in each}
@@ -105,7 +104,7 @@ class Recovery(Model):
             "switch_density": Parameter(
                 100, "non-negative", self.unit, "predators start to switch above this"
             ),
-            "switch_start": Parameter(0.001, "unit", "", "first share of the focal species in their diet"),
+            "switch_start": Parameter(0.01, "unit", "", "first share of the focal species in their diet"),
             "switch_rate": Parameter(0.6, "unit", rate, "logistic growth of that share"),
             "recovery_margin": Parameter(
                 0.5, "non-negative", self.unit, "shortfall that counts as recovered"

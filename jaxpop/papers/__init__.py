@@ -1,0 +1,1 @@
+"""The published numbers of the four papers, and their reproduction."""

@@ -1,0 +1,36 @@
+"""All the papers' claims as one result."""
+
+import pandas as pd
+import xarray as xr
+
+from jaxpop.engine.hardware import computing_on, devices
+from jaxpop.engine.jobs import counted, listening
+from jaxpop.io.storage import stamp
+from jaxpop.papers import chang, choi, horst, kolar
+from jaxpop.papers.claims import STATUSES, Findings
+from jaxpop.record import record, tabular
+
+PAPERS = {"horst": horst, "choi": choi, "kolar": kolar, "chang": chang}
+
+
+def _findings(paper: str) -> Findings:
+    with computing_on(devices()[0]), listening(lambda *_: None):  # its many small runs are not progress
+        return PAPERS[paper].reproduce()
+
+
+def reproduction(paper: str | None = None) -> xr.DataTree:
+    """The claims of one paper, or of all four."""
+    names = [paper] if paper else list(PAPERS)
+    findings = list(counted(map(_findings, names), "Reproducing papers", len(names)))
+    claims = pd.DataFrame([claim for found in findings for claim in found.claims])
+    matching, differing, unchecked = counts = [int((claims["status"] == status).sum()) for status in STATUSES]
+    tree = record(
+        "reproduction",
+        f"Of {len(claims)} published claims, {matching} match, {differing} differ and {unchecked} cannot be checked.",
+        {
+            "claims": tabular(claims),
+            "figures": tabular(pd.concat(curve for found in findings for curve in found.curves)),
+        },
+        counts=dict(zip(STATUSES, counts, strict=True)),
+    )
+    return stamp(tree, {"command": "reproduce", "title": "The papers, reproduced", "papers": names}, seed=0)

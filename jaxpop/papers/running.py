@@ -1,0 +1,21 @@
+"""The papers are reproduced through the same entry as any user's run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.runs.tasks import task_for
+
+
+def run(
+    command: str, model: Any, parameters: Mapping[str, Any] | None = None, **settings: Any
+) -> xr.DataTree:
+    """One command's result."""
+    return task_for(model, command, {"parameters": parameters, **settings}).run()
+
+
+def series(simulation: xr.DataTree, name: str) -> np.ndarray:
+    """One series of a simulation."""
+    return simulation["trajectory"]["value"].sel(series=name).to_numpy()
