@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxpop.analysis.study import Study
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.scenario import Scenario
-from jaxpop.engine.stepping import root_key, run_member
+from jaxpop.engine.stepping import run_member
+from jaxpop.engine.streams import root_key
 from jaxpop.engine.values import central
 from jaxpop.errors import within_limit
 from jaxpop.models.parameters import SUPPORTS, Parameter, elements

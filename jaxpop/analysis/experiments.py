@@ -10,7 +10,7 @@ from scipy import special
 
 from jaxpop.analysis.emigration import fleiss
 from jaxpop.engine.compiling import kernel
-from jaxpop.engine.stepping import root_key
+from jaxpop.engine.streams import root_key
 from jaxpop.errors import within_limit
 
 TESTS = ("poly", "chi1", "chi2")

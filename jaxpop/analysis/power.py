@@ -17,7 +17,8 @@ from jaxpop.engine.compiling import kernel
 from jaxpop.engine.hardware import in_parallel
 from jaxpop.engine.jobs import counted
 from jaxpop.engine.scenario import Scenario
-from jaxpop.engine.stepping import as_arrays, conditions_of, root_key
+from jaxpop.engine.stepping import as_arrays, conditions_of
+from jaxpop.engine.streams import root_key
 from jaxpop.errors import InputError, listed, unknown, within_limit
 from jaxpop.models import Now
 from jaxpop.record import Note, notices, record, tabular

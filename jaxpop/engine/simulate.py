@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.scenario import Scenario
-from jaxpop.engine.stepping import Outcome, metric_units, root_key, run_member, series_names
+from jaxpop.engine.stepping import Outcome, metric_units, run_member, series_names
+from jaxpop.engine.streams import root_key
 from jaxpop.engine.timeline import Timeline
 from jaxpop.record import notices, number, record, tabular
 

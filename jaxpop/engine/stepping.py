@@ -26,11 +26,6 @@ class Outcome(NamedTuple):
     series: dict[str, Array]
 
 
-def root_key(seed: Any) -> Array:
-    """Philox: as sound as JAX's default generator, and several times faster inside a fused CPU loop."""
-    return jax.random.key(seed, impl="philox4x32")
-
-
 def run_member(
     scenario: Scenario,
     values: Mapping[str, Any],
@@ -67,7 +62,7 @@ def run_member(
         memory = {
             name: f.update(memory[name], t.astype(float), pick(seen, f.series)) for name, f in folds.items()
         }
-        return (state, finite & _is_finite(state), memory), seen if record else {}
+        return (state, finite & _is_finite(model, state), memory), seen if record else {}
 
     p, end = model.bind(values), lead + scenario.steps
     schedule = jnp.arange(end * model.steps_per_unit), conditions
@@ -78,7 +73,9 @@ def run_member(
     first = model.observe(p, state)
     memory = {name: f.start(p, jnp.asarray(lead, float), pick(first, f.series)) for name, f in folds.items()}
     (state, finite, memory), later = lax.scan(
-        advance_and_look, (state, _is_finite(state), memory), jax.tree.map(lambda x: x[lead:], schedule)
+        advance_and_look,
+        (state, _is_finite(model, state), memory),
+        jax.tree.map(lambda x: x[lead:], schedule),
     )
     last = model.observe(p, state)
     return Outcome(
@@ -112,9 +109,8 @@ def as_arrays(state: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float if isinstance(leaf, int) else None), state)
 
 
-def _is_finite(state: Any) -> Array:
-    numbers = [leaf for leaf in jax.tree.leaves(state) if jnp.issubdtype(leaf.dtype, jnp.floating)]
-    return jnp.isfinite(sum(leaf.sum() if leaf.ndim else leaf for leaf in numbers))
+def _is_finite(model: Model, state: Any) -> Array:
+    return jnp.isfinite(sum(model.abundance(state)))
 
 
 def conditions_of(model: Model, values: Mapping[str, Any], weather: Mapping[str, Any]) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,11 @@ from jax import Array, lax
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.hardware import current_device
 from jaxpop.engine.scenario import Scenario
-from jaxpop.engine.stepping import Outcome, conditions_of, conditions_vary, root_key, run_member
+from jaxpop.engine.stepping import Outcome, as_arrays, conditions_of, conditions_vary, run_member
+from jaxpop.engine.streams import root_key
+from jaxpop.models import Model
 
-_CPU_TILE_BYTES = 24 * 1024  # about the first-level cache
+_CPU_TILE_NUMBERS = 400  # of state; with the copies that a step makes, they stay in the first-level cache
 _GPU_MEMORY_SHARE = 0.25
 
 
@@ -51,7 +54,7 @@ class Tiling:
         """Blocks take a CPU core some milliseconds. Their size never depends on how many cores there are."""
         footprint = _footprint(scenario, options.get("record", False))
         work = footprint.per_step * (scenario.lead + scenario.steps) * scenario.model.steps_per_unit
-        size = np.clip(2**27 / max(work, 20 * footprint.whole_run), 64, 2**16) * (
+        size = np.clip(2**27 / max(work, 20 * footprint.whole_run, 1), 64, 2**16) * (
             1 if platform == "cpu" else 64
         )
         return cls(scenario, metrics, seed, _power_of_two(size), footprint, **options)
@@ -86,7 +89,9 @@ class Tiling:
 def tile_size(footprint: Footprint, device: Any) -> int:
     """On a CPU, as many members as stay in cache; on a GPU, as many as fit a share of its memory."""
     if device.platform == "cpu":
-        return _power_of_two(np.clip(_CPU_TILE_BYTES / (8 * footprint.per_step), 8, 128))
+        return _power_of_two(
+            np.clip(_CPU_TILE_NUMBERS / footprint.per_step, 4 if footprint.whole_run > 10_000 else 32, 128)
+        )
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     return _power_of_two(
         max(_GPU_MEMORY_SHARE * memory / (8 * (8 * footprint.per_step + footprint.whole_run)), 1)
@@ -140,17 +145,25 @@ def run_block(
 
 def _footprint(scenario: Scenario, record: bool) -> Footprint:
     model, steps = scenario.model, scenario.lead + scenario.steps
+    state, series, per_day = _sizes(model)
+    varying = conditions_vary(model, [*scenario.spreads, *scenario.draws])
+    return Footprint(state, steps * (per_day * varying + series * record))
 
-    def one_member() -> tuple[Any, Any, Any]:
-        state = model.start(model.bind(), None, 1)
-        return state, model.observe(model.bind(), state), conditions_of(model, {}, scenario.weather)
 
-    state, seen, conditions = (
-        sum(x.size for x in jax.tree.leaves(part)) for part in jax.eval_shape(one_member)
-    )
-    varying = [*scenario.spreads, *scenario.draws]
-    return Footprint(
-        2 * state + len(varying) + 4, conditions * conditions_vary(model, varying) + seen * steps * record
+@cache
+def _sizes(model: Model) -> tuple[int, ...]:
+    """How many real numbers the state, the series and one day's conditions have."""
+
+    def one_day() -> tuple[Any, Any, Any]:
+        state = as_arrays(model.start(model.bind(), None, 1))
+        return (
+            state,
+            model.observe(model.bind(), state),
+            conditions_of(model, {}, dict.fromkeys(model.weather, np.ones(1))),
+        )
+
+    return tuple(
+        sum(x.size for x in jax.tree.leaves(part) if x.dtype.kind == "f") for part in jax.eval_shape(one_day)
     )
 
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxpop.engine.scenario import STATIC
 from jaxpop.engine.stepping import as_arrays, conditions_of, conditions_vary, pick
 from jaxpop.inference.design import Design, Prediction, innovation
+from jaxpop.inference.lanes import take
 from jaxpop.models import Now
 from jaxpop.models.parameters import indexed
 from jaxpop.models.safe import log_or_zero, ratio
@@ -37,6 +38,8 @@ class Dynamics(Design):
     series: tuple[str, ...] = field(metadata=STATIC)
     members: tuple[tuple[int, ...], ...] = field(metadata=STATIC)
     """For each series, the labels that it adds up; none if it is not a sum of abundances."""
+    batches: tuple[tuple[tuple[int, ...], int], ...] = field(metadata=STATIC)
+    """If a few units last much longer than the rest: sets of units, each with the steps that it needs."""
     tick: Any
     fraction: Any
     present: Any
@@ -57,16 +60,32 @@ class Dynamics(Design):
     def predict(
         self, values: Mapping[str, Array], latent: Array, variance: Callable[[], Array]
     ) -> Prediction:
-        rows, axes = self.rows, {name: 0 if jnp.ndim(value) else None for name, value in values.items()}
-        seen, abundance, log_density = jax.vmap(self._run, (axes, 0, 0, 0, 0))(
-            dict(values), self.present, self._censuses(latent, variance), self.weather, self.conditions
-        )
+        rows, censuses = self.rows, self._censuses(latent, variance)
+        seen, abundance, log_density = self._run_units(dict(values), censuses)
         mean = seen[rows.unit, self.tick, rows.label]
         if self.fraction is not None:
             following = seen[rows.unit, jnp.minimum(self.tick + 1, seen.shape[1] - 1), rows.label]
             mean += self.fraction * (following - mean)
         ends = jnp.stack([abundance[:, 0], abundance[jnp.arange(len(abundance)), self.last_tick]], axis=1)
         return Prediction(rows.effort * mean, log_density.sum(), ends)
+
+    def _run_units(self, values: dict[str, Array], censuses: Census) -> tuple[Array, Array, Array]:
+        run = jax.vmap(
+            self._run, ({name: 0 if jnp.ndim(value) else None for name, value in values.items()}, 0, 0, 0, 0)
+        )
+        if not self.batches:
+            return run(values, self.present, censuses, self.weather, self.conditions)
+        results = []
+        for units, ticks in self.batches:
+            own = jax.tree.map(
+                lambda x, at=np.array(units): x[at] if jnp.ndim(x) else x, (values, self.present)
+            )
+            timed = take((censuses, self.weather, self.conditions), np.s_[np.array(units), : ticks + 1])
+            padding = [(0, 0), (0, self.gap.shape[1] - 1 - ticks), (0, 0)]
+            results.append([jnp.pad(x, padding[: x.ndim]) for x in run(*own, *timed)])
+        order = np.argsort([unit for units, _ in self.batches for unit in units])
+        seen, abundance, log_density = (jnp.concatenate(parts)[order] for parts in zip(*results, strict=True))
+        return seen, abundance, log_density
 
     def _censuses(self, latent: Array, variance: Callable[[], Array]) -> Census:
         """Replicate rows are averaged: for latent states, by their precision on the log scale."""

@@ -18,11 +18,17 @@ from jaxpop.table import Table
 
 
 class Poisson(Observation):
-    """Counts whose variance is their mean."""
+    """Counts whose variance is their mean. `background` adds to that mean, and is 0 unless it gets a prior."""
 
     kind = "count"
 
+    def parameters(self, rows: Rows) -> dict[str, tuple[Parameter, Value]]:
+        return {
+            "background": (Parameter(0, "non-negative", "per row", "count where the model expects none"), 0.0)
+        }
+
     def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        mean += noise["background"]
         return jnp.where(
             rows.value > 0, log_poisson(rows.value, floored(mean, rows.value)), -floored(mean, 0)
         )
@@ -31,7 +37,7 @@ class Poisson(Observation):
         return mean
 
     def draw(self, rng: Generator, rows: Rows, mean: np.ndarray, noise: Noise) -> np.ndarray:
-        return rng.poisson(np.clip(np.nan_to_num(mean), 0, 1e18)).astype(float)
+        return _poisson(rng, mean + noise["background"])
 
 
 class NegativeBinomial(Poisson):
@@ -39,10 +45,10 @@ class NegativeBinomial(Poisson):
 
     def parameters(self, rows: Rows) -> dict[str, tuple[Parameter, Value]]:
         declared = Parameter(0.2, "positive", "", "coefficient of variation beyond Poisson's")
-        return {"extra_cv": (declared, Spread.of("HalfNormal", 0.7))}
+        return super().parameters(rows) | {"extra_cv": (declared, Spread.of("HalfNormal", 0.7))}
 
     def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
-        size, mean = noise["extra_cv"] ** -2, floored(mean, rows.value)
+        size, mean = noise["extra_cv"] ** -2, floored(mean + noise["background"], rows.value)
         return jnp.where(
             rows.value > 0, log_negative_binomial(rows.value, mean, size), -size * jnp.log1p(mean / size)
         )
@@ -52,7 +58,7 @@ class NegativeBinomial(Poisson):
 
     def draw(self, rng: Generator, rows: Rows, mean: np.ndarray, noise: Noise) -> np.ndarray:
         size = np.broadcast_to(noise["extra_cv"] ** -2.0, mean.shape)
-        return super().draw(rng, rows, mean * rng.gamma(size, 1 / size), noise)
+        return _poisson(rng, (mean + noise["background"]) * rng.gamma(size, 1 / size))
 
 
 class Binomial(Observation):
@@ -187,6 +193,10 @@ class Censored(Observation):
     def simulated(self, rng: Generator, rows: Rows, mean: np.ndarray, noise: Noise) -> Rows:
         days = self._days(rng, mean, noise)
         return rows._replace(value=np.minimum(days, rows.limit), completed=(days <= rows.limit).astype(float))
+
+
+def _poisson(rng: Generator, mean: np.ndarray) -> np.ndarray:
+    return rng.poisson(np.clip(np.nan_to_num(mean), 0, 1e18)).astype(float)
 
 
 def _of_strays(curve: Weibull) -> Weibull:

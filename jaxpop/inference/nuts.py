@@ -14,7 +14,7 @@ from numpyro.infer.util import ParamInfo
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.hardware import in_parallel
 from jaxpop.engine.jobs import report_progress
-from jaxpop.engine.stepping import root_key
+from jaxpop.engine.streams import root_key
 from jaxpop.inference.lanes import over_lanes, stack, take
 from jaxpop.inference.metric import corrected_axes
 from jaxpop.inference.starts import Spot

@@ -85,6 +85,7 @@ def lay_out(
         first_observed,
         series,
         members,
+        _batches(last_tick) if model.weather else (),
         tick,
         between,
         present,
@@ -133,6 +134,17 @@ def _kept_apart(table: Table, unit_columns: Sequence[str], alone: Sequence[str])
             )
         frame[column] = frame[column].mask(frame[column] == name, f"{name} of " + frame["species"])
     return replace(table, frame=frame)
+
+
+def _batches(last_tick: np.ndarray) -> tuple[tuple[tuple[int, ...], int], ...]:
+    """Short and long units apart, if that halves the steps of a large fit; it doubles the compilation."""
+    padded = last_tick.max() * len(last_tick)
+    costs = {int(cut): np.where(last_tick <= cut, cut, last_tick.max()).sum() for cut in last_tick if cut}
+    cut = min(costs, key=costs.__getitem__)
+    if padded < 1000 or 2 * costs[cut] > padded:
+        return ()
+    short, long = (tuple(np.flatnonzero(which).tolist()) for which in (last_tick <= cut, last_tick > cut))
+    return (short, cut), (long, int(last_tick.max()))
 
 
 def _noise_prior(gap: np.ndarray) -> Spread:

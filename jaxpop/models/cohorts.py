@@ -26,18 +26,14 @@ class Ageing(NamedTuple):
 
 def cohort_ageing(curve: Weibull, heat: Array, classes: int) -> Ageing:
     """Age from the day of entry, given each day's degree-days."""
-    oldest = curve.age_at(_LAST_HAZARD)
-    width = oldest / (classes - 1)
-
-    def ages(elapsed: Array) -> Array:
-        """From −1 to `classes` − 1 widths. The class just below zero is about to open."""
-        position = elapsed[:, None] / width - jnp.arange(classes)[None] + 1
-        return (position - classes * jnp.floor(position / classes) - 1) * width
-
-    evening = jnp.cumsum(heat)
-    morning_age, gain = ages(evening - heat), heat[:, None]
-    staying = jnp.where(morning_age + gain < oldest, curve.staying(morning_age, gain), 0)
-    return Ageing(staying, jnp.maximum(1 - jnp.abs(ages(evening)) / width, 0))
+    width = curve.age_at(_LAST_HAZARD) / (classes - 1)
+    elapsed = jnp.append(0.0, jnp.cumsum(heat))
+    position = elapsed[:, None] / width - jnp.arange(classes)[None] + 1
+    lap = jnp.floor(position / classes)
+    age = position - classes * lap - 1  # in widths, from −1: the class just below zero is about to open
+    hazard = curve.hazard(age * width)
+    staying = jnp.where(lap[1:] == lap[:-1], jnp.exp(hazard[:-1] - hazard[1:]), 0)
+    return Ageing(staying, jnp.maximum(1 - jnp.abs(age[1:]), 0))
 
 
 def season_ageing(curve: Weibull, heat: Array) -> Ageing:

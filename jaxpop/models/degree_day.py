@@ -19,10 +19,10 @@ from jaxpop.models.thermal import Lactin, Weibull, heat_above
 
 
 class State(NamedTuple):
-    """`young` has a vector of age classes for each stage but the last. `newest` is where entrants go."""
+    """The number in each stage and, but for adults, in each age class. `newest` is where entrants go."""
 
-    young: tuple[Array, ...]
-    adults: Array
+    numbers: tuple[Array, ...]
+    classes: tuple[Array, ...]
     newest: tuple[Array, ...]
 
 
@@ -110,7 +110,7 @@ class DegreeDay(Model):
     def start(self, p: Parameters, key: Array | None, steps: int) -> State:
         age_zero = jnp.eye(1, self.age_classes if self.clock == "cohort" else 1)[0]
         young = tuple(number * age_zero for number in p.initial[:-1])
-        return State(young, p.initial[-1], (age_zero,) * len(young))
+        return State(tuple(p.initial), young, (age_zero,) * len(young))
 
     def conditions(self, p: Parameters, weather: Mapping[str, Array]) -> Day:
         temperature = weather["temperature"]
@@ -126,16 +126,17 @@ class DegreeDay(Model):
     def step(self, p: Parameters, state: State, now: Now) -> State:
         """Eqs. 2–4, with the crowding of Eq. 10 read as `1 − k / k_max`."""
         day: Day = now.conditions
-        crowd = state.adults + sum(classes.sum() for classes in state.young[1:])
-        entering = p.fertility * day.eggs_per_adult * jnp.maximum(1 - crowd / p.k_max, 0) * state.adults
-        young = []
-        for classes, ageing, mortality in zip(
-            state.young, day.ageing, jnp.atleast_1d(p.mortality), strict=True
+        adults, crowding = state.numbers[-1], jnp.maximum(1 - sum(state.numbers[1:]) / p.k_max, 0)
+        entering = p.fertility * day.eggs_per_adult * crowding * adults
+        numbers, classes = [], []
+        for ages, ageing, spared in zip(
+            state.classes, day.ageing, 1 - jnp.atleast_1d(p.mortality), strict=True
         ):
-            young.append((1 - mortality) * classes * ageing.staying + entering * ageing.entering)
-            entering = (1 - mortality) * jnp.sum(classes * (1 - ageing.staying))
-        survival = jnp.where(day.hot, p.adult_survival_hot, p.adult_survival)
-        return State(tuple(young), survival * state.adults + entering, tuple(a.entering for a in day.ageing))
+            classes.append(spared * ages * ageing.staying + entering * ageing.entering)
+            numbers.append(spared * (ages @ ageing.staying) + entering)
+            entering = spared * (ages @ (1 - ageing.staying))
+        adults = jnp.where(day.hot, p.adult_survival_hot, p.adult_survival) * adults + entering
+        return State((*numbers, adults), tuple(classes), tuple(ageing.entering for ageing in day.ageing))
 
     def _heat(self, p: Parameters, temperature: Array) -> Array:
         """Degree-days in a day. The Lactin scale meets the linear one at `threshold` and half-way to `upper`."""
@@ -154,15 +155,15 @@ class DegreeDay(Model):
         return [Weibull.from_median(*stage) for stage in stages]
 
     def abundance(self, state: State) -> tuple[Array, ...]:
-        return *(classes.sum() for classes in state.young), state.adults
+        return state.numbers
 
     def with_abundance(self, state: State, abundance: Array) -> State:
         """Keep each stage's mix of ages; animals put into an empty stage have just entered it."""
-        young = tuple(
-            number * jnp.where(classes.sum() > 1e-30, ratio(classes, classes.sum() + 1e-30), newest)
-            for number, classes, newest in zip(abundance[:-1], state.young, state.newest, strict=True)
+        classes = tuple(
+            number * jnp.where(ages.sum() > 1e-30, ages / jnp.maximum(ages.sum(), 1e-30), newest)
+            for number, ages, newest in zip(abundance[:-1], state.classes, state.newest, strict=True)
         )
-        return state._replace(young=young, adults=abundance[-1])
+        return state._replace(numbers=tuple(abundance), classes=classes)
 
     def totals(self) -> dict[str, tuple[str, ...]]:
         return {"active": self.stages[1:], "total": self.stages}

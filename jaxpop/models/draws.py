@@ -6,6 +6,7 @@ rejection. Neither approximates by a normal law, and neither rounds the mean to 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,8 @@ from jax.typing import ArrayLike
 
 from jaxpop.models.counts import log_binomial, log_poisson
 
-_LARGE_MEAN = 30.0
+_LARGE_MEAN = 24.0
+_TERMS = 48
 
 
 def binomial(key: Array, n: ArrayLike, p: ArrayLike) -> Array:
@@ -38,7 +40,7 @@ def _binomial(key: Array, n: Array, chance: Array) -> Array:
     p = jnp.minimum(chance, 1 - chance)
     large = n * p > _LARGE_MEAN
     odds = p / (1 - p)
-    few = _invert(key, ~large, jnp.exp(n * jnp.log1p(-p)), lambda k: (n - k) / (k + 1) * odds)
+    few = _invert(key, ~large, jnp.exp(n * jnp.log1p(-p)), lambda k: (n - k) * odds * (1 / (k + 1)))
 
     sd = jnp.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * sd
@@ -54,7 +56,7 @@ def _binomial(key: Array, n: Array, chance: Array) -> Array:
 
 def _poisson(key: Array, mean: Array) -> Array:
     large = mean > _LARGE_MEAN
-    few = _invert(key, ~large, jnp.exp(-mean), lambda k: mean / (k + 1))
+    few = _invert(key, ~large, jnp.exp(-mean), lambda k: mean * (1 / (k + 1)))
 
     b = 0.931 + 2.53 * jnp.sqrt(mean)
     a = -0.059 + 0.02483 * b
@@ -65,19 +67,26 @@ def _poisson(key: Array, mean: Array) -> Array:
     return jnp.where(large, _reject(key, large, a, b, mean + 0.43, log_height), few)
 
 
-def _invert(key: Array, wanted: Array, p_zero: Array, growth: Callable[[Array], Array]) -> Array:
-    """Count up while a uniform number exceeds P(X ≤ k). `growth(k)` is P(k + 1) / P(k)."""
+def _invert(key: Array, wanted: Array, p_zero: Array, growth: Callable[[Any], Array]) -> Array:
+    """Count the terms that a uniform number outlasts. `growth(k)` is P(k + 1) / P(k).
 
-    def add_terms(search: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        k, count, left, term = search
-        for _ in range(4):  # several terms a turn, since the test for the end costs more than a term
-            left, term, k = left - term, term * growth(k), k + 1
-            count += (left > 0) & (term > 0)
-        return k, count, left, term
-
+    The first terms are straight-line code, which is far faster than a loop. The rare draw beyond them starts over.
+    """
     uniform = jnp.where(wanted, jax.random.uniform(key, wanted.shape), 0)
-    first = jnp.zeros(()), jnp.zeros(wanted.shape), uniform, p_zero
-    return lax.while_loop(lambda search: jnp.any((search[2] > 0) & (search[3] > 0)), add_terms, first)[1]
+    count, left, term = jnp.zeros(wanted.shape), uniform, p_zero
+    for k in range(_TERMS):
+        left, term = left - term, term * growth(k)
+        count += left > 0
+
+    def add_term(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        k, left, term = search
+        left, term = left - term, term * growth(k)
+        going = (left > 0) & (term > 0)
+        return k + going, jnp.where(going, left, 0), term
+
+    beyond = count == _TERMS
+    again = jnp.zeros(wanted.shape), jnp.where(beyond, uniform, 0), p_zero
+    return jnp.where(beyond, lax.while_loop(lambda search: jnp.any(search[1] > 0), add_term, again)[0], count)
 
 
 def _reject(

@@ -15,7 +15,8 @@ import jax
 import numpy as np
 
 from jaxpop.engine.scenario import Scenario
-from jaxpop.engine.stepping import root_key, run_member
+from jaxpop.engine.stepping import run_member
+from jaxpop.engine.streams import root_key
 from jaxpop.errors import InputError, listed, unknown
 from jaxpop.io.public import checksum
 from jaxpop.models import DegreeDay, Dispersal, Leslie, Model, Recovery

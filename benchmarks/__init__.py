@@ -1,0 +1,1 @@
+"""jaxpop beside its peers: `python -m benchmarks`."""

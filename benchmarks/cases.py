@@ -1,0 +1,158 @@
+"""The work to time, who does it, and the targets."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Contender(NamedTuple):
+    """`call(seed)` gives its answer, or a dict of `answer`, `work` (1 unless stated) and perhaps `seconds`."""
+
+    name: str
+    call: Callable[[int], Any]
+    target: float | None = None
+    """The least acceptable ratio of the first contender's speed to this one's."""
+    repeats: int = 5
+
+
+class Case(NamedTuple):
+    """The first contender is jaxpop. Answers must agree within `tolerance`, relative and absolute."""
+
+    title: str
+    contenders: list[Contender]
+    tolerance: tuple[float, float] = (0.01, 0)
+
+
+def _call(
+    module: str, function: str, *args: Any, seeded: bool = False, **options: Any
+) -> Callable[[int], Any]:
+    """Imports wait until the call, so that each process holds one contender's libraries."""
+    package = "benchmarks" if module == "jaxpop" else "benchmarks.peers"
+    return lambda seed: getattr(import_module(f"{package}.with_{module}"), function)(
+        *args, *[seed] * seeded, **options
+    )
+
+
+def _ensemble(
+    title: str, run: str, model: str, members: int, targets: dict[str, float], **settings: Any
+) -> Case:
+    noisy = {"binomial": True} if "noise" in settings else {}
+    peers = [
+        Contender(name, _call(name.lower(), model, members, **noisy), target, 2 if name == "NumPy" else 9)
+        for name, target in targets.items()
+    ]
+    return Case(
+        title, [Contender("jaxpop", _call("jaxpop", "ensemble", run, members, **settings), repeats=9), *peers]
+    )
+
+
+def _fit(run: str) -> Case:
+    contenders = [
+        Contender("jaxpop", _call("jaxpop", "fit", run, seeded=True), repeats=3),
+        Contender("NumPyro defaults", _call("numpyro", "fit", run, seeded=True), 8, 1),
+        Contender("Stan defaults", _call("stan", "fit", run, seeded=True, metric="diag_e"), 5, 1),
+        Contender("Stan, dense metric", _call("stan", "fit", run, seeded=True, metric="dense_e"), None, 1),
+    ]
+    return Case(f"`{run}` fit, ESS per second", contenders, (0.05, 0))
+
+
+def _sites(module: str, count: int) -> Callable[[int], Any]:
+    initial = np.repeat([10, 20, 40, 80], 3)
+    emigrants = np.random.default_rng(0).binomial(initial, initial / 200, (1000, len(initial)))[:count]
+    return lambda seed: {
+        "answer": _call(module, "emigration_fits", initial, emigrants)(seed)[:10],
+        "work": count,
+    }
+
+
+def _tenfold(title: str, call: Callable[[int], Callable[[int], Any]], repeats: int = 5) -> Case:
+    contenders = [
+        Contender("jaxpop, ten times as many", call(10), repeats=repeats),
+        Contender("jaxpop", call(1), 1 / 12, repeats),
+    ]
+    return Case(title, contenders, (0.05, 0))
+
+
+def _command(limit: float, *arguments: str) -> Case:
+    def run(seed: int) -> list[float]:
+        environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+        return [
+            subprocess.run(
+                [sys.executable, "-m", "jaxpop", *arguments], capture_output=True, env=environment
+            ).returncode
+        ]
+
+    limit_row = Contender(f"a limit of {limit} s", lambda seed: {"answer": [0], "seconds": limit}, 1, 1)
+    return Case(f"`jaxpop {' '.join(arguments)}`", [Contender("jaxpop", run), limit_row])
+
+
+_RANGES = {
+    "r": (0.3, 1.2),
+    "initial": (1, 20),
+    "immigration": (0.6, 2.6),
+    "toxicity": (0.25, 0.75),
+    "toxicity_years": (10, 30),
+    "competition": (0.00009, 0.00011),
+    "predation": (3, 26),
+}
+_BOTH = {"Numba": 2.0, "NumPy": 2.0}
+
+CASES = {
+    "lake-erie": _ensemble(
+        "Lake Erie, 2²⁰ members × 100 years",
+        "lake-erie",
+        "lake_erie",
+        2**20,
+        {"Numba": 3, "NumPy": 25, "C": 0.5},
+    ),
+    "leslie": _ensemble(
+        "`leslie`, 2²⁰ members × 100 steps", "survivorship", "leslie", 2**20, _BOTH, steps=100
+    ),
+    "degree-day": _ensemble("`degree_day`, 2¹⁶ members × 275 days", "season", "degree_day", 2**16, _BOTH),
+    "dispersal": _ensemble("`dispersal`, 2²⁰ members × 100 steps", "emigration", "dispersal", 2**20, _BOTH),
+    "binomial": _ensemble(
+        "`dispersal`, binomial, 2¹⁷ members", "emigration", "dispersal", 2**17, _BOTH, noise="binomial"
+    ),
+    "power": Case(
+        "Power, 10⁶ experiments",
+        [
+            Contender("jaxpop", _call("jaxpop", "power", 10**6)),
+            Contender("NumPy and SciPy", _call("numpy", "power", 10**6), 4, 3),
+        ],
+        (0, 0.003),
+    ),
+    "sobol": Case(
+        "Sobol, Lake Erie without hypoxia, 2¹⁶ samples",
+        [
+            Contender("jaxpop", _call("jaxpop", "sobol", 2**16, _RANGES)),
+            Contender("SALib and NumPy", _call("numpy", "salib", 2**16, _RANGES), 20, 2),
+        ],
+        (0, 0.03),
+    ),
+    "season": _fit("season"),
+    "competition": _fit("competition"),
+    "sites": Case(
+        "1,000 emigration fits, fits per second",
+        [
+            Contender("jaxpop", _sites("jaxpop", 1000), repeats=1),
+            Contender("NumPyro loop, timed on 10", _sites("numpyro", 10), 50, 1),
+        ],
+        (0.02, 0),
+    ),
+    "members": _tenfold(
+        "From 10⁶ to 10⁷ members", lambda n: _call("jaxpop", "ensemble", "lake-erie", n * 10**6)
+    ),
+    "steps": _tenfold(
+        "From 100 to 1,000 steps", lambda n: _call("jaxpop", "ensemble", "lake-erie", 10**6, steps=n * 100)
+    ),
+    "observations": _tenfold(
+        "From 208 to 2,080 observations", lambda n: _call("jaxpop", "replicated_fit", 2 * n), 1
+    ),
+    "help": _command(0.3, "--help"),
+    "repeat": _command(5, "fit", "emigration"),
+}

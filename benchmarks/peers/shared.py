@@ -1,0 +1,54 @@
+"""What the peers of an ensemble share: drawing parameters, the papers' values, and summarising."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+BUNDLED = Path(__file__).parents[2] / "fits" / "bundled"
+YEARS = 100
+INTERCEPT = np.array([0.127, 0.710, 0.600, 0.820, 0.530, 1.460, 0.840])
+SLOPE = np.array([0.0, -0.0025, -0.0037, -0.0190, -0.0160, -0.250, 0.0])
+FIRST = np.array([1158.95, 110.39, 58.99, 24.53, 10.48, 3.74, 1.59, 2.07])
+RANGES = {
+    "lake-erie": {"r": (0.3, 1.2)},
+    "survivorship": {
+        "fecundity[adult]": (500, 850),
+        "intercept[<6]": (0.65, 0.77),
+        "slope[<6]": (-0.003, -0.002),
+    },
+    "season": {"fertility": (0.7, 1.3), "adult_survival": (0.85, 0.95), "k_max": (40, 60)},
+    "emigration": {"A": (100, 500), "immigration": (5, 20)},
+}
+
+
+def draw(run: str, members: int) -> list[np.ndarray]:
+    """The parameters that this bundled run spreads; for Lake Erie, and the step of the low-oxygen year."""
+    rng = np.random.default_rng(0)
+    values = [rng.uniform(low, high, members) for low, high in RANGES[run].values()]
+    return [*values, rng.integers(20, size=members).astype(float)] if run == "lake-erie" else values
+
+
+def summarise(*metrics: np.ndarray) -> list[float]:
+    """The statistics of an ensemble. The means are what is compared."""
+    defined = [values[np.isfinite(values)] for values in metrics]
+    table = [(x.mean(), x.std(), x.min(), x.max(), *np.quantile(x, [0.025, 0.5, 0.975])) for x in defined]
+    return [row[0] for row in table]
+
+
+def season_days(classes: int = 48) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """By day: who stays in and who enters each age class of eggs and juveniles, fertility, and whether it is hot."""
+    temperature = pd.read_csv(BUNDLED / "season-weather.csv")["temperature"].to_numpy()
+    heat = np.maximum(temperature - 7.83, 0)[:, None, None]
+    median, scale, shape = np.array([[154.10, 490.52], [247.79, 101.36], [15.0, 3.23]])[..., None]
+    start = median - scale * np.log(2) ** (1 / shape)
+    oldest = start + scale * 10 ** (1 / shape)
+    width = oldest / (classes - 1)
+    before, after = (
+        ((x / width - np.arange(classes) + 1) % classes - 1) * width
+        for x in (heat.cumsum(0) - heat, heat.cumsum(0))
+    )
+    hazard = [(np.maximum(age - start, 0) / scale) ** shape * (age > 0) for age in (before, before + heat)]
+    staying = np.exp(hazard[0] - hazard[1]) * (before + heat < oldest)
+    eggs = np.exp(0.027 * temperature) - np.exp(0.027 * 30.32 - (30.32 - temperature) / 1.62) - 1.27
+    return staying, np.maximum(1 - np.abs(after) / width, 0), np.maximum(eggs, 0), temperature > 25

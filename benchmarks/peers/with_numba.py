@@ -1,0 +1,108 @@
+"""Numba, with a parallel loop over members and fast math."""
+
+import numpy as np
+from numba import njit, prange
+
+from benchmarks.peers.shared import FIRST, INTERCEPT, SLOPE, YEARS, draw, season_days, summarise
+
+parallel = njit(parallel=True, fastmath=True)
+
+
+@parallel
+def _recovery(rates: np.ndarray, events: np.ndarray) -> np.ndarray:
+    out = np.empty((2, len(rates)))
+    for i in prange(len(rates)):
+        r, nymphs, larvae, diet, since = rates[i], 1.0, 1000.0, 0.0, 1
+        level = 175 + np.sqrt(175**2 + (2.6 - 13) * 350 / r) - 0.5
+        for t in range(YEARS):
+            if nymphs > 100:
+                diet = max(diet, 0.01)
+            growth = r * (1 - 0.5 * max(1 - t / 20, 0) - nymphs / 350)
+            grown = nymphs * (1 + growth - 1e-4 * larvae) + 2.6 - 13 * diet
+            larvae = max(larvae * (1.001 - 1e-5 * larvae - 1e-3 * nymphs) - 13 * (1 - diet), 0)
+            nymphs = 0.1 * nymphs if t == events[i] else max(grown, 0)
+            diet += 0.6 * diet * (1 - diet)
+            if nymphs < level:
+                since = t + 2
+        out[0, i], out[1, i] = since, nymphs
+    return out
+
+
+def lake_erie(members: int) -> list[float]:
+    year, final = _recovery(*draw("lake-erie", members))
+    return summarise(np.where(year > YEARS, np.nan, year), final)
+
+
+@parallel
+def _leslie(fecundity: np.ndarray, intercept: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    out = np.empty((2, len(fecundity)))
+    for i in prange(len(fecundity)):
+        n, a, b = FIRST.copy(), INTERCEPT.copy(), SLOPE.copy()
+        a[1], b[1] = intercept[i], slope[i]
+        lowest = nymphs = n[1:-1].sum()
+        for _ in range(YEARS):
+            births, nymphs = fecundity[i] * n[7], 0.0
+            for stage in range(6, -1, -1):
+                n[stage + 1] = min(max(a[stage] + b[stage] * n[stage], 0), 1) * n[stage]
+                nymphs += n[stage + 1] if stage < 6 else 0.0
+            n[0], lowest = births, min(lowest, nymphs)
+        out[0, i], out[1, i] = nymphs, lowest
+    return out
+
+
+def leslie(members: int) -> list[float]:
+    return summarise(*_leslie(*draw("survivorship", members)))
+
+
+@parallel
+def _season(
+    fertility: np.ndarray,
+    survival: np.ndarray,
+    k_max: np.ndarray,
+    staying: np.ndarray,
+    entering: np.ndarray,
+    eggs: np.ndarray,
+    hot: np.ndarray,
+) -> np.ndarray:
+    out = np.empty((3, len(fertility)))
+    for i in prange(len(fertility)):
+        young = np.zeros((2, staying.shape[2]))
+        young[:, 0] = 5
+        adults, active, peak, when = 5.0, 10.0, 10.0, 0
+        for day in range(len(eggs)):
+            arriving, total = fertility[i] * eggs[day] * max(1 - active / k_max[i], 0) * adults, 0.0
+            for stage in range(2):
+                leaving, total = 0.0, 0.0
+                for k in range(staying.shape[2]):
+                    leaving += young[stage, k] * (1 - staying[day, stage, k])
+                    young[stage, k] = (
+                        young[stage, k] * staying[day, stage, k] + arriving * entering[day, stage, k]
+                    )
+                    total += young[stage, k]
+                arriving = leaving
+            adults = (0.8 if hot[day] else survival[i]) * adults + arriving
+            active = total + adults
+            if active > peak:
+                peak, when = active, day + 1
+        out[0, i], out[1, i], out[2, i] = peak, when, active
+    return out
+
+
+def degree_day(members: int) -> list[float]:
+    return summarise(*_season(*draw("season", members), *season_days()))
+
+
+@parallel
+def _dispersal(saturation: np.ndarray, arriving: np.ndarray, binomial: bool) -> np.ndarray:
+    out = np.empty(len(saturation))
+    for i in prange(len(saturation)):
+        n = 80.0
+        for _ in range(YEARS):
+            rate = min(n / saturation[i], 1)
+            n += arriving[i] - (min(np.random.binomial(round(n), rate), n) if binomial else rate * n)
+        out[i] = n
+    return out
+
+
+def dispersal(members: int, binomial: bool = False) -> list[float]:
+    return summarise(_dispersal(*draw("emigration", members), binomial))

@@ -1,0 +1,54 @@
+"""The same fits in Stan, through rstan: its defaults, but with the chains on all cores."""
+
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from arviz_stats.base import array_stats
+from platformdirs import user_cache_path
+
+from benchmarks.peers import fit_data
+
+HERE = Path(__file__).parent
+
+
+def _data(run: str) -> dict[str, np.ndarray]:
+    data = getattr(fit_data, run)()
+    if run == "competition":
+        return data | {"times": len(data["count"])}
+    staying, entering = data.pop("staying"), data.pop("entering")
+    days, classes = len(staying), staying.shape[-1]
+    leaving, by_arrival = np.zeros((2, days, days + 1)), np.zeros((2, days + 1, classes))
+    by_arrival[:, 0, 0] = 1
+    for day in range(days):
+        leaving[:, day] = np.einsum("sac,sc->sa", by_arrival, 1 - staying[day])
+        by_arrival *= staying[day][:, None]
+        by_arrival[:, day + 1] = entering[day]
+    return data | {"leaving": leaving, "days": days, "censuses": len(data["day"])}
+
+
+def _dumped(name: str, value: np.ndarray) -> str:
+    numbers = ", ".join(map(str, np.ravel(value, "F").tolist()))
+    return (
+        f"{name} <- structure(c({numbers}), .Dim = c({', '.join(map(str, np.shape(value)))}))\n"
+        if np.ndim(value)
+        else f"{name} <- {numbers}\n"
+    )
+
+
+def fit(run: str, seed: int, metric: str) -> dict[str, object]:
+    """The time is that of sampling alone: neither R's start nor the build counts."""
+    model = HERE / f"{run}.stan"
+    folder = user_cache_path("jaxpop-benchmarks") / f"{run}-{model.stat().st_mtime_ns}"
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "data.R").write_text("".join(_dumped(*item) for item in _data(run).items()))
+    subprocess.run(
+        ["Rscript", HERE / "stan.R", model, folder / "data.R", folder, metric, str(seed)],
+        check=True,
+        capture_output=True,
+    )
+    draws = pd.read_csv(folder / "draws.csv")
+    ess = array_stats.ess(draws.drop(columns=["lp__", "seconds"]).to_numpy().T.reshape(-1, 4, 1000)).min()
+    answer = draws[["k_max" if run == "season" else "K[1]", "extra_cv"]].median().tolist()
+    return {"answer": answer, "work": ess, "seconds": draws["seconds"][0]}
