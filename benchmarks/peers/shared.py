@@ -43,12 +43,14 @@ def season_days(classes: int = 48) -> tuple[np.ndarray, np.ndarray, np.ndarray, 
     median, scale, shape = np.array([[154.10, 490.52], [247.79, 101.36], [15.0, 3.23]])[..., None]
     start = median - scale * np.log(2) ** (1 / shape)
     oldest = start + scale * 10 ** (1 / shape)
-    width = oldest / (classes - 1)
+    width = oldest / (classes - 1.5)
     before, after = (
-        ((x / width - np.arange(classes) + 1) % classes - 1) * width
+        ((x / width - np.arange(classes) + 1.5) % classes - 1.5) * width
         for x in (heat.cumsum(0) - heat, heat.cumsum(0))
     )
     hazard = [(np.maximum(age - start, 0) / scale) ** shape * (age > 0) for age in (before, before + heat)]
     staying = np.exp(hazard[0] - hazard[1]) * (before + heat < oldest)
+    gap = np.abs(after) / width
+    entering = np.where(gap < 0.5, 0.75 - gap**2, np.maximum(1.5 - gap, 0) ** 2 / 2)
     eggs = np.exp(0.027 * temperature) - np.exp(0.027 * 30.32 - (30.32 - temperature) / 1.62) - 1.27
-    return staying, np.maximum(1 - np.abs(after) / width, 0), np.maximum(eggs, 0), temperature > 25
+    return staying, entering, np.maximum(eggs, 0), temperature > 25

@@ -1,7 +1,7 @@
 """The power of Chang and Sell's three tests, by simulating the experiment many times."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 from jax import Array, lax
 from pydantic import Field
-from scipy import special
 
 from jaxpop.analysis.experiments import BLOCK, MOST_REPLICATES, TESTS, Experiment, count_rejections, tabulate
 from jaxpop.engine.compiling import kernel
@@ -18,8 +17,7 @@ from jaxpop.engine.hardware import in_parallel
 from jaxpop.engine.jobs import counted
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import as_arrays, conditions_of
-from jaxpop.engine.streams import root_key
-from jaxpop.errors import InputError, listed, unknown, within_limit
+from jaxpop.errors import InputError, listed, unknown
 from jaxpop.models import Now
 from jaxpop.record import Note, notices, record, tabular
 from jaxpop.settings import Settings, Several

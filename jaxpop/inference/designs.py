@@ -1,6 +1,6 @@
 """Choosing the design that suits a table, and what it needs from the table."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 
 from jaxpop.errors import unknown

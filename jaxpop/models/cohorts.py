@@ -1,9 +1,12 @@
 """Animals that each age on their own thermal clock, at a fixed cost per day.
 
 A stage is a ring of classes. A class holds the animals that entered at one point of a regular grid of
-accumulated degree-days, so nobody moves between classes and ages do not blur as time passes. A day's entrants
-are shared between the two nearest grid points. Once a class is older than nearly all animals get, it is
-emptied and used again. The error is at most `width² / 8 · max|G″|`.
+accumulated degree-days, so nobody moves between classes and ages do not blur as time passes. Once a class is
+older than nearly all animals get, it is emptied and used again.
+
+A day's entrants are shared among the three nearest grid points by a quadratic B-spline. That adds the same small
+variance wherever the grid lies, so the likelihood does not ripple as a fit moves it; sharing between two points
+does. The error is about `width² / 8 · max|G″|`.
 """
 
 from typing import NamedTuple
@@ -15,6 +18,7 @@ from jax import Array
 from jaxpop.models.thermal import Weibull
 
 _LAST_HAZARD = 10.0  # 1 in 22,000 animals would stay longer
+_REACH = 1.5  # of the spline, in widths
 
 
 class Ageing(NamedTuple):
@@ -26,14 +30,17 @@ class Ageing(NamedTuple):
 
 def cohort_ageing(curve: Weibull, heat: Array, classes: int) -> Ageing:
     """Age from the day of entry, given each day's degree-days."""
-    width = curve.age_at(_LAST_HAZARD) / (classes - 1)
+    width = curve.age_at(_LAST_HAZARD) / (classes - _REACH)
     elapsed = jnp.append(0.0, jnp.cumsum(heat))
-    position = elapsed[:, None] / width - jnp.arange(classes)[None] + 1
+    position = elapsed[:, None] / width - jnp.arange(classes)[None] + _REACH
     lap = jnp.floor(position / classes)
-    age = position - classes * lap - 1  # in widths, from −1: the class just below zero is about to open
+    age = position - classes * lap - _REACH  # in widths; a class just below zero is about to open
     hazard = curve.hazard(age * width)
     staying = jnp.where(lap[1:] == lap[:-1], jnp.exp(hazard[:-1] - hazard[1:]), 0)
-    return Ageing(staying, jnp.maximum(1 - jnp.abs(age[1:]), 0))
+    distance = jnp.abs(age[1:])
+    return Ageing(
+        staying, jnp.where(distance < 0.5, 0.75 - distance**2, jnp.maximum(_REACH - distance, 0) ** 2 / 2)
+    )
 
 
 def season_ageing(curve: Weibull, heat: Array) -> Ageing:
@@ -45,7 +52,7 @@ def season_ageing(curve: Weibull, heat: Array) -> Ageing:
 @jax.jit(static_argnames="classes")
 def cohort_error(curve: Weibull, classes: int) -> Array:
     """The largest gap between the curve and a cohort that enters half-way between two grid points."""
-    heat = jnp.full(4 * classes, curve.age_at(_LAST_HAZARD) / (classes - 1) / 4)
+    heat = jnp.full(4 * classes, curve.age_at(_LAST_HAZARD) / (classes - _REACH) / 4)
     ageing = cohort_ageing(curve, heat, classes)
     left = jnp.cumprod(ageing.staying[2:], axis=0) @ ageing.entering[1]
     return jnp.max(jnp.abs(1 - left - curve.finished(jnp.cumsum(heat[2:]))))

@@ -1,0 +1,159 @@
+"""Regenerate the recorded results in this folder's pages: `python fits/record.py [NAME ...]`.
+
+Each result replaces what stands between its two markers. Pictures show no public data, which are not ours to copy.
+"""
+
+import re
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import jaxpop
+from jaxpop.report.style import BLUE, ORANGE, panels, styled
+from jaxpop.report.tables import cell_text
+
+HERE = Path(__file__).parent
+COLUMNS = ["median", "low", "high", "ess_bulk", "r_hat"]
+
+
+def markdown(table: pd.DataFrame) -> str:
+    rows = [[cell_text(name, cell) for name, cell in row.items()] for row in table.to_dict("records")]
+    return "\n".join(f"| {' | '.join(row)} |" for row in [list(table), ["---"] * table.shape[1], *rows])
+
+
+def picture(name: str, figure: Figure) -> str:
+    with styled():
+        figure.savefig(HERE / "pictures" / f"{name}.png", dpi=70)
+    return f"![{name}](pictures/{name}.png)"
+
+
+def fitted(run: str, **settings: object) -> tuple[jaxpop.Result, str]:
+    """A fit, and its table and diagnostics."""
+    began, path = time.perf_counter(), HERE / f"{run}.toml"
+    result = jaxpop.fit(path if path.exists() else run, **settings)
+    found = result.to_json()
+    warnings = [f"> {note['text']}" for note in found["notes"] if note["level"] == "warning"]
+    verdict = f"{found['verdict']} It took {time.perf_counter() - began:.0f} s, compilation included."
+    return result, "\n\n".join([markdown(result.summary()[COLUMNS].reset_index()), verdict, *warnings])
+
+
+def plain(run: str) -> list[str]:
+    result, text = fitted(run)
+    return [text, picture(run, result.plot("priors"))]
+
+
+def horst() -> list[str]:
+    (latent, with_errors), (_, regression) = (
+        fitted("survivorship"),
+        fitted("survivorship", process="one-step"),
+    )
+    return [
+        "The regression:",
+        regression,
+        "With measurement error:",
+        with_errors,
+        picture("horst", latent.plot()),
+    ]
+
+
+def aedes() -> list[str]:
+    result, text = fitted("aedes")
+    days = (
+        result.tables["fitted"].groupby("temperature")[["expected", "expected_low", "expected_high"]].median()
+    )
+    return [text, "Median days:", markdown(days.reset_index()), picture("aedes", result.plot("priors"))]
+
+
+def snails() -> list[str]:
+    fits = {name: fitted(f"snails-{name}") for name in ("independent", "dependent", "logistic")}
+    ranking = jaxpop.compare({name: result for name, (result, _) in fits.items()})
+    texts = [f"**{name}**\n\n{text}" for name, (_, text) in fits.items()]
+    return [*texts, markdown(ranking.summary().reset_index()), picture("snails", ranking.plot())]
+
+
+def lake_erie() -> list[str]:
+    result, text = fitted("lake-erie-surveys")
+    runs = {
+        "the surveys' posterior": jaxpop.predict(result, start="beginning", members=20_000),
+        "the 1997 model, r from 0.3 to 1.2": jaxpop.ensemble("lake-erie", members=20_000),
+    }
+    with styled():
+        figure, [ax] = panels(["Hexagenia in western Lake Erie: medians and 95% bands"])
+        for (name, run), colour in zip(runs.items(), (BLUE, ORANGE), strict=True):
+            band = run["bands"].to_dataset().sel(series="Hexagenia").isel(time=slice(56))
+            ax.fill_between(
+                1990 + np.arange(56), band["low"], band["high"], color=colour, alpha=0.3, linewidth=0
+            )
+            ax.plot(1990 + np.arange(56), band["median"], color=colour, label=name)
+        ax.axvspan(2020, 2040, color="grey", alpha=0.15, label="recovery as the paper expected it")
+        ax.set(xlabel="year", ylabel="nymphs (per m²)")
+        ax.legend(loc="lower right")
+    table = pd.concat(
+        {name: run.summary()[["median", "low", "high", "undefined"]] for name, run in runs.items()},
+        names=["from"],
+    )
+    return [text, markdown(table.reset_index()), picture("lake-erie", figure)]
+
+
+def calibration(run: str) -> list[str]:
+    found = jaxpop.calibrate(run, datasets=1000)
+    notes = [note["text"] for note in found.to_json()["notes"] if note["topic"] == "sampler"]
+    return [" ".join([found.answer, *notes]), markdown(found.summary().drop(columns="se_90").reset_index())]
+
+
+def false_alarms() -> list[str]:
+    """Simulated life tables in which half of each stage survives, whatever its density."""
+    rng, rows = np.random.default_rng(0), []
+    for years in (4, 12):
+        true = rng.lognormal(5, 0.4, (400, years, 1)) * 0.5 ** np.arange(3)
+        index = pd.MultiIndex.from_product(
+            [range(400), range(years), ["a", "b", "c"]], names=["table", "year", "stage"]
+        )
+        data = pd.DataFrame({"density": rng.gamma(16, true / 16).ravel(), "se": true.ravel() / 4}, index)
+        for process in ("one-step", "state-space"):
+            fits = jaxpop.fit(
+                "survivorship", data, by="table", process=process, chains=2, draws=500, retries=0
+            ).tables["parameters"]
+            slopes = fits[fits["parameter"].str.startswith("slope")]
+            excluding = ((slopes["low"] > 0) | (slopes["high"] < 0)).groupby(slopes["parameter"]).mean()
+            rows.append({"years": years, "process": process} | excluding.to_dict())
+    return [markdown(pd.DataFrame(rows))]
+
+
+RECORDS: dict[str, Callable[[], list[str]]] = {
+    "horst": horst,
+    "aedes": aedes,
+    "snails": snails,
+    "lake-erie": lake_erie,
+    **{
+        run: partial(plain, run)
+        for run in ("gause", "budworm", "culex", "springtails", "tribolium", "fertility")
+    },
+    **{
+        f"calibration-{run}": partial(calibration, run)
+        for run in ("emigration", "development", "competition", "survivorship")
+    },
+    "false-alarms": false_alarms,
+}
+
+
+def main(names: list[str]) -> None:
+    for name in names or RECORDS:
+        marker = f"<!-- {name} -->"
+        text = "\n\n".join([marker, *RECORDS[name](), marker])
+        for page in HERE.glob("*.md"):
+            page.write_text(
+                re.sub(f"{marker}.*{marker}", lambda _, text=text: text, page.read_text("utf-8"), flags=re.S),
+                "utf-8",
+            )
+        print("recorded", name, flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

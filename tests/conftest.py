@@ -1,0 +1,91 @@
+"""Shared fixtures. Tests use a cache of their own, which the command-line tests' processes share."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+import jaxpop
+from jaxpop.cli import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    base = tmp_path_factory.getbasetemp()
+    os.environ["JAXPOP_CACHE_DIR"] = str(
+        (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
+    )
+    jaxpop.engine.use_compilation_cache()
+
+
+@pytest.fixture
+def x64():
+    """For tests that call JAX functions directly. Silent rank promotion is an error there."""
+    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
+        yield
+
+
+@pytest.fixture(scope="session")
+def root():
+    return ROOT
+
+
+@pytest.fixture(scope="session")
+def public():
+    folder = Path(os.environ.get("JAXPOP_DATA_DIR", "absent"))
+    if not (folder / "whale.rda").is_file():
+        pytest.skip("needs the public data sets in the folder that JAXPOP_DATA_DIR names")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def emigration():
+    return jaxpop.fit("emigration")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs the command line in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    class Cli:
+        def __call__(self, *arguments):
+            status = main([str(argument) for argument in arguments])
+            return status, *capsys.readouterr()
+
+        def json(self, *arguments):
+            status, out, err = self(*arguments, "--json")
+            assert status == 0, err
+            return json.loads(out, parse_constant=pytest.fail)
+
+        def error(self, *arguments):
+            status, out, err = self(*arguments)
+            assert (status, out, err.count("\n")) == (2, "", 1), out + err
+            return err
+
+    return Cli()
+
+
+@pytest.fixture
+def python(tmp_path):
+    """Runs Python in a process of its own, and gives its standard output."""
+
+    def run(*arguments, **environment):
+        command = [sys.executable, *map(str, arguments)]
+        done = subprocess.run(
+            command, capture_output=True, text=True, cwd=tmp_path, env=os.environ | environment
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run

@@ -1,0 +1,83 @@
+"""There may be no GPU here, but every kernel must lower for one, with no call back to the host."""
+
+from functools import partial
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+from jaxpop.analysis.eigen import eigen
+from jaxpop.analysis.elasticity import gradients
+from jaxpop.analysis.experiments import count_rejections, tabulate
+from jaxpop.batch.cluster import worker_environments
+from jaxpop.engine import summaries
+from jaxpop.engine.tiles import Footprint, run_block, tile_size
+from jaxpop.inference import nuts, starts
+from jaxpop.inference.lanes import stack
+from jaxpop.runs.inputs import FitInputs
+from jaxpop.runs.request import Request
+from jaxpop.runs.tasks import task_for
+
+
+def assert_lowers(kernel, *arguments, **options):
+    function = partial(getattr(kernel, "__wrapped__", kernel), **options)
+    leaves, structure = jax.tree.flatten(arguments)
+    with jax.enable_x64(True):
+        flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves))))
+        exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize("run", ["survivorship", "season", "competition", "emigration"])
+def test_ensemble_gradient_and_sampler_lower_for_cuda(run):
+    job = task_for(run, "ensemble", {"noise": "binomial"} if run == "emigration" else {}).work
+    members, seed = np.arange(256, dtype=np.uint32), np.uint32(0)
+    assert_lowers(run_block, job.scenario, seed, members, {}, 256, metrics=job.metrics, record=True, tile=128)
+    values = {name: np.full(256, value) for name, value in job.scenario.centre().items()}
+    assert_lowers(gradients, job.scenario, seed, members, values, metric="final_density")
+
+    inputs = FitInputs.read(Request.of(run, "fit"))
+    target = inputs.pose(inputs.table).target
+    zero = np.zeros(target.size)
+    chain = nuts.Chain(target, starts.Spot(zero, 0.0, zero), np.eye(target.size), np.uint32([0, 0, 0]), 0.9)
+    assert_lowers(starts.climb, stack([target]), np.zeros((1, 12, target.size)), 10, vectorised=True)
+    assert_lowers(nuts.advance, stack([chain] * 4), 0, 10, True, vectorised=True)
+
+
+def test_the_other_kernels_lower_for_cuda():
+    assert_lowers(summaries._reduce, [np.ones(64)], np.ones(64, bool), 64, np.ones(1), tests=((0, "<"),))
+    assert_lowers(
+        count_rejections,
+        tabulate(np.array([10.0, 20]), np.array([0.1, 0.2]), "binomial", 0.05),
+        np.uint32(0),
+        0,
+        9,
+        3,
+    )
+    assert_lowers(jax.vmap(eigen), np.ones((9, 3, 3)))
+
+
+def test_tiles_follow_the_memory_of_a_gpu():
+    small, large = (
+        SimpleNamespace(platform="gpu", memory_stats=lambda gb=gb: {"bytes_limit": gb * 2**30})
+        for gb in (4, 32)
+    )
+    footprint = Footprint(per_step=200, whole_run=50_000)
+    assert tile_size(footprint, large) == 8 * tile_size(footprint, small)
+    assert tile_size(footprint, small) * 50_000 * 8 < 2**30
+
+
+def test_each_worker_takes_one_gpu(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,5")
+    assert worker_environments(2, "gpu") == [{"CUDA_VISIBLE_DEVICES": "2"}, {"CUDA_VISIBLE_DEVICES": "5"}]
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="this machine has a GPU")
+@pytest.mark.parametrize(
+    "command", [["ensemble", "lake-erie"], ["fit", "emigration"], ["batch", "lake-erie", "--out", "job"]]
+)
+def test_an_absent_gpu_is_an_error(cli, command, tmp_path):
+    assert "no GPU" in cli.error(*command, "--device", "gpu")
+    assert not (tmp_path / "job").exists()

@@ -1,0 +1,242 @@
+import json
+
+import arviz_stats
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxpop
+from jaxpop.inference import checks, diagnostics
+from jaxpop.inference.convergence import summarise
+
+INITIAL = np.repeat([10, 20, 40, 80], 3)
+
+
+def exact_posterior(emigrants):
+    """Mean and SD of A under the default prior, by quadrature."""
+    grid = np.geomspace(80.001, 1e5, 100_000)
+    prior = stats.norm.pdf(np.log(grid), np.log(np.sum(INITIAL**2) / (emigrants.sum() + 0.5)), 1.5)
+    weights = prior * stats.binom.pmf(emigrants[:, None], INITIAL[:, None], INITIAL[:, None] / grid).prod(
+        axis=0
+    )
+    mean = np.average(grid, weights=weights)
+    return mean, np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+
+
+def assert_recovers(result, truth):
+    """Within four posterior SDs, which a sound fit misses once in many thousand."""
+    table = result.summary()
+    assert result.converged, result.to_json()["verdict"]
+    assert {
+        name: table["mean"][name]
+        for name, true in truth.items()
+        if abs(table["mean"][name] - true) > 4 * table["sd"][name]
+    } == {}
+
+
+def test_emigration_has_the_exact_posterior(emigration):
+    row, (mean, sd) = (
+        emigration.summary().loc["A"],
+        exact_posterior(emigration["observed_data"]["emigrants"].to_numpy()),
+    )
+    assert emigration.converged
+    assert row["mean"] == pytest.approx(mean, abs=4 * sd / row["ess_bulk"] ** 0.5)
+    assert (row["mean"], row["sd"]) == pytest.approx((128.8, 6.02), abs=0.8)
+
+
+def test_a_fit_is_an_arviz_tree_that_survives_storage(emigration, tmp_path):
+    emigration.save(tmp_path / "fit.nc")
+    stored = jaxpop.load(tmp_path / "fit.nc")
+    assert {
+        "posterior",
+        "prior",
+        "log_likelihood",
+        "posterior_predictive",
+        "observed_data",
+        "sample_stats",
+    } <= set(stored.children)
+    assert stored.to_json() == emigration.to_json()
+    assert all(
+        stored[name].to_dataset().equals(group.to_dataset()) for name, group in emigration.children.items()
+    )
+    assert (stored.attrs["format_version"], stored.attrs["seed"]) == (1, 0)
+    assert json.loads(stored.attrs["versions"])["jax"] == jax.__version__
+    assert float(arviz_stats.ess(stored)["A"]) == pytest.approx(stored.summary()["ess_bulk"]["A"])
+    with pytest.raises(jaxpop.InputError, match="exists already"):
+        emigration.save(tmp_path / "fit.nc")
+
+
+def test_a_result_of_format_version_1_opens_whole(root):
+    stored = jaxpop.load(root / "tests/inference/format-1.nc")
+    assert stored.summary()["median"]["A"] == pytest.approx(128, abs=5)
+    assert stored.plot("priors").axes
+    assert jaxpop.predict(stored, members=100).to_json()["failed"] == 0
+
+
+def test_fits_of_same_shaped_data_compile_once(emigration):
+    compiled = []
+
+    def listener(event, duration, **_):
+        compiled.extend([event] * ("compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    for seed in range(10):
+        counts = np.random.default_rng(seed).binomial(INITIAL, INITIAL / 200)
+        assert jaxpop.fit("emigration", {"initial": INITIAL, "emigrants": counts}, seed=seed).converged
+    jax.monitoring.unregister_event_duration_listener(listener)
+    assert compiled == []
+
+
+def test_laplace_is_close_and_labelled():
+    found = jaxpop.fit("emigration", method="laplace").to_json()
+    assert found["parameters"]["A"]["median"] == pytest.approx(128.3, abs=1)
+    assert found["parameters"]["A"]["r_hat"] is None and "Laplace" in found["verdict"]
+
+
+def test_a_fit_that_does_not_converge_exits_3_and_is_still_written(cli, tmp_path):
+    status, out, _ = cli("fit", "emigration", "--draws", 20, "--out", "fit", "--formats", "png")
+    assert status == 3 and "Not converged" in out and "Try more draws" in out
+    assert not jaxpop.load(tmp_path / "fit").converged
+
+
+def test_compare_is_arviz_loo_and_finds_the_dependence(emigration):
+    table = jaxpop.compare(
+        {"flat": jaxpop.fit("emigration", emigration="independent"), "curved": emigration}
+    ).summary()
+    assert list(table.index) == ["curved", "flat"] and table["difference"]["flat"] < -20
+    assert table["elpd"]["curved"] == pytest.approx(arviz_stats.loo(emigration).elpd, abs=0.02)
+
+
+def test_compare_counts_real_observations_and_says_when_it_is_unreliable(emigration):
+    data = pd.DataFrame(
+        {"initial": [*INITIAL, 80], "emigrants": [*emigration["observed_data"]["emigrants"].to_numpy(), None]}
+    )
+    found = jaxpop.compare({"short": jaxpop.fit("emigration", data, draws=20), "long": emigration}).to_json()
+    assert (found["observations"], found["reliable"]) == (12, False)
+    with pytest.raises(jaxpop.InputError, match="other observations"):
+        jaxpop.compare(
+            {
+                "other": jaxpop.fit("emigration", data.assign(emigrants=data["emigrants"] + 1)),
+                "long": emigration,
+            }
+        )
+
+
+def test_predict_feeds_the_posterior_to_the_engine(emigration):
+    found = jaxpop.predict(emigration, {"immigration": 10}, members=4000).summary()
+    assert found["mean"]["final_density"] == pytest.approx(np.sqrt(10 * emigration.draws()["A"]).mean())
+    elasticity = jaxpop.sensitivity(emigration, {"immigration": 10}).summary()["elasticity"]
+    assert elasticity["A"] == pytest.approx(0.5)
+    with pytest.raises(jaxpop.InputError, match="independent"):
+        jaxpop.sensitivity(emigration, method="sobol")
+
+
+def test_sites_are_fitted_together_and_one_bad_site_loses_no_other(cli, tmp_path):
+    counts = np.random.default_rng(0).binomial(INITIAL, INITIAL / 200, (18, 12))
+    data = pd.DataFrame(
+        {
+            "site": np.repeat([f"s{i:02}" for i in range(18)], 12),
+            "initial": np.tile(INITIAL, 18),
+            "emigrants": counts.ravel(),
+        }
+    )
+    data.loc[0, "emigrants"] = 99
+    data.drop(index=[200, 201]).to_csv(tmp_path / "sites.csv", index=False)
+    options = "emigration", "--data", "sites.csv", "--by", "site", "--json"
+    status, out, _ = cli("fit", *options)
+    sites = json.loads(out)["sites"]
+    assert status == 3 and "row 2" in sites["s00"]["error"]
+    for i in (1, 9, 17):
+        found, (mean, sd) = sites[f"s{i:02}"]["parameters"]["A"], exact_posterior(counts[i])
+        assert found["mean"] == pytest.approx(mean, abs=4 * sd / found["ess_bulk"] ** 0.5)
+    assert cli("batch", *options, "--out", "job", "--formats", "png")[:2] == (3, out)
+
+
+def test_calibration_covers_the_truth():
+    found = jaxpop.calibrate("emigration", datasets=160).to_json()
+    assert found["calibrated"] and found["parameters"]["A"]["coverage_90"] == pytest.approx(
+        0.9, abs=3.3 * 0.3 / 160**0.5
+    )
+
+
+def test_development_recovers_its_true_values():
+    assert_recovers(
+        jaxpop.fit("development"), {"threshold": 7.83, "median": 490.52, "scale": 101.36, "shape": 3.23}
+    )
+
+
+def test_season_recovers_its_true_values_and_replays_its_weather():
+    result = jaxpop.fit("season")
+    first = {f"initial[{stage}]": 5 for stage in ("egg", "juvenile", "adult")}
+    assert_recovers(
+        result, {"fertility": 1, "k_max": 50, "adult_survival": 0.9, "adult_survival_hot": 0.8} | first
+    )
+    assert result["posterior"]["initial"].dims == ("chain", "draw", "stage")
+    bands = jaxpop.predict(result, members=4000).tables["bands"].rename(columns={"series": "stage"})
+    both = result.tables["fitted"].merge(bands, on=["date", "stage"])
+    np.testing.assert_allclose(both["median"], both["expected"], rtol=1e-6, atol=1e-9)
+
+
+def test_competition_recovers_its_true_values_and_forecasts_from_the_last_census():
+    result = jaxpop.fit("competition")
+    truth = {"r": (0.9, 0.6), "K": (350, 100), "competition": (1e-4, 1e-3)}
+    assert_recovers(
+        result,
+        {f"{name}[{s}]": truth[name][i] for name in truth for i, s in enumerate(("Hexagenia", "Chironomus"))},
+    )
+    forecast = jaxpop.predict(result, {"immigration": 0}, unit="Chironomus alone", members=4000).to_json()[
+        "bands"
+    ]
+    assert (forecast["time"][0], max(forecast["series"]["Hexagenia"]["high"])) == (25, 0)
+    assert forecast["series"]["Chironomus"]["median"][-1] == pytest.approx(
+        result.summary()["median"]["K[Chironomus]"], rel=1e-3
+    )
+
+
+def test_horsts_slopes_under_both_readings():
+    latent, regression = jaxpop.fit("survivorship"), jaxpop.fit("survivorship", process="one-step")
+    assert latent.converged
+    assert_recovers(regression, {"slope[<6]": -0.00247, "slope[10-12]": -0.0189, "slope[16-18]": -0.252})
+    assert regression.summary()["high"]["slope[16-18]"] < 0 < latent.summary()["high"]["slope[16-18]"]
+
+
+def notes_on(draws, prior_sd=100.0):
+    prior, names = (
+        np.random.default_rng(1).normal(0, prior_sd, (500, draws.shape[-1])),
+        list("abc")[: draws.shape[-1]],
+    )
+    log_prior = stats.norm.logpdf(draws, 0, prior_sd).sum(axis=-1).ravel()
+    found = diagnostics.convergence_notes(names, draws, summarise(draws, np.zeros(1)))
+    return {
+        note.topic: note.text
+        for note in found + diagnostics.information_notes(names, draws, prior, log_prior)
+    }
+
+
+def test_each_diagnostic_speaks_only_when_it_applies():
+    draws = np.random.default_rng(0).normal(size=(4, 1000, 2))
+    assert notes_on(draws) == {}
+    assert (
+        notes_on(draws * [1, 100]).keys() == {"uninformed"}
+        and "inform b:" in notes_on(draws * [1, 100])["uninformed"]
+    )
+    assert "a and b (+0.9" in notes_on(draws @ [[1, 1], [0, 0.2]])["trade-off"]
+    assert "modes for a" in notes_on(draws + np.array([[9, 0], [9, 0], [0, 0], [0, 0]])[:, None])["modes"]
+    assert "prior" in notes_on(0.7 * draws + 2, prior_sd=1)
+
+
+def test_predictive_checks_find_overdispersion_patterns_and_misplaced_priors():
+    rng = np.random.default_rng(0)
+    simulated, x = rng.normal(size=(1000, 80)), np.arange(80)
+
+    def texts(observed, prior=simulated):
+        return " ".join(
+            note.text for note in checks.predictive_checks(observed, simulated, prior, x * 0, x)[1]
+        )
+
+    assert texts(rng.normal(size=80)) == ""
+    assert "vary" in texts(2 * rng.normal(size=80))
+    assert "pattern" in texts(np.sin(x / 6))
+    assert "widen the priors" in texts(rng.normal(size=80), simulated + 9)

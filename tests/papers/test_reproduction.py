@@ -1,0 +1,78 @@
+"""Reference values from independent re-computations of the papers."""
+
+import pytest
+
+from jaxpop import analysis
+from jaxpop.papers import chang, horst
+from jaxpop.papers.reproduction import reproduction
+from jaxpop.report.figures import plots_of
+from jaxpop.report.tables import table_of
+
+
+@pytest.fixture(scope="module")
+def tree():
+    return reproduction()
+
+
+@pytest.fixture(scope="module")
+def claims(tree):
+    table = table_of(tree, "claims")
+    return lambda paper, pattern: table[(table["paper"] == paper) & table["item"].str.contains(pattern)]
+
+
+def test_the_status_follows_from_the_tolerance_and_each_difference_has_a_reason(claims, tree):
+    for paper in ("horst", "choi", "kolar", "chang"):
+        checked = claims(paper, "").query("status != 'not checkable'")
+        close = (checked["computed"] - checked["published"]).abs() <= checked["tolerance"] * (1 + 1e-9)
+        assert close.equals(checked["status"] == "matches")
+        assert claims(paper, "").query("status != 'matches'")["note"].all()
+    assert len(plots_of(tree)) == 11
+
+
+def test_horst(claims):
+    assert claims("horst", "Growth rate")["computed"].tolist() == pytest.approx(
+        [0.128, 0.221, 0.308, 0.171], abs=5e-4
+    )
+    assert claims("horst", "correlation$")["computed"].tolist() == pytest.approx([-0.98, -0.78], abs=0.01)
+    assert claims("horst", "carrying")["computed"].item() == pytest.approx(323, abs=0.5)
+    assert claims("horst", "Equilibrium")["computed"].tolist() == pytest.approx([291.3, 235.0], abs=0.05)
+    assert claims("horst", "Key factor")["computed"].item() == 0
+    assert claims("horst", "adjusted density, 1972 (?:13|adult)")["computed"].tolist() == pytest.approx(
+        [7.12, 5.95], abs=0.005
+    )
+    lines = analysis.survivorship_regressions(horst.TABLE_1)
+    assert lines["intercept"].tolist() == pytest.approx([0.707, 0.602, 0.830, 0.530, 1.468], abs=5e-4)
+    assert lines["slope"].tolist() == pytest.approx([-0.00247, -0.00376, -0.0189, -0.0163, -0.252], rel=3e-3)
+
+
+def test_choi(claims):
+    assert claims("choi", "Lactin")["computed"].tolist() == pytest.approx([8.85, 28.84, 25.02], abs=0.005)
+    assert set(claims("choi", "half leave")["status"]) == {"matches"}
+    assert claims("choi", "r²")["status"].item() == "not checkable"
+
+
+def test_kolar(claims):
+    def gaps(pattern):
+        return (claims("kolar", pattern)["computed"] - claims("kolar", pattern)["published"]).abs()
+
+    assert claims("kolar", "logistic")["computed"].tolist() == [41, 20, 13, 10]
+    assert gaps("immigration").max() == gaps("Table 2, m[ia][nx]").max() == 0
+    assert gaps("Table 2, mean").max() < 1
+    assert ((gaps("Table 3") == 0).sum(), gaps("Table 3").max()) == (32, 2)
+    assert gaps("Table 5, capacity").max() < 1
+    assert claims("kolar", "full model, capacity")["computed"].tolist() == pytest.approx(
+        [311, 332, 338, 341], abs=0.5
+    )
+    means = [11.3, 4.7, 2.6, 15.7, 5.6, 2.9, 21.2, 6.8, 3.2, 27.6, 8.2, 3.6]
+    assert claims("kolar", "Table 7, without")["computed"].tolist() == pytest.approx(
+        means, rel=0.02, abs=0.06
+    )
+
+
+def test_chang():
+    fit = analysis.polynomial_regression(chang.TABLE_1)
+    assert fit["coefficient"].tolist() == pytest.approx([-2.78, 0.170, -0.00953], rel=3e-3)
+    assert fit["stepwise_coefficient"].tolist() == pytest.approx([0, 0, -1 / 128.2], rel=5e-4)
+    assert analysis.chi_square_tests(chang.TABLE_1)["chi_square"].tolist() == pytest.approx(
+        [73.60, 70.12, 3.48], abs=0.01
+    )
