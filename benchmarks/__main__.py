@@ -70,11 +70,10 @@ def main() -> int:
     if strange := set(arguments.cases) - CASES.keys():
         parser.error(f"no such case: {', '.join(strange)}")
     print(
-        f"Python {platform.python_version()}, JAX {version('jax')}, {os.cpu_count()} cores, device {arguments.device}.\n"
+        f"Python {platform.python_version()}, JAX {version('jax')}, "
+        f"{os.cpu_count()} cores, device {arguments.device}.\n"
     )
-    print(
-        "| work | by | seconds | first call, s | peak MB | jaxpop's lead | target |\n|---|---|---|---|---|---|---|"
-    )
+    print("| work | by | seconds | first call, s | peak MB | jaxpop's lead | target |\n|---|---|---|---|---|---|---|")
     outcomes = [report(name, arguments.device, arguments.only_jaxpop) for name in arguments.cases or CASES]
     return 0 if all(outcomes) else 1
 

@@ -28,27 +28,19 @@ class Case(NamedTuple):
     tolerance: tuple[float, float] = (0.01, 0)
 
 
-def _call(
-    module: str, function: str, *args: Any, seeded: bool = False, **options: Any
-) -> Callable[[int], Any]:
+def _call(module: str, function: str, *args: Any, seeded: bool = False, **options: Any) -> Callable[[int], Any]:
     """Imports wait until the call, so that each process holds one contender's libraries."""
     package = "benchmarks" if module == "jaxpop" else "benchmarks.peers"
-    return lambda seed: getattr(import_module(f"{package}.with_{module}"), function)(
-        *args, *[seed] * seeded, **options
-    )
+    return lambda seed: getattr(import_module(f"{package}.with_{module}"), function)(*args, *[seed] * seeded, **options)
 
 
-def _ensemble(
-    title: str, run: str, model: str, members: int, targets: dict[str, float], **settings: Any
-) -> Case:
+def _ensemble(title: str, run: str, model: str, members: int, targets: dict[str, float], **settings: Any) -> Case:
     noisy = {"binomial": True} if "noise" in settings else {}
     peers = [
         Contender(name, _call(name.lower(), model, members, **noisy), target, 2 if name == "NumPy" else 9)
         for name, target in targets.items()
     ]
-    return Case(
-        title, [Contender("jaxpop", _call("jaxpop", "ensemble", run, members, **settings), repeats=9), *peers]
-    )
+    return Case(title, [Contender("jaxpop", _call("jaxpop", "ensemble", run, members, **settings), repeats=9), *peers])
 
 
 def _fit(run: str) -> Case:
@@ -64,10 +56,7 @@ def _fit(run: str) -> Case:
 def _sites(module: str, count: int) -> Callable[[int], Any]:
     initial = np.repeat([10, 20, 40, 80], 3)
     emigrants = np.random.default_rng(0).binomial(initial, initial / 200, (1000, len(initial)))[:count]
-    return lambda seed: {
-        "answer": _call(module, "emigration_fits", initial, emigrants)(seed)[:10],
-        "work": count,
-    }
+    return lambda seed: {"answer": _call(module, "emigration_fits", initial, emigrants)(seed)[:10], "work": count}
 
 
 def _tenfold(title: str, call: Callable[[int], Callable[[int], Any]], repeats: int = 5) -> Case:
@@ -104,15 +93,9 @@ _BOTH = {"Numba": 2.0, "NumPy": 2.0}
 
 CASES = {
     "lake-erie": _ensemble(
-        "Lake Erie, 2²⁰ members × 100 years",
-        "lake-erie",
-        "lake_erie",
-        2**20,
-        {"Numba": 3, "NumPy": 25, "C": 0.5},
+        "Lake Erie, 2²⁰ members × 100 years", "lake-erie", "lake_erie", 2**20, {"Numba": 3, "NumPy": 25, "C": 0.5}
     ),
-    "leslie": _ensemble(
-        "`leslie`, 2²⁰ members × 100 steps", "survivorship", "leslie", 2**20, _BOTH, steps=100
-    ),
+    "leslie": _ensemble("`leslie`, 2²⁰ members × 100 steps", "survivorship", "leslie", 2**20, _BOTH, steps=100),
     "degree-day": _ensemble("`degree_day`, 2¹⁶ members × 275 days", "season", "degree_day", 2**16, _BOTH),
     "dispersal": _ensemble("`dispersal`, 2²⁰ members × 100 steps", "emigration", "dispersal", 2**20, _BOTH),
     "binomial": _ensemble(
@@ -144,15 +127,11 @@ CASES = {
         ],
         (0.02, 0),
     ),
-    "members": _tenfold(
-        "From 10⁶ to 10⁷ members", lambda n: _call("jaxpop", "ensemble", "lake-erie", n * 10**6)
-    ),
+    "members": _tenfold("From 10⁶ to 10⁷ members", lambda n: _call("jaxpop", "ensemble", "lake-erie", n * 10**6)),
     "steps": _tenfold(
         "From 100 to 1,000 steps", lambda n: _call("jaxpop", "ensemble", "lake-erie", 10**6, steps=n * 100)
     ),
-    "observations": _tenfold(
-        "From 208 to 2,080 observations", lambda n: _call("jaxpop", "replicated_fit", 2 * n), 1
-    ),
+    "observations": _tenfold("From 208 to 2,080 observations", lambda n: _call("jaxpop", "replicated_fit", 2 * n), 1),
     "help": _command(0.3, "--help"),
     "repeat": _command(5, "fit", "emigration"),
 }

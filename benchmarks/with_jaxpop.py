@@ -31,9 +31,7 @@ def sobol(samples: int, ranges: dict[str, tuple[float, float]], hypoxia_events: 
         "hypoxia_events": hypoxia_events
     }
     return (
-        jaxpop.sensitivity("recovery", values, samples=samples, device=DEVICE)
-        .summary()["total"][list(ranges)]
-        .tolist()
+        jaxpop.sensitivity("recovery", values, samples=samples, device=DEVICE).summary()["total"][list(ranges)].tolist()
     )
 
 
@@ -46,9 +44,7 @@ def fit(run: str, seed: int) -> dict[str, object]:
 
 def emigration_fits(initial: np.ndarray, emigrants: np.ndarray) -> list[float]:
     sites = np.repeat([f"{i:04}" for i in range(len(emigrants))], len(initial))
-    data = pd.DataFrame(
-        {"site": sites, "initial": np.tile(initial, len(emigrants)), "emigrants": emigrants.ravel()}
-    )
+    data = pd.DataFrame({"site": sites, "initial": np.tile(initial, len(emigrants)), "emigrants": emigrants.ravel()})
     return jaxpop.fit("emigration", data, by="site", device=DEVICE).summary()["mean"].tolist()
 
 

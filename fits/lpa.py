@@ -19,9 +19,7 @@ class LPA(Model):
             "c_el": Parameter(0.01, "non-negative", "per larva", "eggs eaten by larvae"),
             "c_ea": Parameter(0.01, "non-negative", "per adult", "eggs eaten by adults"),
             "c_pa": Parameter(0.02, "non-negative", "per adult", "pupae eaten by adults"),
-            "initial": Parameter(
-                (70, 35, 64), "non-negative", "individuals", "first census", self.labels, "initial"
-            ),
+            "initial": Parameter((70, 35, 64), "non-negative", "individuals", "first census", self.labels, "initial"),
         }
 
     def step(self, p: Parameters, state: Array, now: Now) -> Array:

@@ -49,24 +49,13 @@ def plain(run: str) -> list[str]:
 
 
 def horst() -> list[str]:
-    (latent, with_errors), (_, regression) = (
-        fitted("survivorship"),
-        fitted("survivorship", process="one-step"),
-    )
-    return [
-        "The regression:",
-        regression,
-        "With measurement error:",
-        with_errors,
-        picture("horst", latent.plot()),
-    ]
+    (latent, with_errors), (_, regression) = (fitted("survivorship"), fitted("survivorship", process="one-step"))
+    return ["The regression:", regression, "With measurement error:", with_errors, picture("horst", latent.plot())]
 
 
 def aedes() -> list[str]:
     result, text = fitted("aedes")
-    days = (
-        result.tables["fitted"].groupby("temperature")[["expected", "expected_low", "expected_high"]].median()
-    )
+    days = result.tables["fitted"].groupby("temperature")[["expected", "expected_low", "expected_high"]].median()
     return [text, "Median days:", markdown(days.reset_index()), picture("aedes", result.plot("priors"))]
 
 
@@ -87,16 +76,13 @@ def lake_erie() -> list[str]:
         figure, [ax] = panels(["Hexagenia in western Lake Erie: medians and 95% bands"])
         for (name, run), colour in zip(runs.items(), (BLUE, ORANGE), strict=True):
             band = run["bands"].to_dataset().sel(series="Hexagenia").isel(time=slice(56))
-            ax.fill_between(
-                1990 + np.arange(56), band["low"], band["high"], color=colour, alpha=0.3, linewidth=0
-            )
+            ax.fill_between(1990 + np.arange(56), band["low"], band["high"], color=colour, alpha=0.3, linewidth=0)
             ax.plot(1990 + np.arange(56), band["median"], color=colour, label=name)
         ax.axvspan(2020, 2040, color="grey", alpha=0.15, label="recovery as the paper expected it")
         ax.set(xlabel="year", ylabel="nymphs (per m²)")
         ax.legend(loc="lower right")
     table = pd.concat(
-        {name: run.summary()[["median", "low", "high", "undefined"]] for name, run in runs.items()},
-        names=["from"],
+        {name: run.summary()[["median", "low", "high", "undefined"]] for name, run in runs.items()}, names=["from"]
     )
     return [text, markdown(table.reset_index()), picture("lake-erie", figure)]
 
@@ -117,9 +103,9 @@ def false_alarms() -> list[str]:
         )
         data = pd.DataFrame({"density": rng.gamma(16, true / 16).ravel(), "se": true.ravel() / 4}, index)
         for process in ("one-step", "state-space"):
-            fits = jaxpop.fit(
-                "survivorship", data, by="table", process=process, chains=2, draws=500, retries=0
-            ).tables["parameters"]
+            fits = jaxpop.fit("survivorship", data, by="table", process=process, chains=2, draws=500, retries=0).tables[
+                "parameters"
+            ]
             slopes = fits[fits["parameter"].str.startswith("slope")]
             excluding = ((slopes["low"] > 0) | (slopes["high"] < 0)).groupby(slopes["parameter"]).mean()
             rows.append({"years": years, "process": process} | excluding.to_dict())
@@ -131,10 +117,7 @@ RECORDS: dict[str, Callable[[], list[str]]] = {
     "aedes": aedes,
     "snails": snails,
     "lake-erie": lake_erie,
-    **{
-        run: partial(plain, run)
-        for run in ("gause", "budworm", "culex", "springtails", "tribolium", "fertility")
-    },
+    **{run: partial(plain, run) for run in ("gause", "budworm", "culex", "springtails", "tribolium", "fertility")},
     **{
         f"calibration-{run}": partial(calibration, run)
         for run in ("emigration", "development", "competition", "survivorship")
@@ -149,8 +132,7 @@ def main(names: list[str]) -> None:
         text = "\n\n".join([marker, *RECORDS[name](), marker])
         for page in HERE.glob("*.md"):
             page.write_text(
-                re.sub(f"{marker}.*{marker}", lambda _, text=text: text, page.read_text("utf-8"), flags=re.S),
-                "utf-8",
+                re.sub(f"{marker}.*{marker}", lambda _, text=text: text, page.read_text("utf-8"), flags=re.S), "utf-8"
             )
         print("recorded", name, flush=True)
 

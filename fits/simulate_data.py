@@ -22,9 +22,7 @@ def development(rng: np.random.Generator) -> pd.DataFrame:
     temperature = np.repeat([12.0, 15, 18, 21, 24], 40)
     heat = Weibull.from_median(490.52, 101.36, 3.23).age_at(rng.exponential(size=len(temperature)))
     days = np.ceil(heat / (temperature - 7.83)).astype(int)
-    return pd.DataFrame(
-        {"temperature": temperature, "days": np.minimum(days, 120), "completed": (days <= 120) * 1}
-    )
+    return pd.DataFrame({"temperature": temperature, "days": np.minimum(days, 120), "completed": (days <= 120) * 1})
 
 
 def weather(rng: np.random.Generator) -> pd.DataFrame:
@@ -42,11 +40,7 @@ def season(rng: np.random.Generator, days: pd.DataFrame) -> pd.DataFrame:
         "date", kind="stable"
     )
     return pd.DataFrame(
-        {
-            "date": table["date"],
-            "stage": table["series"],
-            "count": counts(rng, table["value"].to_numpy(), 0.15),
-        }
+        {"date": table["date"], "stage": table["series"], "count": counts(rng, table["value"].to_numpy(), 0.15)}
     )
 
 
@@ -54,11 +48,7 @@ def competition(rng: np.random.Generator) -> pd.DataFrame:
     """Each species alone, and both together, counted 26 times."""
     species, parts = ["Hexagenia", "Chironomus"], []
     values = {"r": [0.9, 0.6], "K": [350, 100], "competition": [0.0001, 0.001]}
-    for culture, initial in {
-        "Hexagenia alone": [10, 0],
-        "Chironomus alone": [0, 10],
-        "mixed": [10, 10],
-    }.items():
+    for culture, initial in {"Hexagenia alone": [10, 0], "Chironomus alone": [0, 10], "mixed": [10, 10]}.items():
         run = jaxpop.simulate("recovery", values | {"initial": initial}, species=species, steps=25)
         table = run.tables["trajectory"]
         table = table[table["series"].isin(np.compress(initial, species))]

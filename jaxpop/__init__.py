@@ -36,9 +36,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'jaxpop' has no attribute '{name}'")
     if name in ("analysis", "engine", "models"):
         return import_module(f"jaxpop.{name}")
-    return getattr(
-        import_module(f"jaxpop.{ {'InputError': 'errors', 'Result': 'result'}.get(name, 'api') }"), name
-    )
+    return getattr(import_module(f"jaxpop.{ {'InputError': 'errors', 'Result': 'result'}.get(name, 'api') }"), name)
 
 
 def __dir__() -> list[str]:

@@ -52,9 +52,7 @@ def ensemble(
     **settings: Any,
 ) -> Result:
     """Run many members, each with its own draw of the parameters and of the model's noise."""
-    return _run(
-        "ensemble", model, parameters, members=members, steps=steps, weather=weather, seed=seed, **settings
-    )
+    return _run("ensemble", model, parameters, members=members, steps=steps, weather=weather, seed=seed, **settings)
 
 
 def fit(
@@ -71,16 +69,7 @@ def fit(
 ) -> Result:
     """Sample the posterior. With `by`, each value of that column gets its own fit, all in vectorised calls."""
     return _run(
-        "fit",
-        model,
-        parameters,
-        data=data,
-        weather=weather,
-        chains=chains,
-        draws=draws,
-        by=by,
-        seed=seed,
-        **settings,
+        "fit", model, parameters, data=data, weather=weather, chains=chains, draws=draws, by=by, seed=seed, **settings
     )
 
 
@@ -114,15 +103,7 @@ def predict(
     model of your own needs that `model` again.
     """
     return _run(
-        "predict",
-        fit,
-        parameters,
-        members=members,
-        steps=steps,
-        weather=weather,
-        model=model,
-        seed=seed,
-        **settings,
+        "predict", fit, parameters, members=members, steps=steps, weather=weather, model=model, seed=seed, **settings
     )
 
 
@@ -138,9 +119,7 @@ def sensitivity(
     **settings: Any,
 ) -> Result:
     """Sobol indices, Morris screening, elasticities or a grid sweep; of a model, or of a fit's posterior."""
-    return _run(
-        "sensitivity", model, parameters, method=method, metric=metric, samples=samples, seed=seed, **settings
-    )
+    return _run("sensitivity", model, parameters, method=method, metric=metric, samples=samples, seed=seed, **settings)
 
 
 def power(
@@ -162,10 +141,7 @@ def power(
 def compare(fits: Mapping[str, xr.DataTree | str | os.PathLike[str]]) -> Result:
     """Rank named fits of the same data, or stored ones, by PSIS-LOO."""
     trees = {name: each if isinstance(each, xr.DataTree) else load(each) for name, each in fits.items()}
-    settings = {
-        "command": "compare",
-        "fits": {name: storage.settings_of(tree) for name, tree in trees.items()},
-    }
+    settings = {"command": "compare", "fits": {name: storage.settings_of(tree) for name, tree in trees.items()}}
     return Result._of(storage.stamp(comparison.compare(trees), settings))
 
 

@@ -60,9 +60,7 @@ def tabular(frame: pd.DataFrame, dim: str | None = None) -> xr.Dataset:
 
 def _storable(column: pd.Series) -> np.ndarray:
     values = column.to_numpy()
-    return (
-        np.array(column.fillna("").astype(str).tolist(), dtype=object) if values.dtype == object else values
-    )
+    return np.array(column.fillna("").astype(str).tolist(), dtype=object) if values.dtype == object else values
 
 
 def plain(value: Any) -> Any:

@@ -65,9 +65,7 @@ class Result(xr.DataTree):
 
         return draw(self, name)
 
-    def save(
-        self, path: str | Path, *, force: bool = False, formats: Sequence[str] = ("png", "svg", "pdf")
-    ) -> None:
+    def save(self, path: str | Path, *, force: bool = False, formats: Sequence[str] = ("png", "svg", "pdf")) -> None:
         """Write to a `.nc` file; or to a folder, with the tables, the figures and the page beside it."""
         if Path(path).suffix == ".nc":
             return storage.save(self, Path(path), force)
@@ -75,7 +73,7 @@ class Result(xr.DataTree):
 
         return write_folder(self, Path(path), formats, force)
 
-    def __repr__(self) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         if "answer" not in self.attrs:
             return super().__repr__()
         tables = (table.to_string(index=False, max_rows=60) for table in shown_tables(self).values())

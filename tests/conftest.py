@@ -22,9 +22,7 @@ ROOT = Path(__file__).parents[1]
 @pytest.fixture(scope="session", autouse=True)
 def own_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
-    os.environ["JAXPOP_CACHE_DIR"] = str(
-        (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
-    )
+    os.environ["JAXPOP_CACHE_DIR"] = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache")
     jaxpop.engine.use_compilation_cache()
 
 
@@ -82,9 +80,7 @@ def python(tmp_path):
 
     def run(*arguments, **environment):
         command = [sys.executable, *map(str, arguments)]
-        done = subprocess.run(
-            command, capture_output=True, text=True, cwd=tmp_path, env=os.environ | environment
-        )
+        done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, env=os.environ | environment)
         assert done.returncode == 0, done.stderr
         return done.stdout
 

@@ -21,7 +21,7 @@ import dask_jobqueue.slurm, distributed
 class Cluster(distributed.LocalCluster):
     def __init__(self, **options):
         assert "--nthreads 1" in dask_jobqueue.slurm.SLURMJob("tcp://127.0.0.1:1", **options).job_script()
-        super().__init__(n_workers=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address="127.0.0.1:0")
+        super().__init__(n_workers=1, processes=False, protocol="tcp", dashboard_address="127.0.0.1:0")
     def scale(self, n=1, jobs=None):
         return super().scale(n)
 dask_jobqueue.SLURMCluster = Cluster

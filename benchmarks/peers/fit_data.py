@@ -21,22 +21,12 @@ def season() -> dict[str, np.ndarray]:
         "entering": entering,
         "eggs": eggs,
         "hot": hot * 1,
-    } | {
-        "log_peak": np.log(peak),
-        "log_first": np.log(counts.iloc[0].to_numpy()),
-    }
+    } | {"log_peak": np.log(peak), "log_first": np.log(counts.iloc[0].to_numpy())}
 
 
 def competition() -> dict[str, np.ndarray]:
     """`count` is by time and series: each species alone, then the two of the mixture."""
-    table = pd.read_csv(BUNDLED / "competition.csv").pivot(
-        index="time", columns=["culture", "species"], values="count"
-    )
+    table = pd.read_csv(BUNDLED / "competition.csv").pivot(index="time", columns=["culture", "species"], values="count")
     count = table.to_numpy()
     peak = np.maximum(count[:, :2], count[:, 2:]).max(axis=0)
-    return {
-        "count": count,
-        "log_peak": np.log(peak),
-        "log_first": np.log(count[0]),
-        "loss_scale": 1 / peak[::-1],
-    }
+    return {"count": count, "log_peak": np.log(peak), "log_first": np.log(count[0]), "loss_scale": 1 / peak[::-1]}

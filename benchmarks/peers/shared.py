@@ -12,11 +12,7 @@ SLOPE = np.array([0.0, -0.0025, -0.0037, -0.0190, -0.0160, -0.250, 0.0])
 FIRST = np.array([1158.95, 110.39, 58.99, 24.53, 10.48, 3.74, 1.59, 2.07])
 RANGES = {
     "lake-erie": {"r": (0.3, 1.2)},
-    "survivorship": {
-        "fecundity[adult]": (500, 850),
-        "intercept[<6]": (0.65, 0.77),
-        "slope[<6]": (-0.003, -0.002),
-    },
+    "survivorship": {"fecundity[adult]": (500, 850), "intercept[<6]": (0.65, 0.77), "slope[<6]": (-0.003, -0.002)},
     "season": {"fertility": (0.7, 1.3), "adult_survival": (0.85, 0.95), "k_max": (40, 60)},
     "emigration": {"A": (100, 500), "immigration": (5, 20)},
 }

@@ -24,7 +24,5 @@ def _library() -> ctypes.CDLL:
 
 def lake_erie(members: int) -> list[float]:
     year, final = np.empty((2, members))
-    _library().recovery(
-        ctypes.c_long(members), *(x.ctypes for x in (*draw("lake-erie", members), year, final))
-    )
+    _library().recovery(ctypes.c_long(members), *(x.ctypes for x in (*draw("lake-erie", members), year, final)))
     return summarise(np.where(year > YEARS, np.nan, year), final)

@@ -75,9 +75,7 @@ def _season(
                 leaving, total = 0.0, 0.0
                 for k in range(staying.shape[2]):
                     leaving += young[stage, k] * (1 - staying[day, stage, k])
-                    young[stage, k] = (
-                        young[stage, k] * staying[day, stage, k] + arriving * entering[day, stage, k]
-                    )
+                    young[stage, k] = young[stage, k] * staying[day, stage, k] + arriving * entering[day, stage, k]
                     total += young[stage, k]
                 arriving = leaving
             adults = (0.8 if hot[day] else survival[i]) * adults + arriving

@@ -10,12 +10,7 @@ def recovery(r: np.ndarray, event: np.ndarray | int, **given: np.ndarray) -> tup
     """The recovery year (101 if never) and the final density."""
     p = {"initial": 1.0, "immigration": 2.6, "hypoxia_mortality": 0.9, "toxicity": 0.5, "toxicity_years": 20}
     p = p | {"competition": 1e-4, "predation": 13.0} | given
-    nymphs, larvae, diet, since = (
-        p["initial"] + 0 * r,
-        np.full_like(r, 1000),
-        np.zeros_like(r),
-        np.ones_like(r),
-    )
+    nymphs, larvae, diet, since = (p["initial"] + 0 * r, np.full_like(r, 1000), np.zeros_like(r), np.ones_like(r))
     square = 175**2 + (p["immigration"] - p["predation"]) * 350 / r
     level = np.where(square > 0, np.minimum(175 + np.sqrt(np.abs(square)), 350), 350) - 0.5
     for t in range(YEARS):
@@ -66,11 +61,7 @@ def degree_day(members: int) -> list[float]:
 
 
 def dispersal(members: int, binomial: bool = False) -> list[float]:
-    (saturation, arriving), n, rng = (
-        draw("emigration", members),
-        np.full(members, 80.0),
-        np.random.default_rng(1),
-    )
+    (saturation, arriving), n, rng = (draw("emigration", members), np.full(members, 80.0), np.random.default_rng(1))
     for _ in range(YEARS):
         rate = np.minimum(n / saturation, 1)
         n += arriving - (np.minimum(rng.binomial(np.rint(n).astype(int), rate), n) if binomial else rate * n)

@@ -56,12 +56,8 @@ def competition(data: dict[str, Array]) -> None:
 
 
 def emigration(initial: Array, emigrants: Array) -> None:
-    saturation = numpyro.sample(
-        "A", dist.LogNormal(jnp.log(jnp.sum(initial**2) / (emigrants.sum() + 0.5)), 1.5)
-    )
-    numpyro.sample(
-        "emigrants", dist.Binomial(initial, jnp.minimum(initial / saturation, 1 - 1e-10)), obs=emigrants
-    )
+    saturation = numpyro.sample("A", dist.LogNormal(jnp.log(jnp.sum(initial**2) / (emigrants.sum() + 0.5)), 1.5))
+    numpyro.sample("emigrants", dist.Binomial(initial, jnp.minimum(initial / saturation, 1 - 1e-10)), obs=emigrants)
 
 
 @cache
@@ -81,15 +77,10 @@ def _sampler(model: Callable[..., None]) -> MCMC:
 def fit(run: str, seed: int) -> dict[str, object]:
     sampler = _sampler({"season": season, "competition": competition}[run])
     sampler.run(jax.random.key(seed), jax.tree.map(jnp.asarray, getattr(fit_data, run)()))
-    draws = {
-        name: np.asarray(x).reshape(4, 1000, -1)
-        for name, x in sampler.get_samples(group_by_chain=True).items()
-    }
+    draws = {name: np.asarray(x).reshape(4, 1000, -1) for name, x in sampler.get_samples(group_by_chain=True).items()}
     ess = array_stats.ess(np.moveaxis(np.concatenate(list(draws.values()), axis=-1), -1, 0)).min()
     return {
-        "answer": [
-            np.median(draws[name][..., 0]) for name in ("k_max" if run == "season" else "K", "extra_cv")
-        ],
+        "answer": [np.median(draws[name][..., 0]) for name in ("k_max" if run == "season" else "K", "extra_cv")],
         "work": ess,
     }
 

@@ -44,11 +44,7 @@ def aggregate_bounds(data: Data) -> pd.DataFrame:
 
     model = Dispersal(tuple(alpha.index), "independent")
     p = model.bind(
-        {
-            indexed(name, s): v
-            for name, by in (("alpha", alpha), ("immigration", arriving))
-            for s, v in by.items()
-        }
+        {indexed(name, s): v for name, by in (("alpha", alpha), ("immigration", arriving)) for s, v in by.items()}
     )
 
     def net_change(abundance: jax.Array) -> jax.Array:

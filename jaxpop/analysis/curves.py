@@ -50,26 +50,19 @@ def lactin_limits(
     values = [DegreeDay().parameters()[name].default for name in Lactin._fields]
     if data is not None:
         table = read_table(
-            data,
-            [Column("temperature", "temperature"), Column("eggs", "amount", blanks=True, aliases=("rate",))],
+            data, [Column("temperature", "temperature"), Column("eggs", "amount", blanks=True, aliases=("rate",))]
         )
         guess = [
             float(prior.quantile(0.5))
             for prior in for_thermal_curve(table["temperature"], np.nan_to_num(table["eggs"])).values()
         ]
         best, fitted["r_squared"] = _least_squares(
-            lambda t, *p: Lactin(*p).rate(t),
-            table["temperature"],
-            table["eggs"],
-            guess,
-            [0, 0, -np.inf, -np.inf],
+            lambda t, *p: Lactin(*p).rate(t), table["temperature"], table["eggs"], guess, [0, 0, -np.inf, -np.inf]
         )
         values, notes = best.tolist(), table.notes  # type: ignore[assignment]
     c = Lactin(*(value if own is None else own for own, value in zip(given, values, strict=True)))
     if not (c.alpha > 0 and 0 < c.alpha * c.beta < 1):
-        raise InputError(
-            "a Lactin curve has an optimum only if alpha > 0 and 0 < alpha · beta < 1; change them"
-        )
+        raise InputError("a Lactin curve has an optimum only if alpha > 0 and 0 < alpha · beta < 1; change them")
     optimum = c.t_max + c.beta * np.log(c.alpha * c.beta) / (1 - c.alpha * c.beta)
     with jax.enable_x64(True):
         peak = float(c.curve(optimum))
@@ -79,9 +72,7 @@ def lactin_limits(
         )
     answer = f"The rate is positive from {number(lower, 4)} to {number(upper, 4)} °C, and highest at {optimum:.2f} °C."
     return finding(
-        [{"lower": lower, "optimum": optimum, "upper": upper, "peak": peak} | c._asdict() | fitted],
-        answer,
-        notes,
+        [{"lower": lower, "optimum": optimum, "upper": upper, "peak": peak} | c._asdict() | fitted], answer, notes
     )
 
 
@@ -101,12 +92,8 @@ def cumulative_fertility(data: Data, scale: float = 1023.04, shape: float = 2.93
     return _weibull_curve(data, "fertility", scale, shape, lambda x, *p: Weibull(0, *p).finished(x))
 
 
-def _weibull_curve(
-    data: Data, column: str, scale: float, shape: float, curve: Callable[..., Any]
-) -> pd.DataFrame:
-    table = read_table(
-        data, [Column("degree_days", "amount"), Column(column, "amount", required=False, blanks=True)]
-    )
+def _weibull_curve(data: Data, column: str, scale: float, shape: float, curve: Callable[..., Any]) -> pd.DataFrame:
+    table = read_table(data, [Column("degree_days", "amount"), Column(column, "amount", required=False, blanks=True)])
     x, fit = table["degree_days"], ""
     if min(scale, shape) <= 0:
         raise InputError("scale and shape must be above 0")

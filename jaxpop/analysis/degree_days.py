@@ -23,11 +23,7 @@ _METHODS = {
 
 
 def degree_days(
-    data: Data,
-    base: float,
-    method: Method | None = None,
-    upper: float | None = None,
-    unit: Literal["C", "F"] = "C",
+    data: Data, base: float, method: Method | None = None, upper: float | None = None, unit: Literal["C", "F"] = "C"
 ) -> pd.DataFrame:
     """Each day's degree-days above `base`, and their running sum. Heat above `upper` does not count.
 
@@ -49,9 +45,7 @@ def degree_days(
 
     if method == "hourly":
         if not weather.hourly:
-            raise InputError(
-                f'{weather.readings.source} has one row a day; choose another method than "hourly"'
-            )
+            raise InputError(f'{weather.readings.source} has one row a day; choose another method than "hourly"')
         frame = weather.readings.frame.assign(temperature=excess(weather.readings["temperature"]))
         window = replace(weather, readings=replace(weather.readings, frame=frame)).window(
             *weather.period(), ["temperature"]
@@ -66,8 +60,7 @@ def degree_days(
         heat = {
             "average": excess((low + high) / 2),
             "capped-average": excess((np.minimum(low, ceiling) + np.minimum(high, ceiling)) / 2),
-            "single-sine": _sine_above(floor, low, high)
-            - (0 if upper is None else _sine_above(ceiling, low, high)),
+            "single-sine": _sine_above(floor, low, high) - (0 if upper is None else _sine_above(ceiling, low, high)),
         }[method]
     heat = heat * scale
     answer = (

@@ -40,13 +40,8 @@ def elasticities(study: Study) -> xr.DataTree:
     Where a derivative would be zero only because the metric or the parameter moves in steps, a central difference
     of ±10% under common random numbers takes its place, and the table says so.
     """
-    scenario = replace(
-        study.scenario, fixed=study.scenario.fixed | central(study.scenario.spreads), spreads={}
-    )
-    study, members = (
-        replace(study, scenario=scenario),
-        np.arange(study.settings.samples or 200, dtype=np.uint32),
-    )
+    scenario = replace(study.scenario, fixed=study.scenario.fixed | central(study.scenario.spreads), spreads={})
+    study, members = (replace(study, scenario=scenario), np.arange(study.settings.samples or 200, dtype=np.uint32))
     declared = {name: element.declared for name, element in elements(scenario.model.parameters()).items()}
     within_limit("runs", 2 * len(members) * len(declared), 10**7, "lower samples")
     values = {name: np.full(len(members), value) for name, value in scenario.fixed.items()}
@@ -70,11 +65,7 @@ def elasticities(study: Study) -> xr.DataTree:
             slope, tally = (outputs[1] - outputs[0]) / (above - below), tally + study.tally(outputs)
         each = pd.DataFrame({"slope": slope, "effect": slope * value, "base": base}).dropna()
         mean = each.mean()
-        row = {
-            "parameter": name,
-            "elasticity": mean["effect"] / (mean["base"] or np.nan),
-            "sensitivity": mean["slope"],
-        }
+        row = {"parameter": name, "elasticity": mean["effect"] / (mean["base"] or np.nan), "sensitivity": mean["slope"]}
         if scenario.draws:
             row["low"], row["high"] = (each["effect"] / each["base"]).quantile(list(INTERVAL))
         rows.append(row | {"value": value.mean(), "method": "derivative" if smooth else "difference"})

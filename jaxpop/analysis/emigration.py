@@ -41,13 +41,11 @@ def chi_square_tests(data: Data) -> pd.DataFrame:
     if len(totals) < 2:
         raise InputError(f"{table.source} has one density only; the tests need two or more")
     differ, trend = fleiss(*(totals[name].to_numpy() for name in ("initial", "animals", "emigrants")))
-    statistic, df = (
-        np.array([differ, trend, max(differ - trend, 0)]),
-        np.array([len(totals) - 1, 1, len(totals) - 2]),
-    )
+    statistic, df = (np.array([differ, trend, max(differ - trend, 0)]), np.array([len(totals) - 1, 1, len(totals) - 2]))
     p = np.where(df > 0, special.chdtrc(df, statistic), np.nan)
     rows = {"test": ["chi1", "chi2", "chi3"], "of": ["equal proportions", "no trend", "a linear trend"]}
-    answer = f"The share that leaves {'differs' if p[0] < SIGNIFICANT else 'does not differ significantly'} between densities (χ² {differ:.2f}, trend {trend:.2f})."
+    verb = "differs" if p[0] < SIGNIFICANT else "does not differ significantly"
+    answer = f"The share that leaves {verb} between densities (χ² {differ:.2f}, trend {trend:.2f})."
     return finding(rows | {"chi_square": statistic, "df": df, "p": p}, answer, table.notes)
 
 
@@ -65,18 +63,14 @@ def polynomial_regression(data: Data, degree: int = 2, intercept: bool = True) -
     density, change = table["initial"][~np.isnan(change)], change[~np.isnan(change)]
     powers = list(range(0 if intercept else 1, degree + 1))
     if not 0 < len(powers) <= len(np.unique(density)) or len(change) <= len(powers):
-        raise InputError(
-            f"{table.source} has too few densities or rows for degree {degree}; lower the degree"
-        )
+        raise InputError(f"{table.source} has too few densities or rows for degree {degree}; lower the degree")
     full = kept = _polynomial(density, change, powers)
     while len(kept) and not kept["p"].max() < SIGNIFICANT:
         kept = _polynomial(density, change, list(kept.index.drop(kept["p"].idxmax())))
     frame = full.join(kept.add_prefix("stepwise_")).fillna({"stepwise_coefficient": 0})
     curved = [power for power in kept.index if power > 1]
     saturation = (
-        f", with A = {number(-1 / kept['coefficient'][2], 4)}"
-        if curved == [2] and kept["coefficient"][2] < 0
-        else ""
+        f", with A = {number(-1 / kept['coefficient'][2], 4)}" if curved == [2] and kept["coefficient"][2] < 0 else ""
     )
     answer = f"Net change {'curves' if curved else 'does not curve significantly'} with density{saturation}."
     return finding(frame.rename_axis("power").reset_index(), answer, table.notes)
@@ -87,9 +81,7 @@ def _polynomial(x: np.ndarray, y: np.ndarray, powers: list[int]) -> pd.DataFrame
     design = x[:, None] ** np.array(powers, float) / scale
     inverse = np.linalg.pinv(design)
     coefficient = inverse @ y
-    variance = max(
-        np.sum((y - design @ coefficient) ** 2) / df, 1e-20 * y @ y, 1e-300
-    )  # an exact fit has rounding
+    variance = max(np.sum((y - design @ coefficient) ** 2) / df, 1e-20 * y @ y, 1e-300)  # an exact fit has rounding
     se = np.sqrt(variance * np.sum(inverse**2, axis=1))
     return pd.DataFrame(
         {"coefficient": coefficient / scale, "se": se / scale, "p": two_sided(coefficient / se, df)}, powers

@@ -36,9 +36,7 @@ def _solve(values: dict[str, Array], starts: Array, *, model: Model) -> tuple[Ar
         return jnp.asarray(model.abundance(advance(state, abundance)))
 
     def newton(_: int, n: Array) -> Array:
-        return jnp.maximum(
-            n - jnp.linalg.solve(jax.jacfwd(following)(n) - jnp.eye(len(n)), following(n) - n), 0
-        )
+        return jnp.maximum(n - jnp.linalg.solve(jax.jacfwd(following)(n) - jnp.eye(len(n)), following(n) - n), 0)
 
     def from_start(start: Array, as_cohort: Array) -> tuple[Array, Array, Array]:
         cohort = lax.fori_loop(0, len(start), lambda _, n: following(n).at[0].set(start[0]), start)
@@ -63,16 +61,12 @@ def equilibria(model: Model, parameters: Mapping[str, Any] | None = None) -> pd.
     scattered = ladder * 10 ** rng.uniform(-2, 2, ladder.shape) * (rng.random(ladder.shape) > 0.2)
     with jax.enable_x64(True):
         starts = np.vstack([ladder, scattered, np.zeros(size)])
-        points, after, jacobians = jax.device_get(
-            _solve(Scenario.of(model, parameters).centre(), starts, model=model)
-        )
+        points, after, jacobians = jax.device_get(_solve(Scenario.of(model, parameters).centre(), starts, model=model))
     points = np.where(points < 1e-6, 0, points)
     found: list[int] = []
-    for i in np.flatnonzero(
-        np.isclose(after, points, 1e-9, 1e-6).all(axis=1) & np.isfinite(points).all(axis=1)
-    ):
+    for i in np.flatnonzero(np.isclose(after, points, 1e-9, 1e-6).all(axis=1) & np.isfinite(points).all(axis=1)):
         if not any(np.allclose(points[i], points[j], 1e-5, 1e-5) for j in found):
-            found.append(i)
+            found.append(int(i))
     found.sort(key=lambda i: points[i].sum())
     table = pd.DataFrame(points[found], columns=list(model.labels))
     for name, parts in model.totals().items():

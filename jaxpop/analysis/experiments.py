@@ -31,9 +31,7 @@ class Experiment(NamedTuple):
 
 
 @kernel()
-def count_rejections(
-    experiment: Experiment, seed: Array, block: Array, runs: Array, replicates: Array
-) -> Array:
+def count_rejections(experiment: Experiment, seed: Array, block: Array, runs: Array, replicates: Array) -> Array:
     """How many of a block's runs reject, by replicates so far, test and hypothesis."""
     x = experiment.density[:, None, None]
     curve = x**2 - x * (x**3).sum() / (x**2).sum()  # N² made orthogonal to N
@@ -44,9 +42,7 @@ def count_rejections(
         size = experiment.cdf.shape[-1]
         start = position = jnp.arange(2 * len(x), dtype=jnp.int32).reshape(2, -1).T[..., None] * size
         for level in reversed(range(size.bit_length() - 1)):
-            below = (
-                experiment.cdf.ravel().at[position + (2**level - 1)].get(mode="promise_in_bounds") <= uniform
-            )
+            below = experiment.cdf.ravel().at[position + (2**level - 1)].get(mode="promise_in_bounds") <= uniform
             position = position + jnp.where(below, 2**level, 0).astype(jnp.int32)
         return experiment.first.T[..., None] + (position - start)
 
@@ -58,15 +54,11 @@ def count_rejections(
             leaving, squares, rejected = sums
             counts, n = draw(jax.random.fold_in(key, done)), done + 1
             leaving, squares = leaving + counts, squares + (counts**2).sum(axis=0)
-            linear, curved = (
-                (term * leaving).sum(axis=0) ** 2 / (n * (term**2).sum()) for term in (x, curve)
-            )
+            linear, curved = ((term * leaving).sum(axis=0) ** 2 / (n * (term**2).sum()) for term in (x, curve))
             residual = jnp.maximum(squares - linear - curved, 1e-12 * squares)
             differ, trend = fleiss(x, n * x, leaving)
             limits = experiment.critical_f[done] * residual, *experiment.critical_chi
-            tests = jnp.stack(
-                [value > limit for value, limit in zip((curved, differ, trend), limits, strict=True)]
-            )
+            tests = jnp.stack([value > limit for value, limit in zip((curved, differ, trend), limits, strict=True)])
             return (
                 leaving,
                 squares,
@@ -79,9 +71,7 @@ def count_rejections(
             0, replicates, add_replicate, (jnp.zeros((len(x), 2, _TILE)), jnp.zeros((2, _TILE)), rejected)
         )[2]
 
-    return lax.fori_loop(
-        0, (runs + _TILE - 1) // _TILE, add_tile, jnp.zeros((MOST_REPLICATES, len(TESTS), 2), int)
-    )
+    return lax.fori_loop(0, (runs + _TILE - 1) // _TILE, add_tile, jnp.zeros((MOST_REPLICATES, len(TESTS), 2), int))
 
 
 def tabulate(density: np.ndarray, share: np.ndarray, noise: str, level: float) -> Experiment:
@@ -99,8 +89,5 @@ def tabulate(density: np.ndarray, share: np.ndarray, noise: str, level: float) -
         else special.betaincc(k + 1, np.maximum(n - k, 1), shares[..., None])
     )
     df = len(density) * np.arange(1, MOST_REPLICATES + 1) - 2
-    critical = (
-        special.chdtri([len(density) - 1, 1], level),
-        special.stdtrit(df, level / 2) ** 2 / np.maximum(df, 1),
-    )
+    critical = (special.chdtri([len(density) - 1, 1], level), special.stdtrit(df, level / 2) ** 2 / np.maximum(df, 1))
     return Experiment(density, first, np.where(k >= n, 1.0, cdf), *critical)

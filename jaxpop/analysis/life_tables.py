@@ -35,9 +35,7 @@ def life_table(data: Data, stages: Sequence[str] = ()) -> pd.DataFrame:
         for row in frame[frame["survivorship"] > 1].itertuples()
     ]
     return finding(
-        frame,
-        f"A life table of {len(order)} stages in {frame['year'].nunique()} years.",
-        [*corrected.notes, *above],
+        frame, f"A life table of {len(order)} stages in {frame['year'].nunique()} years.", [*corrected.notes, *above]
     )
 
 
@@ -65,9 +63,7 @@ def growth_rates(
     if lacking := [stage for stage in values if np.isnan(values[stage]).any()]:
         raise InputError(f"no year has a survivorship for {lacking[0]}; give one under survival")
     parameters = {indexed("survival", stage): each for stage, each in values.items()}
-    found = eigen_analysis(
-        projection_matrices(model, parameters | {indexed("fecundity", model.stages[-1]): fecundity})
-    )
+    found = eigen_analysis(projection_matrices(model, parameters | {indexed("fecundity", model.stages[-1]): fecundity}))
     rows = {"year": densities.index, "density": densities.dropna(axis=1).sum(axis=1).to_numpy()}
     rows |= {"lambda": found["growth"].to_numpy(), "growth": found["r"].to_numpy()}
     answer = f"r per step runs from {number(found['r'].min().item())} to {number(found['r'].max().item())}."

@@ -38,13 +38,8 @@ def eigen_analysis(data: Any, births: Any = None) -> xr.Dataset:
     within_limit("stages", size, MOST_LABELS, "merge neighbouring classes")
     if not np.all(np.isfinite(values) & (values >= 0)):
         *_, row, column = np.argwhere(~(np.isfinite(values) & (values >= 0)))[0] + 1
-        raise InputError(
-            f"the matrix is negative or blank in row {row}, column {column}; write 0 for no transition"
-        )
-    flat = [
-        None if x is None else np.broadcast_to(x, values.shape).reshape(-1, size, size)
-        for x in (values, births)
-    ]
+        raise InputError(f"the matrix is negative or blank in row {row}, column {column}; write 0 for no transition")
+    flat = [None if x is None else np.broadcast_to(x, values.shape).reshape(-1, size, size) for x in (values, births)]
     count, platform = values.size // size**2, platform_of("auto")
     tile = min(count, max((2**14 if platform == "cpu" else 2**24) // size**2, 1))
 
@@ -82,25 +77,19 @@ def _labelled(data: Any) -> xr.DataArray:
 def _notes(found: Eigen) -> list[str]:
     alive, simple = found.growth > 0, np.isfinite(found.sensitivity).all(axis=(1, 2))
     cases = [
-        (
-            ~alive,
-            "λ is 0: no stage leads back to itself (there is no fecundity), so nothing else is defined.",
-        ),
+        (~alive, "λ is 0: no stage leads back to itself (there is no fecundity), so nothing else is defined."),
         (alive & ~simple, "λ is a repeated root, so its sensitivities are not defined."),
         (
             simple & (found.damping_ratio < 1 + 1e-6),
-            "The population cycles, or falls into parts that grow alike: it never settles, and the stable stages are an average.",
+            "The population cycles, or falls into parts that grow alike: it never settles, "
+            "and the stable stages are an average.",
         ),
         (
             alive & (np.nan_to_num(found.reproductive_value).min(axis=1) < 1e-12),
             "The matrix is reducible: some stages, such as post-reproductive ones, have no reproductive value.",
         ),
     ]
-    return [
-        text if which.all() else f"In {which.sum():,} matrices: {text}"
-        for which, text in cases
-        if which.any()
-    ]
+    return [text if which.all() else f"In {which.sum():,} matrices: {text}" for which, text in cases if which.any()]
 
 
 @kernel("model")
@@ -129,9 +118,7 @@ def projection_matrices(model: Model, parameters: Mapping[str, Any] | None = Non
     for name in parameters:
         if name not in known and not np.ndim(parameters[name]):
             raise unknown("parameter", name, known)
-    arrays = np.broadcast_arrays(
-        *(np.asarray(parameters.get(name, known[name].default), float) for name in known)
-    )
+    arrays = np.broadcast_arrays(*(np.asarray(parameters.get(name, known[name].default), float) for name in known))
     with jax.enable_x64(True):
         matrices = np.asarray(_linearised(dict(zip(known, map(np.ravel, arrays), strict=True)), model=model))
     labels = {"to_stage": list(model.labels), "stage": list(model.labels)}

@@ -27,10 +27,10 @@ _CURVE_RUNS, _SEARCH_RUNS = 5_000, 100_000
 
 class PowerSettings(Settings):
     densities: Several[int] = (10, 20, 40, 80)
-    replicates: int = Field(3, ge=1, le=MOST_REPLICATES)
-    runs: int = Field(100_000, ge=1, le=10**10)
-    level: float = Field(0.05, gt=0, lt=1)
-    wanted: float | None = Field(None, gt=0, lt=1)
+    replicates: int = Field(default=3, ge=1, le=MOST_REPLICATES)
+    runs: int = Field(default=100_000, ge=1, le=10**10)
+    level: float = Field(default=0.05, gt=0, lt=1)
+    wanted: float | None = Field(default=None, gt=0, lt=1)
     noise: Literal["binomial", "poisson"] | None = None
     label: str | None = None
 
@@ -67,26 +67,17 @@ class Power:
     def run(self) -> xr.DataTree:
         settings, density = self.settings, np.array(sorted(self.settings.densities), float)
         if len(set(density)) < max(len(density), 2) or density[0] < 1:
-            raise InputError(
-                f"densities = {listed(settings.densities)} must be two or more different numbers above 0"
-            )
+            raise InputError(f"densities = {listed(settings.densities)} must be two or more different numbers above 0")
         label, share = self._shares(density)
-        noise = settings.noise or (
-            "poisson" if getattr(self.scenario.model, "noise", "") == "poisson" else "binomial"
-        )
+        noise = settings.noise or ("poisson" if getattr(self.scenario.model, "noise", "") == "poisson" else "binomial")
         experiment = tabulate(density, share, noise, settings.level)
         power, size = self._rates(experiment, settings.runs, settings.replicates)[-1].T
         curve = self._curve(experiment)
         table = pd.DataFrame(
-            {
-                "test": TESTS,
-                "power": power,
-                "power_se": self._se(power),
-                "size": size,
-                "size_se": self._se(size),
-            }
+            {"test": TESTS, "power": power, "power_se": self._se(power), "size": size, "size_se": self._se(size)}
         )
-        answer = f"With {settings.replicates} replicates, the power of POLY, CHI 1 and CHI 2 is {listed(f'{x:.3f}' for x in power)}."
+        powers = listed(f"{each:.3f}" for each in power)
+        answer = f"With {settings.replicates} replicates, the power of POLY, CHI 1 and CHI 2 is {powers}."
         notes = [
             Note(
                 "warning",
@@ -98,18 +89,14 @@ class Power:
         ]
         if settings.wanted:
             reached = curve[..., 0] >= settings.wanted
-            table["replicates_needed"] = needed = np.where(
-                reached.any(axis=0), reached.argmax(axis=0) + 1, np.nan
-            )
+            table["replicates_needed"] = needed = np.where(reached.any(axis=0), reached.argmax(axis=0) + 1, np.nan)
             counts = (f"over {MOST_REPLICATES}" if np.isnan(n) else f"{n:.0f}" for n in needed)
             answer += f" A power of {settings.wanted:g} takes {listed(counts)} replicates."
             curve = curve[: max(int(1.5 * np.nanmax([*needed, settings.replicates])), 10)]
-        flat = [
-            "The model's rate is the same at all these densities, so there is no effect to detect."
-        ] * bool(np.ptp(share) < 1e-12)
-        by_replicates = {
-            name: (("replicates", "test"), curve[..., i]) for i, name in enumerate(("power", "size"))
-        }
+        flat = ["The model's rate is the same at all these densities, so there is no effect to detect."] * bool(
+            np.ptp(share) < 1e-12
+        )
+        by_replicates = {name: (("replicates", "test"), curve[..., i]) for i, name in enumerate(("power", "size"))}
         coords = {"replicates": np.arange(len(curve)) + 1, "test": list(TESTS)}
         return record(
             "power",
@@ -128,9 +115,7 @@ class Power:
             raise unknown("label", wanted, labels)
         shares = np.abs(np.asarray(_changes(self.scenario.at_centre(), density))) / density
         possible = (shares <= 1 + 1e-9).all(axis=1)
-        best = (
-            labels.index(wanted) if wanted else int(np.argmax(np.where(possible, np.ptp(shares, axis=1), -1)))
-        )
+        best = labels.index(wanted) if wanted else int(np.argmax(np.where(possible, np.ptp(shares, axis=1), -1)))
         if not possible[best]:
             raise InputError(
                 f"{labels[best]} changes by more than its own number in a step, so there is no proportion to test; "
@@ -143,16 +128,14 @@ class Power:
 
         def block(i: int) -> np.ndarray:
             return np.asarray(
-                count_rejections(
-                    experiment, np.uint32(self.seed), i, min(runs - i * BLOCK, BLOCK), replicates
-                )
+                count_rejections(experiment, np.uint32(self.seed), i, min(runs - i * BLOCK, BLOCK), replicates)
             )
 
         blocks = range(-(-runs // BLOCK))
         return (
-            np.asarray(
-                sum(counted(in_parallel(block, blocks, self.platform), "Simulating experiments", len(blocks)))
-            )[:replicates]
+            np.asarray(sum(counted(in_parallel(block, blocks, self.platform), "Simulating experiments", len(blocks))))[
+                :replicates
+            ]
             / runs
         )
 

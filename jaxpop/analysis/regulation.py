@@ -20,9 +20,7 @@ _BIAS = "Sampling error in the densities makes such slopes negative by itself; `
 def survivorship_regressions(data: Data, stages: Sequence[str] = ()) -> pd.DataFrame:
     """Each stage's survivorship against its adjusted density, by least squares over the years of a life table."""
     table = life_table(data, stages)
-    lines = {
-        stage: Line.through(rows["adjusted"], rows["survivorship"]) for stage, rows in table.groupby("stage")
-    }
+    lines = {stage: Line.through(rows["adjusted"], rows["survivorship"]) for stage, rows in table.groupby("stage")}
     rows = [{"stage": stage} | line.row() for stage, line in lines.items() if np.isfinite(line.slope)]
     if not rows:
         raise InputError("a regression needs three or more years with different densities; add years")
@@ -43,16 +41,12 @@ def key_factors(data: Data, stages: Sequence[str] = ()) -> pd.DataFrame:
     logs = by_year(table, "adjusted").map(lambda density: np.log10(density) if density > 0 else np.nan)
     losses = {(a, b): logs[a] - logs[b] for a, b in pairwise(logs) if (logs[a] - logs[b]).count() >= 3}
     if not losses:
-        raise InputError(
-            "key factor analysis needs three or more years of two neighbouring stages; add years"
-        )
+        raise InputError("key factor analysis needs three or more years of two neighbouring stages; add years")
     total, rows = sum(losses.values()), []
     for (a, b), loss in losses.items():
         forward, reverse = Line.through(logs[a], logs[b]), Line.through(logs[b], logs[a])
         backward = 1 / reverse.slope if reverse.slope else np.inf
-        proven = (forward.slope - 1) * (backward - 1) > 0 and max(
-            forward.p_value(1), reverse.p_value(1)
-        ) < SIGNIFICANT
+        proven = (forward.slope - 1) * (backward - 1) > 0 and max(forward.p_value(1), reverse.p_value(1)) < SIGNIFICANT
         rows.append(
             {"stage": a, "years": forward.n, "k": loss.mean(), "key_slope": Line.through(total, loss).slope}
             | {
@@ -65,9 +59,7 @@ def key_factors(data: Data, stages: Sequence[str] = ()) -> pd.DataFrame:
         )
     key = max(rows, key=lambda row: row["key_slope"])["stage"]
     dependent = listed(row["stage"] for row in rows if row["density_dependent"]) or "no step"
-    answer = (
-        f"The key factor is the loss from {key}; the two-way test finds density dependence at {dependent}."
-    )
+    answer = f"The key factor is the loss from {key}; the two-way test finds density dependence at {dependent}."
     return finding(rows, answer, table.attrs["notes"])
 
 
@@ -76,26 +68,19 @@ def growth_against_density(data: Data) -> pd.DataFrame:
 
     Columns: `density`, and either `growth` or `year`, from which growth is the log difference per year.
     """
-    optional = [
-        Column("growth", required=False, blanks=True),
-        Column("year", required=False, aliases=("time",)),
-    ]
+    optional = [Column("growth", required=False, blanks=True), Column("year", required=False, aliases=("time",))]
     table = read_table(data, [Column("density", "amount", blanks=True), *optional])
     frame = table.frame.dropna(subset="density")
     if "growth" not in table:
         if "year" not in table:
             raise InputError(f"{table.source} has neither a 'growth' nor a 'year' column; add one")
-        table.refuse(
-            table.frame.duplicated("year"), "year", "{} stands twice; give one density for each year"
-        )
+        table.refuse(table.frame.duplicated("year"), "year", "{} stands twice; give one density for each year")
         table.refuse(table["density"] == 0, "density", "0 has no logarithm; leave the cell blank")
         frame = frame.sort_values("year")
         frame["growth"] = (np.log(frame["density"]).diff() / frame["year"].diff()).shift(-1)
     line = Line.through(frame["density"], frame["growth"])
     if np.isnan(line.slope):
-        raise InputError(
-            f"{table.source} gives {line.n} growth rates; a line needs three at different densities"
-        )
+        raise InputError(f"{table.source} gives {line.n} growth rates; a line needs three at different densities")
     capacity = -line.intercept / line.slope if line.slope < 0 < line.intercept else np.nan
-    answer = f"Growth against density has a correlation of {line.correlation:.2f}; the carrying capacity is {number(capacity)}."
+    answer = f"Growth and density correlate by {line.correlation:.2f}; the carrying capacity is {number(capacity)}."
     return finding([line.row() | {"carrying_capacity": capacity}], answer, [*table.notes, _BIAS])

@@ -45,7 +45,9 @@ def morris(study: Study) -> xr.DataTree:
     }
     table = pd.DataFrame({"parameter": names} | columns).sort_values("mu_star", ascending=False)
     top = table.iloc[0]
-    answer = f"{top['parameter']} matters most to {study.metric}, which changes by {number(top['mu_star'])} over its range."
+    answer = (
+        f"{top['parameter']} matters most to {study.metric}, which changes by {number(top['mu_star'])} over its range."
+    )
     return study.result("morris", answer, table, study.tally(outputs), [], samples=paths)
 
 
@@ -59,14 +61,10 @@ def grid(study: Study) -> xr.DataTree:
         for value in values:
             for full_name in checked_values(scenario.model.parameters(), {name: value}):
                 if full_name != name:
-                    raise InputError(
-                        f"grid.{name} has a value for each label; sweep one, such as {full_name}"
-                    )
+                    raise InputError(f"grid.{name} has a value for each label; sweep one, such as {full_name}")
         axes[name] = np.unique(values)
     quantiles = (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
-    axes = axes or {
-        name: np.unique(spread.quantile(quantiles)) for name, spread in list(scenario.spreads.items())[:2]
-    }
+    axes = axes or {name: np.unique(spread.quantile(quantiles)) for name, spread in list(scenario.spreads.items())[:2]}
     if not axes or not all(map(len, axes.values())):
         raise InputError("there is nothing to sweep; give values, such as --set grid.r=0.3,0.6,0.9")
     within_limit(
@@ -78,14 +76,13 @@ def grid(study: Study) -> xr.DataTree:
     table = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
     given = {name: np.repeat(table[name].to_numpy(), members) for name in axes}
     outputs = study.all_outputs(np.tile(np.arange(members), len(table)), given).reshape(len(table), members)
-    with warnings.catch_warnings(
-        action="ignore", category=RuntimeWarning
-    ):  # every run at a point may have failed
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # every run at a point may have failed
         table["mean"], table["sd"] = np.nanmean(outputs, axis=1), np.nanstd(outputs, axis=1)
         table["median"], table["low"], table["high"] = np.nanquantile(outputs, [0.5, *INTERVAL], axis=1)
     table[["undefined", "failed"]] = [study.tally(row)[1:] for row in outputs]
     units = [elements(scenario.model.parameters())[name].declared.unit for name in axes]
-    answer = f"Over {len(table):,} points, the mean {study.metric} runs from {number(table['mean'].min())} to {number(table['mean'].max())}."
+    least, most = map(number, table["mean"].agg(["min", "max"]))
+    answer = f"Over {len(table):,} points, the mean {study.metric} runs from {least} to {most}."
     return study.result(
         "grid", answer, table, study.tally(outputs), [], samples=members, axes=list(axes), axis_units=units
     )

@@ -31,9 +31,7 @@ class Sobol(Job):
     def __post_init__(self) -> None:
         self.platform, self.names = self.study.platform, self.study.independent_inputs("Sobol's method")
         self.samples = max(self.study.settings.samples or 2**14, 4 * _LEAST_PIECES)
-        self.size = min(
-            2 ** int(np.log2(self.samples / _LEAST_PIECES)), 2**12 if self.platform == "cpu" else 2**18
-        )
+        self.size = min(2 ** int(np.log2(self.samples / _LEAST_PIECES)), 2**12 if self.platform == "cpu" else 2**18)
 
     @property
     def pieces(self) -> int:
@@ -43,9 +41,7 @@ class Sobol(Job):
         from scipy.stats import qmc
 
         study, d = self.study, len(self.names)
-        uniform = (
-            qmc.Sobol(2 * d, rng=np.random.default_rng([study.seed, piece])).random(self.size).T + 2.0**-31
-        )
+        uniform = qmc.Sobol(2 * d, rng=np.random.default_rng([study.seed, piece])).random(self.size).T + 2.0**-31
         a, b = (
             [study.scenario.spreads[name].quantile(u) for name, u in zip(self.names, half, strict=True)]
             for half in np.split(uniform, 2)
@@ -58,9 +54,7 @@ class Sobol(Job):
                 name: np.concatenate([b[j] if j in from_b else a[j] for _, from_b in designs])
                 for j, name in enumerate(self.names)
             }
-            return study.outputs(np.concatenate([rows + stream for stream, _ in designs]), given).reshape(
-                -1, self.size
-            )
+            return study.outputs(np.concatenate([rows + stream for stream, _ in designs]), given).reshape(-1, self.size)
 
         outputs = run([(0, set()), (1, set()), (2, set(range(d))), *((0, {j}) for j in range(d))])
         if noisy := not np.array_equal(outputs[0], outputs[1], equal_nan=True):
@@ -86,27 +80,17 @@ class Sobol(Job):
     def finish(self, total: Partial) -> xr.DataTree:
         study, n, d = self.study, total["n"], len(self.names)
         if np.count_nonzero(n) < 2:
-            raise InputError(
-                f"nearly every run overflowed or has no {study.metric}; narrow the distributions"
-            )
+            raise InputError(f"nearly every run overflowed or has no {study.metric}; narrow the distributions")
         reference = total["shift"][np.argmax(n > 0)]
         offset = total["shift"] - reference
         squares = total["squares"] + 2 * offset * total["sum"] + n * offset**2
         first = total["first"] + offset[:, None] * total["change"]
-        by_piece = np.column_stack(
-            [n, total["sum"] + n * offset, squares, total["change"], first, total["total"]]
-        )
-        sums = by_piece.sum(axis=0) - np.vstack(
-            [np.zeros(by_piece.shape[1]), by_piece]
-        )  # all, then all but one
-        mean, square, change, product, totals = np.split(
-            sums[:, 1:] / sums[:, :1], np.cumsum([1, 1, d, d]), axis=1
-        )
+        by_piece = np.column_stack([n, total["sum"] + n * offset, squares, total["change"], first, total["total"]])
+        sums = by_piece.sum(axis=0) - np.vstack([np.zeros(by_piece.shape[1]), by_piece])  # all, then all but one
+        mean, square, change, product, totals = np.split(sums[:, 1:] / sums[:, :1], np.cumsum([1, 1, d, d]), axis=1)
         variance = square - mean**2
         varies = variance[0, 0] > 1e-24 * (reference + mean[0, 0]) ** 2
-        indices = np.hstack([product - mean * change, totals]) / np.where(
-            varies & (variance > 0), variance, np.nan
-        )
+        indices = np.hstack([product - mean * change, totals]) / np.where(varies & (variance > 0), variance, np.nan)
         margin = special.stdtrit(len(n) - 1, INTERVAL[1]) * np.sqrt(len(n) - 1) * indices[1:].std(axis=0)
         ends = {"": indices[0], "_low": indices[0] - margin, "_high": indices[0] + margin}
         columns = {

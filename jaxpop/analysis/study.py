@@ -22,7 +22,7 @@ from jaxpop.settings import Settings, Several
 class SensitivitySettings(Settings):
     method: Literal["sobol", "morris", "elasticity", "grid"] | None = None
     metric: str | None = None
-    samples: int | None = Field(None, ge=1, le=2**30)
+    samples: int | None = Field(default=None, ge=1, le=2**30)
     grid: dict[str, Several[float]] = Field(default_factory=dict)
 
 
@@ -47,9 +47,7 @@ class Study:
                 f'{method} needs independent inputs, which a posterior is not; use method = "elasticity" or "grid"'
             )
         if not self.scenario.spreads:
-            raise InputError(
-                'no parameter has a distribution; give some, such as --set r="Uniform(0.3, 1.2)"'
-            )
+            raise InputError('no parameter has a distribution; give some, such as --set r="Uniform(0.3, 1.2)"')
         return list(self.scenario.spreads)
 
     @cached_property
@@ -67,9 +65,7 @@ class Study:
         within_limit("numbers in the design", len(members) * (len(given) + 1), 10**8, "lower samples")
         parts = [slice(first, first + self.tiling.size) for first in range(0, len(members), self.tiling.size)]
         found = in_parallel(
-            lambda part: self.outputs(members[part], {n: x[part] for n, x in given.items()}),
-            parts,
-            self.platform,
+            lambda part: self.outputs(members[part], {n: x[part] for n, x in given.items()}), parts, self.platform
         )
         return np.concatenate(list(found))
 
@@ -78,13 +74,7 @@ class Study:
         return np.array([outputs.size, np.sum(outputs == self.never) * self.is_time, np.isnan(outputs).sum()])
 
     def result(
-        self,
-        method: str,
-        answer: str,
-        table: pd.DataFrame,
-        tally: np.ndarray,
-        notes: list[Note],
-        **facts: Any,
+        self, method: str, answer: str, table: pd.DataFrame, tally: np.ndarray, notes: list[Note], **facts: Any
     ) -> xr.DataTree:
         runs, undefined, failed = map(int, tally)
         losses = [

@@ -39,9 +39,7 @@ def on_cluster(
                 f"no Dask scheduler answers at {address}; check the address, and that it is running"
             ) from None
         packed = client.submit(bytes, _packed(job), key=f"job-{store.fingerprint}")
-        running = {
-            client.submit(_compute, packed, store.pieces_of(chunk), pure=False): chunk for chunk in chunks
-        }
+        running = {client.submit(_compute, packed, store.pieces_of(chunk), pure=False): chunk for chunk in chunks}
         for future in distributed.as_completed(list(running)):
             try:
                 yield running.pop(future), future.result()
@@ -67,19 +65,14 @@ def worker_environments(workers: int, platform: str) -> list[dict[str, str]]:
 
 def _local_cluster(workers: int, platform: str) -> Any:
     """Spawned processes, since JAX does not survive a fork."""
-    config = {
-        "distributed.worker.multiprocessing-method": "spawn",
-        "distributed.worker.profile.enabled": False,
-    }
+    config = {"distributed.worker.multiprocessing-method": "spawn", "distributed.worker.profile.enabled": False}
     options = _LOOPBACK | {"nthreads": 1, "memory_limit": 0, "silence_logs": logging.ERROR, "config": config}
     nannies = {
         i: {"cls": distributed.Nanny, "options": options | {"env": env}}
         for i, env in enumerate(worker_environments(workers, platform))
     }
     return distributed.SpecCluster(
-        nannies,
-        {"cls": distributed.Scheduler, "options": _LOOPBACK | {"port": 0}},
-        silence_logs=logging.ERROR,
+        nannies, {"cls": distributed.Scheduler, "options": _LOOPBACK | {"port": 0}}, silence_logs=logging.ERROR
     )
 
 

@@ -44,9 +44,7 @@ class Batch:
         store.claim(force)
         return cls(task, task.work, store)
 
-    def compute(
-        self, shard: str | None = None, workers: int | None = None, scheduler: str | None = None
-    ) -> None:
+    def compute(self, shard: str | None = None, workers: int | None = None, scheduler: str | None = None) -> None:
         """Compute and store the missing chunks of a shard, or of the whole job; here, or on Dask."""
         missing = [chunk for chunk in _shard(self.store.chunks, shard) if not self.store.has(chunk)]
         if not missing:

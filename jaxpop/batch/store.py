@@ -38,9 +38,7 @@ class Store:
             manifest = json.loads((folder / MANIFEST).read_text("utf-8"))
             return cls(folder, manifest["identity"], manifest["pieces"])
         except OSError:
-            raise InputError(
-                f"{folder} holds no batch job; start one with `jaxpop batch RUN --out {folder}`"
-            ) from None
+            raise InputError(f"{folder} holds no batch job; start one with `jaxpop batch RUN --out {folder}`") from None
         except (ValueError, KeyError, TypeError):
             raise InputError(
                 f"{folder / MANIFEST} is damaged; delete it and run again, which keeps the chunks"
@@ -59,12 +57,11 @@ class Store:
             return
         if not force:
             changed = listed(
-                key
-                for key in self.identity | found.identity
-                if self.identity.get(key) != found.identity.get(key)
+                key for key in self.identity | found.identity if self.identity.get(key) != found.identity.get(key)
             )
             raise InputError(
-                f"{self.folder} belongs to a job with other {changed or 'chunks'}; choose another --out, or start over with --force"
+                f"{self.folder} belongs to a job with other {changed or 'chunks'}; "
+                "choose another --out, or start over with --force"
             )
         shutil.rmtree(self.folder / "chunks", ignore_errors=True)
         with writing(path) as scratch:

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
@@ -24,16 +25,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         default_parameter=Parameter(negative=(), show_default=False),
         result_action="return_value",
     )
-    for order, command in enumerate((*commands.ALL, *tools.ALL)):
+    every: tuple[Any, ...] = (*commands.ALL, *tools.ALL)
+    for order, command in enumerate(every):
         app.command(command, name=command.__name__.rstrip("_"), sort_key=order)
     try:
         return app(arguments, exit_on_error=False, print_error=False) or 0
     except (InputError, CycloptsError) as error:
-        print(
-            "Error:",
-            " ".join("".join(c if c.isprintable() else " " for c in str(error)).split()),
-            file=sys.stderr,
-        )
+        print("Error:", " ".join("".join(c if c.isprintable() else " " for c in str(error)).split()), file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
         return _INTERRUPTED

@@ -43,9 +43,7 @@ def run_batch(
     folder = Path(str(output.out))
     check_folder(folder, output.format_list, force=True)
     if where and (where[1] or where[2]):
-        os.environ.setdefault(
-            "XLA_PYTHON_CLIENT_PREALLOCATE", "false"
-        )  # leave the GPUs' memory to the workers
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leave the GPUs' memory to the workers
     with working():
         batch = Batch.start(task_for(run, command, changes), folder, output.force)
         if where:
@@ -54,9 +52,7 @@ def run_batch(
     if tree is None:
         return show_status(folder, output.json)
     if batch.is_stored() or not (output.force or storage.result_file(folder).exists()):
-        storage.save(
-            tree, storage.result_file(folder), force=True
-        )  # whoever else merges this job writes the same
+        storage.save(tree, storage.result_file(folder), force=True)  # whoever else merges this job writes the same
         write_views(tree, folder, output.format_list, output.force)
     else:
         write_folder(tree, folder, output.format_list, output.force or batch.is_stored())

@@ -15,8 +15,7 @@ Fitted = Annotated[str, Parameter(help="A stored fit, or a run.")]
 Members = Annotated[int | None, Parameter(help="How many members to run.")]
 Steps = Annotated[int | None, Parameter(help="How many time units to run for.")]
 Thresholds = Annotated[
-    list[str] | None,
-    Parameter(help='An event whose probability is wanted, such as "min(total) < 10". Repeatable.'),
+    list[str] | None, Parameter(help='An event whose probability is wanted, such as "min(total) < 10". Repeatable.')
 ]
 NO_CHANGES, TO_TERMINAL = Changes(), Output()
 
@@ -47,9 +46,7 @@ def fit(
         by: Fit each value of this column on its own.
         laplace: A quick normal approximation, for a first look.
     """
-    return _run(
-        "fit", run, changes, output, chains=chains, draws=draws, by=by, method="laplace" if laplace else None
-    )
+    return _run("fit", run, changes, output, chains=chains, draws=draws, by=by, method="laplace" if laplace else None)
 
 
 def simulate(
@@ -102,12 +99,7 @@ def compare(*runs: Fitted, changes: Changes = NO_CHANGES, output: Output = TO_TE
 
 
 def calibrate(
-    run: RunName,
-    /,
-    *,
-    datasets: int | None = None,
-    changes: Changes = NO_CHANGES,
-    output: Output = TO_TERMINAL,
+    run: RunName, /, *, datasets: int | None = None, changes: Changes = NO_CHANGES, output: Output = TO_TERMINAL
 ) -> int:
     """Check a fit's intervals on data simulated from its priors.
 
@@ -135,9 +127,7 @@ def sensitivity(
         metric: One of the model's metrics, or the like of "max(adult)".
         samples: Base samples (sobol), paths (morris), or members at each point.
     """
-    return _run(
-        "sensitivity", run, changes, output, method=method, metric=metric, samples=samples, steps=steps
-    )
+    return _run("sensitivity", run, changes, output, method=method, metric=metric, samples=samples, steps=steps)
 
 
 def power(
@@ -159,9 +149,7 @@ def power(
         runs: How many experiments to simulate.
         wanted: Also find the fewest replicates that reach this power.
     """
-    return _run(
-        "power", run, changes, output, densities=densities, replicates=replicates, runs=runs, wanted=wanted
-    )
+    return _run("power", run, changes, output, densities=densities, replicates=replicates, runs=runs, wanted=wanted)
 
 
 def check(run: RunName, /, *, changes: Changes = NO_CHANGES, output: Output = TO_TERMINAL) -> int:
@@ -206,9 +194,7 @@ def batch(
         raise InputError("batch needs a run and a folder for its chunks: jaxpop batch RUN --out DIR")
     implied = "sensitivity" if samples else "fit" if by else "ensemble" if members else None
     own = changes.merged(members=members, samples=samples, steps=steps, by=by)
-    return batching.run_batch(
-        run, command or implied, own, output, None if merge else (shard, workers, scheduler)
-    )
+    return batching.run_batch(run, command or implied, own, output, None if merge else (shard, workers, scheduler))
 
 
 ALL = fit, simulate, ensemble, predict, compare, calibrate, sensitivity, power, batch, check

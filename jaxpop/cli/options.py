@@ -9,9 +9,7 @@ from cyclopts import Parameter
 from jaxpop.errors import InputError
 
 RunName = Annotated[str, Parameter(help="A run file, or the name of a bundled run.")]
-Pairs = Annotated[
-    list[str] | None, Parameter(allow_leading_hyphen=False, consume_multiple=False, json_list=False)
-]
+Pairs = Annotated[list[str] | None, Parameter(allow_leading_hyphen=False, consume_multiple=False, json_list=False)]
 
 
 @Parameter(name="*", group="Output")
@@ -55,7 +53,7 @@ class Changes:
 
     def merged(self, **own: Any) -> dict[str, Any]:
         """These options and a command's own, as the changes to a run."""
-        changes = {
+        changes: dict[str, Any] = {
             "data": self.data,
             "weather": self.weather,
             "model": self.model,

@@ -52,10 +52,7 @@ def _print_table(table: "pd.DataFrame") -> None:
     from jaxpop.report.tables import cell_text
 
     table = table.drop(columns=list(_LEFT_OUT), errors="ignore")
-    rows = [
-        [cell_text(name, cell) for name, cell in row.items()]
-        for row in table.head(_MOST_ROWS).to_dict("records")
-    ]
+    rows = [[cell_text(name, cell) for name, cell in row.items()] for row in table.head(_MOST_ROWS).to_dict("records")]
     print_rows(list(table), rows, [table[name].dtype.kind in "fiu" for name in table])
     if len(table) > _MOST_ROWS:
         say(f"… and {len(table) - _MOST_ROWS:,} more rows; --out or --json gives them all.")

@@ -76,8 +76,7 @@ def report(result: Path, /, *, output: Output = TO_TERMINAL) -> int:
     show(tree, output.json)
     if not output.json:
         say(
-            f"{len(kept)} files were there already and are left as they are; --force writes them anew. "
-            * bool(kept)
+            f"{len(kept)} files were there already and are left as they are; --force writes them anew. " * bool(kept)
             + f"Open {beside / PAGE}"
         )
     return 0
@@ -116,8 +115,7 @@ def devices(*, json: AsJson = False) -> None:
     from jaxpop.engine import hardware
 
     found = [
-        {"id": device.id, "platform": device.platform, "kind": device.device_kind}
-        for device in hardware.devices()
+        {"id": device.id, "platform": device.platform, "kind": device.device_kind} for device in hardware.devices()
     ]
     if json:
         return print_json({"devices": found, "cores": hardware.cores()})

@@ -45,9 +45,7 @@ def kernel(*static: str) -> Callable[[Callable[..., Any]], Any]:
 
         @functools.wraps(function)
         def call(*args: Any, **options: Any) -> Any:
-            return (
-                joined(*args, **options)[1] if current_device().platform == "cpu" else plain(*args, **options)
-            )
+            return joined(*args, **options)[1] if current_device().platform == "cpu" else plain(*args, **options)
 
         return call
 
@@ -88,7 +86,7 @@ def use_compilation_cache() -> None:
     This changes JAX's settings for the whole process; the command line always calls it. The cache holds
     executable code, so it is used only in a folder that no other user can write to.
     """
-    if jax.config.jax_compilation_cache_dir:
+    if jax.config.values["jax_compilation_cache_dir"]:
         return
     folder = cache_folder() / "compiled"
     try:

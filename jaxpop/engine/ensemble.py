@@ -26,10 +26,10 @@ _BANDS = {"low": INTERVAL[0], "q25": 0.25, "median": 0.5, "q75": 0.75, "high": I
 
 
 class EnsembleSettings(Settings):
-    members: int = Field(100_000, ge=1, le=2**32)
+    members: int = Field(default=100_000, ge=1, le=2**32)
     metrics: Several[str] = ()
     thresholds: Several[str] = ()
-    band_members: int = Field(10_000, ge=0)
+    band_members: int = Field(default=10_000, ge=0)
     keep: Literal["summaries", "members", "trajectories"] = "summaries"
     precision: Literal["float64", "float32"] = "float64"
 
@@ -54,9 +54,7 @@ class Ensemble(Job):
         self.varying = [*self.scenario.spreads, *self.scenario.draws]
         per_trajectory = (self.scenario.steps + 1) * len(series_names(model))
         per_member = len(self.metrics) + len(self.varying) + 1
-        kept = {"summaries": 0, "members": per_member, "trajectories": per_member + per_trajectory}[
-            settings.keep
-        ]
+        kept = {"summaries": 0, "members": per_member, "trajectories": per_member + per_trajectory}[settings.keep]
         cure = 'keep = "summaries" works for any number; member i is the same in a smaller run'
         within_limit("kept numbers", kept * settings.members, MOST_KEPT, cure)
         followed = min(settings.band_members, max(_MOST_IN_BANDS // per_trajectory, 1), settings.members)
@@ -91,10 +89,7 @@ class Ensemble(Job):
     def finish(self, total: Partial) -> xr.DataTree:
         members, failed = self.settings.members, int(total["failed"])
         table = summaries.statistics(total, self.metrics, members)
-        groups = {
-            "metrics": tabular(table, "metric"),
-            "histogram": tabular(summaries.histogram(total, self.metrics)),
-        }
+        groups = {"metrics": tabular(table, "metric"), "histogram": tabular(summaries.histogram(total, self.metrics))}
         if self.thresholds:
             groups["probabilities"] = self._probabilities(total["passed"], members - failed)
         if "kept" in total:
@@ -170,9 +165,5 @@ def _losses(table: pd.DataFrame, members: int, failed: int) -> list[Note]:
         for name, count in zip(table["metric"], table["undefined"], strict=True)
         if count
     ]
-    overflowed = (
-        f"{failed:,} of {members:,} members overflowed and are left out; narrow the parameters' spread."
-    )
-    return notices("undefined", undefined, "warning") + notices(
-        "failed", [overflowed] * bool(failed), "warning"
-    )
+    overflowed = f"{failed:,} of {members:,} members overflowed and are left out; narrow the parameters' spread."
+    return notices("undefined", undefined, "warning") + notices("failed", [overflowed] * bool(failed), "warning")

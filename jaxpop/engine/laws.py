@@ -78,15 +78,10 @@ LAWS = {
         lambda u, s, k: s * (-np.log1p(-u)) ** (1 / k),
     ),
     "StudentT": Law(
-        {"df": None} | _LOCATED,
-        ("df", "scale"),
-        _anywhere,
-        lambda u, df, m, s: m + s * special.stdtrit(df, u),
+        {"df": None} | _LOCATED, ("df", "scale"), _anywhere, lambda u, df, m, s: m + s * special.stdtrit(df, u)
     ),
     "Cauchy": Law(_LOCATED, ("scale",), _anywhere, lambda u, m, s: m + s * np.tan(np.pi * (u - 0.5))),
     "HalfCauchy": Law({"scale": 1.0}, ("scale",), _above_zero, lambda u, s: s * np.tan(np.pi * u / 2)),
-    "DiscreteUniform": Law(
-        _RANGE, (), _between, lambda u, a, b: np.floor(a + (b - a + 1) * u), discrete=True
-    ),
+    "DiscreteUniform": Law(_RANGE, (), _between, lambda u, a, b: np.floor(a + (b - a + 1) * u), discrete=True),
     "Poisson": Law({"rate": None}, ("rate",), _above_zero, _counting("poisson"), discrete=True),
 }

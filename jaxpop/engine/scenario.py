@@ -57,9 +57,7 @@ class Scenario:
             fixed={name: value for name, value in values.items() if isinstance(value, float)},
             spreads={name: value for name, value in values.items() if isinstance(value, Spread)},
             draws=drawn,
-            weather={
-                name: np.asarray((weather or {})[name], float)[: lead + steps] for name in model.weather
-            },
+            weather={name: np.asarray((weather or {})[name], float)[: lead + steps] for name in model.weather},
             lead=lead,
         )
 
@@ -97,9 +95,7 @@ def _checked_steps(model: Model, steps: int | None, weather: Mapping[str, Any] |
     if weather and model.weather:
         days = len(weather[model.weather[0]]) - lead
         if days < (steps or 1):
-            raise InputError(
-                f"the weather has {max(days, 0)} days for this run; lower steps or give more weather"
-            )
+            raise InputError(f"the weather has {max(days, 0)} days for this run; lower steps or give more weather")
         steps = steps or days
     steps = model.steps if steps is None else steps
     within_limit("steps", (lead + steps) * model.steps_per_unit, MOST_STEPS, "lower steps or substeps")

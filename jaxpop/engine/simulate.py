@@ -37,16 +37,12 @@ def simulate(scenario: Scenario, metrics: tuple[str, ...], seed: int, timeline: 
     )
     problems = scenario.cautions() + ["The run overflowed, so it has no metrics."] * (not outcome.finite)
     medians = [
-        f"The distribution of {name} is replaced by its median, {scenario.fixed[name]:.4g}."
-        for name in uncertain
+        f"The distribution of {name} is replaced by its median, {scenario.fixed[name]:.4g}." for name in uncertain
     ]
     return record(
         "simulate",
         f"In a run of {scenario.steps:,} {model.time_unit}s, {', '.join(found)}.",
-        {
-            "metrics": tabular(pd.DataFrame({"metric": metrics, "value": values}), "metric"),
-            "trajectory": series,
-        },
+        {"metrics": tabular(pd.DataFrame({"metric": metrics, "value": values}), "metric"), "trajectory": series},
         notices("model", problems, "warning") + notices("parameters", medians),
         failed=not outcome.finite,
         units=units,

@@ -27,9 +27,7 @@ class Spread:
     @classmethod
     def of(cls, name: str, *arguments: float) -> "Spread":
         named = zip(LAWS[name].arguments, arguments, strict=True)
-        return cls(
-            name, tuple(map(float, arguments)), tuple(side for side, value in named if math.isinf(value))
-        )
+        return cls(name, tuple(map(float, arguments)), tuple(side for side, value in named if math.isinf(value)))
 
     def distribution(self) -> Any:
         """The NumPyro distribution. A side that is not truncated is left out, as NumPyro expects."""
@@ -78,9 +76,7 @@ class OtherSpread(Spread):
     @property
     def bounds(self) -> tuple[float, float]:
         support = self.distribution().support
-        return float(getattr(support, "lower_bound", -math.inf)), float(
-            getattr(support, "upper_bound", math.inf)
-        )
+        return float(getattr(support, "lower_bound", -math.inf)), float(getattr(support, "upper_bound", math.inf))
 
     @property
     def discrete(self) -> bool:

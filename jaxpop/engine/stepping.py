@@ -53,15 +53,11 @@ def run_member(
             return advance(state, jax.tree.map(lambda x: x[0], when))
         return lax.scan(advance, state, when)
 
-    def advance_and_look(
-        carry: tuple[Any, Array, dict[str, Any]], when: tuple[Array, Any]
-    ) -> tuple[Any, Any]:
+    def advance_and_look(carry: tuple[Any, Array, dict[str, Any]], when: tuple[Array, Any]) -> tuple[Any, Any]:
         state, finite, memory = carry
         state, _ = advance_unit(state, when)
         seen, t = model.observe(model.bind(values), state), (when[0][-1] + 1) / model.steps_per_unit
-        memory = {
-            name: f.update(memory[name], t.astype(float), pick(seen, f.series)) for name, f in folds.items()
-        }
+        memory = {name: f.update(memory[name], t.astype(float), pick(seen, f.series)) for name, f in folds.items()}
         return (state, finite & _is_finite(model, state), memory), seen if record else {}
 
     p, end = model.bind(values), lead + scenario.steps
@@ -73,17 +69,12 @@ def run_member(
     first = model.observe(p, state)
     memory = {name: f.start(p, jnp.asarray(lead, float), pick(first, f.series)) for name, f in folds.items()}
     (state, finite, memory), later = lax.scan(
-        advance_and_look,
-        (state, _is_finite(model, state), memory),
-        jax.tree.map(lambda x: x[lead:], schedule),
+        advance_and_look, (state, _is_finite(model, state), memory), jax.tree.map(lambda x: x[lead:], schedule)
     )
     last = model.observe(p, state)
     return Outcome(
         finite,
-        {
-            name: f.finish(memory[name], jnp.asarray(end, float), pick(last, f.series))
-            for name, f in folds.items()
-        },
+        {name: f.finish(memory[name], jnp.asarray(end, float), pick(last, f.series)) for name, f in folds.items()},
         {name: jnp.append(first[name], series) for name, series in later.items()},
     )
 

@@ -15,10 +15,7 @@ from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
-_SPLITTING, _DRAWING = (
-    np.uint64(0xD1B54A32D192ED03),
-    np.uint64(0x8CB92BA72F3D8DD7),
-)  # keep the three uses apart
+_SPLITTING, _DRAWING = (np.uint64(0xD1B54A32D192ED03), np.uint64(0x8CB92BA72F3D8DD7))  # keep the three uses apart
 
 
 def output(state: Array, position: Array) -> Array:

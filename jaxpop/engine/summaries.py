@@ -61,9 +61,7 @@ def _reduce(
         "squares": jnp.where(defined, (values - mean[:, None]) ** 2, 0).sum(axis=1),
         "min": jnp.where(defined, values, jnp.inf).min(axis=1),
         "max": jnp.where(defined, values, -jnp.inf).max(axis=1),
-        "histogram": [
-            jnp.zeros(2 * _SIDE, jnp.int32).at[row].add(1, mode="promise_in_bounds") for row in bins
-        ],
+        "histogram": [jnp.zeros(2 * _SIDE, jnp.int32).at[row].add(1, mode="promise_in_bounds") for row in bins],
         "passed": [(sound & _COMPARISONS[op](never[i], levels[j])).sum() for j, (i, op) in enumerate(tests)],
     }
 
@@ -77,9 +75,7 @@ def summarise(metrics: dict[str, Array], finite: Array, count: int, thresholds: 
     used = [np.flatnonzero(row != 0) for row in counts]
     return {name: np.array(value) for name, value in reduced.items()} | {
         "bins": np.concatenate([2 * _SIDE * i + 1 + bins for i, bins in enumerate(used)]),
-        "counts": np.concatenate([row[bins] for row, bins in zip(counts, used, strict=True)]).astype(
-            np.int64
-        ),
+        "counts": np.concatenate([row[bins] for row, bins in zip(counts, used, strict=True)]).astype(np.int64),
     }
 
 

@@ -48,23 +48,17 @@ class Tiling:
     float64: bool = True
 
     @classmethod
-    def plan(
-        cls, scenario: Scenario, metrics: tuple[str, ...], seed: int, platform: str, **options: bool
-    ) -> "Tiling":
+    def plan(cls, scenario: Scenario, metrics: tuple[str, ...], seed: int, platform: str, **options: bool) -> "Tiling":
         """Blocks take a CPU core some milliseconds. Their size never depends on how many cores there are."""
         footprint = _footprint(scenario, options.get("record", False))
         work = footprint.per_step * (scenario.lead + scenario.steps) * scenario.model.steps_per_unit
-        size = np.clip(2**27 / max(work, 20 * footprint.whole_run, 1), 64, 2**16) * (
-            1 if platform == "cpu" else 64
-        )
+        size = np.clip(2**27 / max(work, 20 * footprint.whole_run, 1), 64, 2**16) * (1 if platform == "cpu" else 64)
         return cls(scenario, metrics, seed, _power_of_two(size), footprint, **options)
 
     def run(self, members: np.ndarray, given: Mapping[str, np.ndarray] | None = None) -> Block:
         """Run up to `size` members, named by their random streams. `given` sets parameters for each."""
         device = current_device()
-        rows = jax.tree.map(
-            lambda x: np.pad(x, (0, self.size - len(x)), "edge"), (members, dict(given or {}))
-        )
+        rows = jax.tree.map(lambda x: np.pad(x, (0, self.size - len(x)), "edge"), (members, dict(given or {})))
         tile = min(tile_size(self.footprint, device), self.size)
         with jax.enable_x64(self.float64):
             return run_block(
@@ -93,9 +87,7 @@ def tile_size(footprint: Footprint, device: Any) -> int:
             np.clip(_CPU_TILE_NUMBERS / footprint.per_step, 4 if footprint.whole_run > 10_000 else 32, 128)
         )
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    return _power_of_two(
-        max(_GPU_MEMORY_SHARE * memory / (8 * (8 * footprint.per_step + footprint.whole_run)), 1)
-    )
+    return _power_of_two(max(_GPU_MEMORY_SHARE * memory / (8 * (8 * footprint.per_step + footprint.whole_run)), 1))
 
 
 @kernel("metrics", "record", "tile")
@@ -131,15 +123,11 @@ def run_block(
 
     def add_tile(index: Array, block: Block) -> Block:
         return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, index * tile, 0),
-            block,
-            run_tile(index),
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, index * tile, 0), block, run_tile(index)
         )
 
     tiles = (count + tile - 1) // tile
-    empty = jax.tree.map(
-        lambda x: jnp.zeros((len(members), *x.shape[1:]), x.dtype), run_tile.eval_shape(tiles)
-    )
+    empty = jax.tree.map(lambda x: jnp.zeros((len(members), *x.shape[1:]), x.dtype), run_tile.eval_shape(tiles))
     return lax.fori_loop(0, tiles, add_tile, empty)
 
 
@@ -162,9 +150,7 @@ def _sizes(model: Model) -> tuple[int, ...]:
             conditions_of(model, {}, dict.fromkeys(model.weather, np.ones(1))),
         )
 
-    return tuple(
-        sum(x.size for x in jax.tree.leaves(part) if x.dtype.kind == "f") for part in jax.eval_shape(one_day)
-    )
+    return tuple(sum(x.size for x in jax.tree.leaves(part) if x.dtype.kind == "f") for part in jax.eval_shape(one_day))
 
 
 def _power_of_two(at_most: float) -> int:

@@ -20,9 +20,9 @@ from jaxpop.settings import Settings
 
 
 class CalibrateSettings(Settings):
-    datasets: int = Field(400, ge=10, le=100_000)
-    chains: int = Field(2, ge=1, le=256)
-    draws: int = Field(500, ge=10, le=100_000)
+    datasets: int = Field(default=400, ge=10, le=100_000)
+    chains: int = Field(default=2, ge=1, le=256)
+    draws: int = Field(default=500, ge=10, le=100_000)
 
 
 @dataclass
@@ -55,15 +55,11 @@ class Calibration(Job):
         return target, truth.reported
 
     def compute(self, piece: int) -> Partial:
-        numbers = range(self.settings.datasets)[piece * lanes_for(self.platform) :][
-            : lanes_for(self.platform)
-        ]
+        numbers = range(self.settings.datasets)[piece * lanes_for(self.platform) :][: lanes_for(self.platform)]
         sets = {number: self.simulated(number) for number in numbers}
         effort = {"chains": self.settings.chains, "draws": self.settings.draws, "retries": 0}
         settings = self.fit_settings.model_copy(update=effort)
-        found = fit_together(
-            {n: target for n, (target, _) in sets.items()}, settings, self.seed, self.platform
-        )
+        found = fit_together({n: target for n, (target, _) in sets.items()}, settings, self.seed, self.platform)
         ranks, troubled = np.full((len(sets), len(self.problem.slots)), np.nan), np.ones(len(sets), bool)
         for i, (number, (_, truth)) in enumerate(sets.items()):
             if fit := found[number]:
@@ -73,13 +69,9 @@ class Calibration(Job):
 
     def finish(self, total: Partial) -> xr.DataTree:
         ranks, count = total["ranks"], self.settings.datasets
-        covered = {
-            level: np.mean(np.abs(ranks - 0.5) <= level / 200, axis=0) for level in (50, 90)
-        }  # a failure misses
+        covered = {level: np.mean(np.abs(ranks - 0.5) <= level / 200, axis=0) for level in (50, 90)}  # a failure misses
         error = np.sqrt(0.9 * 0.1 / count)
-        table = pd.DataFrame(
-            {"parameter": self.problem.names} | {f"coverage_{k}": v for k, v in covered.items()}
-        )
+        table = pd.DataFrame({"parameter": self.problem.names} | {f"coverage_{k}": v for k, v in covered.items()})
         off = table["parameter"][np.abs(covered[90] - 0.9) > 3.3 * error]
         troubled, failed = int(total["troubled"].sum()), int(np.isnan(ranks[:, 0]).sum())
         text = f"{troubled} fits had a divergence or an R-hat above 1.05, {failed} of them no result. All are counted."
@@ -89,14 +81,10 @@ class Calibration(Job):
             f"{covered[90].max():.1%} of the time, depending on the parameter.",
             {
                 "parameters": tabular(table.assign(se_90=error), "parameter"),
-                "ranks": xr.Dataset(
-                    {"rank": (("dataset", "parameter"), ranks)}, {"parameter": self.problem.names}
-                ),
+                "ranks": xr.Dataset({"rank": (("dataset", "parameter"), ranks)}, {"parameter": self.problem.names}),
             },
             [Note("note", "sampler", text)] if troubled else [],
-            verdict=f"Not calibrated: {listed(off)}."
-            if len(off)
-            else "Calibrated, within Monte Carlo error.",
+            verdict=f"Not calibrated: {listed(off)}." if len(off) else "Calibrated, within Monte Carlo error.",
             calibrated=off.empty,
             datasets=count,
             troubled=troubled,

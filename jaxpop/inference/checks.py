@@ -31,8 +31,7 @@ def predictive_checks(
         "autocorrelation_p": np.mean(~(pattern[1:] < pattern[0])),
         "outliers": int(
             np.sum(
-                ((observed > replicated.max(axis=0)) | (observed < replicated.min(axis=0)))
-                & (np.abs(residuals[0]) > 6)
+                ((observed > replicated.max(axis=0)) | (observed < replicated.min(axis=0))) & (np.abs(residuals[0]) > 6)
             )
         ),
     }

@@ -27,18 +27,14 @@ def compare(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
         raise InputError("compare needs two or more fits of the same data")
     for name, tree in fits.items():
         if tree.attrs.get("kind") != "fit":
-            raise InputError(
-                f"{name} is not a single fit, so it cannot be compared; give the result of `fit`"
-            )
+            raise InputError(f"{name} is not a single fit, so it cannot be compared; give the result of `fit`")
     shared, notes = _shared_observations(fits)
     loos = {name: _loo(tree, shared[name]) for name, tree in fits.items()}
     best = max(loos, key=lambda name: loos[name].left_out.sum())
     rows = []
     for name, loo in loos.items():
         facts, gap = facts_of(fits[name]), loo.left_out - loos[best].left_out
-        unreliable = int(
-            np.sum(~(loo.pareto_k <= min(1 - 1 / np.log10(facts["chains"] * facts["draws"]), 0.7)))
-        )
+        unreliable = int(np.sum(~(loo.pareto_k <= min(1 - 1 / np.log10(facts["chains"] * facts["draws"]), 0.7))))
         doubts = _doubts(name, facts, unreliable)
         notes += doubts
         rows.append(
@@ -48,18 +44,11 @@ def compare(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
                 "se": _se(loo.left_out),
                 "p_loo": np.sum(loo.included - loo.left_out),
             }
-            | {
-                "difference": gap.sum(),
-                "difference_se": _se(gap),
-                "high_pareto_k": unreliable,
-                "reliable": not doubts,
-            }
+            | {"difference": gap.sum(), "difference_se": _se(gap), "high_pareto_k": unreliable, "reliable": not doubts}
         )
     table = pd.DataFrame(rows).sort_values("elpd", ascending=False, kind="stable")
     second, reliable = table.iloc[1], bool(table["reliable"].all())
-    figures = (
-        f"{-second['difference']:.1f} ± {second['difference_se']:.1f} in expected log predictive density"
-    )
+    figures = f"{-second['difference']:.1f} ± {second['difference_se']:.1f} in expected log predictive density"
     clear = -second["difference"] > max(4, 2 * second["difference_se"])
     return record(
         "comparison",
@@ -68,9 +57,7 @@ def compare(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
         else f"The data do not clearly tell {best} from {second['fit']}: they differ by {figures}.",
         {"fits": tabular(table, "fit")},
         notes,
-        verdict="PSIS-LOO is reliable for every fit."
-        if reliable
-        else "This comparison is unreliable; see why below.",
+        verdict="PSIS-LOO is reliable for every fit." if reliable else "This comparison is unreliable; see why below.",
         reliable=reliable,
         best=best,
         observations=len(shared[best]),
@@ -92,9 +79,7 @@ def _shared_observations(fits: Mapping[str, xr.DataTree]) -> tuple[dict[str, np.
     shared = {name: index.get_indexer(smallest) for name, index in keys.items()}
     for name, positions in shared.items():
         if (positions < 0).any():
-            raise InputError(
-                f"{name} was fitted to other observations than the rest; fit all to the same table"
-            )
+            raise InputError(f"{name} was fitted to other observations than the rest; fit all to the same table")
     text = f"Only the {len(smallest)} observations that every fit scores are compared."
     return shared, [Note("note", "data", text)] * any(len(index) > len(smallest) for index in keys.values())
 
@@ -136,7 +121,5 @@ def _doubts(name: str, facts: Mapping[str, object], unreliable: int) -> list[Not
         ),
     ]
     return [
-        Note("warning", "loo", f"LOO is unreliable for {name}: {reason}.")
-        for applies, reason in reasons
-        if applies
+        Note("warning", "loo", f"LOO is unreliable for {name}: {reason}.") for applies, reason in reasons if applies
     ]

@@ -19,10 +19,7 @@ class Summary(NamedTuple):
 
     @property
     def mixed(self) -> bool:
-        return bool(
-            np.all(self.statistics["r_hat"] <= MOST_R_HAT)
-            and np.all(self.statistics["ess_bulk"] >= LEAST_ESS)
-        )
+        return bool(np.all(self.statistics["r_hat"] <= MOST_R_HAT) and np.all(self.statistics["ess_bulk"] >= LEAST_ESS))
 
     @property
     def converged(self) -> bool:

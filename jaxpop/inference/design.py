@@ -40,9 +40,7 @@ class Design(ABC):
     rows: Rows
 
     @abstractmethod
-    def predict(
-        self, values: Mapping[str, Array], latent: Array, variance: Callable[[], Array]
-    ) -> Prediction:
+    def predict(self, values: Mapping[str, Array], latent: Array, variance: Callable[[], Array]) -> Prediction:
         """Each row's expected value. A parameter is a scalar, or has one value for each unit.
 
         `latent` holds standard normal coordinates; `variance()` gives that of each row as it was observed.

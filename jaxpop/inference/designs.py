@@ -20,9 +20,7 @@ def with_design(model: Model, settings: FitSettings, names: Collection[str]) -> 
     needs["series"] = {"date" if "date" in names else "time", "density" if "density" in names else "count"}
     if settings.design is None:
         shares = {name: len(needed & set(names)) / len(needed) for name, needed in needs.items()}
-        best = next(
-            (name for name in needs if shares[name] == 1), max(reversed(needs), key=shares.__getitem__)
-        )
+        best = next((name for name in needs if shares[name] == 1), max(reversed(needs), key=shares.__getitem__))
         return settings.model_copy(update={"design": best})
     if settings.design not in needs:
         raise unknown("design", settings.design, needs)
@@ -54,7 +52,7 @@ def adapted(model: Model, table: Table, settings: FitSettings) -> Model:
     if model.dim != "species" or "species" not in table:
         return model
     spelling = {label.casefold(): label for label in model.labels}
-    found = {spelling.get(label.casefold(), label) for label in table["species"] if "+" not in label}
+    found: set[str] = {spelling.get(label.casefold(), str(label)) for label in table["species"] if "+" not in label}
     ordered = [label for label in model.labels if label in found] + sorted(found - {*model.labels, "total"})
     return model.for_labels(tuple(ordered)) if ordered else model
 

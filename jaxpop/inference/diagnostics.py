@@ -43,9 +43,7 @@ def convergence_notes(names: Sequence[str], draws: np.ndarray, summary: Summary)
         ),
     }
     notes = [
-        Note("warning", topic, text.format(_those(names, bad)))
-        for topic, (bad, text) in problems.items()
-        if bad.any()
+        Note("warning", topic, text.format(_those(names, bad))) for topic, (bad, text) in problems.items() if bad.any()
     ]
     if summary.divergences:
         text = (
@@ -56,9 +54,7 @@ def convergence_notes(names: Sequence[str], draws: np.ndarray, summary: Summary)
     return notes
 
 
-def information_notes(
-    names: Sequence[str], draws: np.ndarray, prior: np.ndarray, log_prior: np.ndarray
-) -> list[Note]:
+def information_notes(names: Sequence[str], draws: np.ndarray, prior: np.ndarray, log_prior: np.ndarray) -> list[Note]:
     """Parameters that the data did not inform, pairs that trade off, and those that lean on their prior."""
     flat = draws.reshape(-1, len(names))
     on_prior_scale = np.column_stack(
@@ -77,9 +73,7 @@ def information_notes(
         ),
     }
     notes = [
-        Note("note", topic, text.format(_those(names, bad)))
-        for topic, (bad, text) in findings.items()
-        if bad.any()
+        Note("note", topic, text.format(_those(names, bad))) for topic, (bad, text) in findings.items() if bad.any()
     ]
     with np.errstate(all="ignore"):
         correlation = np.triu(np.atleast_2d(np.corrcoef(flat.argsort(axis=0).argsort(axis=0).T)), 1)
@@ -97,9 +91,7 @@ def _prior_sensitivity(draws: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
 
     by_parameter = np.moveaxis(draws, -1, 0)
     weights = [np.exp((power - 1) * (log_prior - log_prior.mean())) for power in _POWERS]
-    lower, upper = (
-        np.broadcast_to((w / w.sum()).reshape(draws.shape[:2]), by_parameter.shape) for w in weights
-    )
+    lower, upper = (np.broadcast_to((w / w.sum()).reshape(draws.shape[:2]), by_parameter.shape) for w in weights)
     with np.errstate(all="ignore"):
         return array_stats.power_scale_sense(by_parameter, lower, upper, *_POWERS)
 

@@ -53,13 +53,9 @@ class Dynamics(Design):
     def prepared(self, fixed: Mapping[str, Array], free: Sequence[str]) -> Self:
         if not self.weather or conditions_vary(self.model, free):
             return self
-        return replace(
-            self, conditions=jax.vmap(lambda days: conditions_of(self.model, fixed, days))(self.weather)
-        )
+        return replace(self, conditions=jax.vmap(lambda days: conditions_of(self.model, fixed, days))(self.weather))
 
-    def predict(
-        self, values: Mapping[str, Array], latent: Array, variance: Callable[[], Array]
-    ) -> Prediction:
+    def predict(self, values: Mapping[str, Array], latent: Array, variance: Callable[[], Array]) -> Prediction:
         rows, censuses = self.rows, self._censuses(latent, variance)
         seen, abundance, log_density = self._run_units(dict(values), censuses)
         mean = seen[rows.unit, self.tick, rows.label]
@@ -77,12 +73,10 @@ class Dynamics(Design):
             return run(values, self.present, censuses, self.weather, self.conditions)
         results = []
         for units, ticks in self.batches:
-            own = jax.tree.map(
-                lambda x, at=np.array(units): x[at] if jnp.ndim(x) else x, (values, self.present)
-            )
+            own = {name: value[np.array(units)] if jnp.ndim(value) else value for name, value in values.items()}
             timed = take((censuses, self.weather, self.conditions), np.s_[np.array(units), : ticks + 1])
             padding = [(0, 0), (0, self.gap.shape[1] - 1 - ticks), (0, 0)]
-            results.append([jnp.pad(x, padding[: x.ndim]) for x in run(*own, *timed)])
+            results.append([jnp.pad(x, padding[: x.ndim]) for x in run(own, self.present[np.array(units)], *timed)])
         order = np.argsort([unit for units, _ in self.batches for unit in units])
         seen, abundance, log_density = (jnp.concatenate(parts)[order] for parts in zip(*results, strict=True))
         return seen, abundance, log_density
@@ -92,9 +86,7 @@ class Dynamics(Design):
         rows = self.rows
         weight = rows.real * 1.0
         if self.process == "state-space":
-            guide = (
-                ratio(rows.value**2, variance() + (1e-4 * rows.value) ** 2) * (rows.value > 0) * rows.scored
-            )
+            guide = ratio(rows.value**2, variance() + (1e-4 * rows.value) ** 2) * (rows.value > 0) * rows.scored
             weight = jnp.where(self.tick == 0, weight, guide)
         grid = jnp.zeros((*self.gap.shape, len(self.series))).at[rows.unit, self.tick, rows.label]
         total, weight = grid.add(weight * rows.value / rows.effort), grid.add(weight)
@@ -102,12 +94,7 @@ class Dynamics(Design):
         return Census(ratio(total, weight), weight, draw, self.gap)
 
     def _run(
-        self,
-        values: Mapping[str, Array],
-        present: Array,
-        censuses: Census,
-        weather: dict[str, Array],
-        conditions: Any,
+        self, values: Mapping[str, Array], present: Array, censuses: Census, weather: dict[str, Array], conditions: Any
     ) -> tuple[Array, Array, Array]:
         model, ticks = self.model, len(censuses.gap) - 1
         p = model.bind(values)
@@ -119,7 +106,7 @@ class Dynamics(Design):
         def advance(state: Any, when: tuple[Array, Any, Census]) -> tuple[Any, tuple[Array, Array, Any]]:
             tick, today, census = when
             predicted = state = model.step(p, state, Now(tick / model.steps_per_unit, None, today))
-            abundance, log_density = jnp.asarray(model.abundance(state)), 0.0
+            abundance, log_density = jnp.asarray(model.abundance(state)), jnp.zeros(())
             if self.process == "one-step":
                 abundance = self._as_observed(abundance, census)
             if self.process == "state-space":
@@ -131,13 +118,11 @@ class Dynamics(Design):
         state = as_arrays(model.start(p, None, ticks // model.steps_per_unit + 1))
         first = jnp.asarray(model.abundance(state)) * present
         if self.first_observed:
-            first = self._as_observed(first, jax.tree.map(lambda x: x[0], censuses))
+            first = self._as_observed(first, take(censuses, 0))
         state = model.with_abundance(state, first)
         today = conditions_of(model, values, weather) if conditions is None else conditions
-        later = jnp.arange(ticks, dtype=float), *jax.tree.map(lambda x: x[:ticks], (today,))
-        _, (seen, abundance, log_density) = lax.scan(
-            advance, state, (*later, jax.tree.map(lambda x: x[1:], censuses))
-        )
+        when = jnp.arange(ticks, dtype=float), take(today, slice(ticks)), take(censuses, slice(1, None))
+        seen, abundance, log_density = lax.scan(advance, state, when)[1]
         return jnp.vstack([look(state), seen]), jnp.vstack([first, abundance]), log_density
 
     def _as_observed(self, abundance: Array, census: Census) -> Array:
@@ -149,19 +134,12 @@ class Dynamics(Design):
                 abundance = jnp.where(inside & (census.weight[i] > 0), share * census.value[i], abundance)
         return abundance
 
-    def _with_noise(
-        self, values: Mapping[str, Array], abundance: Array, census: Census
-    ) -> tuple[Array, Array]:
+    def _with_noise(self, values: Mapping[str, Array], abundance: Array, census: Census) -> tuple[Array, Array]:
         """Lognormal noise at each census, with a variance that grows with the time since the one before."""
         labels = self.model.labels
         own = np.array([[members == (j,) for members in self.members] for j in range(len(labels))], float)
         precision = jnp.where(abundance > 0, own @ census.weight, 0)
-        residual = log_or_zero(ratio(own @ (census.weight * census.value), precision)) - log_or_zero(
-            abundance
-        )
-        sd = jnp.stack(
-            [values.get(indexed("process_sd", label), values.get("process_sd")) for label in labels]
-        )
-        sd *= jnp.sqrt(census.gap)
+        residual = log_or_zero(ratio(own @ (census.weight * census.value), precision)) - log_or_zero(abundance)
+        sd = jnp.sqrt(census.gap) * jnp.stack([values[indexed("process_sd", label)] for label in labels])
         noise, log_density = innovation(census.draw, sd, residual, precision)
         return abundance * jnp.exp(sd * noise), jnp.where(census.gap > 0, log_density.sum(), 0)

@@ -23,15 +23,11 @@ class Poisson(Observation):
     kind = "count"
 
     def parameters(self, rows: Rows) -> dict[str, tuple[Parameter, Value]]:
-        return {
-            "background": (Parameter(0, "non-negative", "per row", "count where the model expects none"), 0.0)
-        }
+        return {"background": (Parameter(0, "non-negative", "per row", "count where the model expects none"), 0.0)}
 
     def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
         mean += noise["background"]
-        return jnp.where(
-            rows.value > 0, log_poisson(rows.value, floored(mean, rows.value)), -floored(mean, 0)
-        )
+        return jnp.where(rows.value > 0, log_poisson(rows.value, floored(mean, rows.value)), -floored(mean, 0))
 
     def variance(self, rows: Rows, mean: Any, noise: Noise) -> Any:
         return mean
@@ -49,9 +45,7 @@ class NegativeBinomial(Poisson):
 
     def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
         size, mean = noise["extra_cv"] ** -2, floored(mean + noise["background"], rows.value)
-        return jnp.where(
-            rows.value > 0, log_negative_binomial(rows.value, mean, size), -size * jnp.log1p(mean / size)
-        )
+        return jnp.where(rows.value > 0, log_negative_binomial(rows.value, mean, size), -size * jnp.log1p(mean / size))
 
     def variance(self, rows: Rows, mean: Any, noise: Noise) -> Any:
         return mean + (noise["extra_cv"] * mean) ** 2
@@ -68,9 +62,7 @@ class Binomial(Observation):
     needs_trials = True
 
     def checked(self, rows: Rows, table: Table, column: str) -> Rows:
-        table.refuse(
-            rows.value > rows.limit, column, "{} is more than the number it is out of; correct one of them"
-        )
+        table.refuse(rows.value > rows.limit, column, "{} is more than the number it is out of; correct one of them")
         return super().checked(rows, table, column)
 
     def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
@@ -119,10 +111,7 @@ class ZeroGamma(Observation):
         half = Parameter(1, "positive", "", "mean at which half the samples are empty")
         slope = Parameter(0.5, "unit", "", "how fast empty samples grow rare as the mean rises")
         return {
-            "cv": (
-                Parameter(1, "positive", "", "scatter of occupied samples"),
-                Spread.of("LogNormal", -0.5, 1),
-            ),
+            "cv": (Parameter(1, "positive", "", "scatter of occupied samples"), Spread.of("LogNormal", -0.5, 1)),
             "zero_density": (half, Spread.of("LogNormal", np.log(smallest), 2)),
             "zero_slope": (slope, Spread.of("Beta", 2, 1.5)),
         }
@@ -170,9 +159,7 @@ class Censored(Observation):
             return jnp.where(rows.completed > 0, -jnp.exp(-before) * jnp.expm1(before - by), jnp.exp(-by))
 
         regular, strays = Weibull(*mean.T), noise["strays"]
-        return jnp.log(
-            (1 - strays) * probability(regular) + strays * probability(_of_strays(regular)) + 1e-100
-        )
+        return jnp.log((1 - strays) * probability(regular) + strays * probability(_of_strays(regular)) + 1e-100)
 
     def variance(self, rows: Rows, mean: Any, noise: Noise) -> Any:
         return (mean[..., 1] / mean[..., 2]) ** 2

@@ -16,17 +16,13 @@ from jaxpop.record import INTERVAL, Note, notices, number, record, tabular
 
 _PRIOR_DRAWS = 500
 _MOST_POINTWISE = 100_000_000
-_LAPLACE = (
-    "Laplace approximation, for a first look only: its intervals can be wrong. Fit with NUTS to publish."
-)
+_LAPLACE = "Laplace approximation, for a first look only: its intervals can be wrong. Fit with NUTS to publish."
 
 
 def fit(problem: Problem, settings: FitSettings, seed: int, platform: str) -> xr.DataTree:
     """Sample the posterior, check it, and label it."""
     pointwise = len(problem.layout.table) * settings.chains * (settings.draws or DRAWS)
-    within_limit(
-        "rows × draws", pointwise, _MOST_POINTWISE, "lower draws, combine rows, or fit sites apart with `by`"
-    )
+    within_limit("rows × draws", pointwise, _MOST_POINTWISE, "lower draws, combine rows, or fit sites apart with `by`")
     if settings.method == "laplace":
         from jaxpop.inference.laplace import approximate  # SciPy's optimisers are slow to import
 
@@ -58,9 +54,7 @@ def _labelled(
         rows.value[scored], replicated, from_prior, data["panel"].to_numpy(), data[layout.along].to_numpy()
     )
     table = pd.DataFrame({"parameter": names} | summary.statistics)
-    table = table.assign(
-        unit=[slot.unit for slot in problem.slots], prior=[slot.prior for slot in problem.slots]
-    )
+    table = table.assign(unit=[slot.unit for slot in problem.slots], prior=[slot.prior for slot in problem.slots])
     groups = {
         "posterior": posterior_dataset(problem.slots, draws.reported),
         "sample_stats": by_draw(draws.stats, shape),
@@ -89,9 +83,7 @@ def _labelled(
         _answer(table),
         groups,
         notes,
-        verdict=diagnostics.verdict(summary)
-        if sampled
-        else _LAPLACE + " No clear peak was found." * (not converged),
+        verdict=diagnostics.verdict(summary) if sampled else _LAPLACE + " No clear peak was found." * (not converged),
         converged=converged,
         divergences=summary.divergences,
         method=settings.method,
@@ -121,9 +113,7 @@ def _fitted(data: xr.Dataset, expected: np.ndarray, replicated: np.ndarray) -> x
     columns = {"expected": np.median(expected, axis=0)}
     for name, simulated in (("expected", expected), ("predicted", replicated)):
         columns[f"{name}_low"], columns[f"{name}_high"] = np.quantile(simulated, INTERVAL, axis=0)
-    return data.assign({name: ("observation", values) for name, values in columns.items()}).assign_attrs(
-        table=1
-    )
+    return data.assign({name: ("observation", values) for name, values in columns.items()}).assign_attrs(table=1)
 
 
 def _ends(problem: Problem, fitted: Evaluation, shape: tuple[int, ...]) -> dict[str, xr.Dataset]:
@@ -133,18 +123,14 @@ def _ends(problem: Problem, fitted: Evaluation, shape: tuple[int, ...]) -> dict[
     model, ends = problem.target.design.model, fitted.ends.reshape(*shape, *fitted.ends.shape[1:])
     dims = "chain", "draw", "unit", model.dim
     variables = {"first_abundance": (dims, ends[:, :, :, 0]), "last_abundance": (dims, ends[:, :, :, 1])}
-    return {
-        "states": xr.Dataset(variables, {"unit": problem.layout.unit_names, model.dim: list(model.labels)})
-    }
+    return {"states": xr.Dataset(variables, {"unit": problem.layout.unit_names, model.dim: list(model.labels)})}
 
 
 def _cautions(problem: Problem, high: np.ndarray) -> list[str]:
     """What the model says about the upper end of each interval."""
     model = problem.target.design.model
     values = {name: float(high[slots].max()) for name, slots in problem.sources.items()}
-    return (
-        model.cautions(model.bind(problem.target.fixed | values)) if problem.layout.name == "series" else []
-    )
+    return model.cautions(model.bind(problem.target.fixed | values)) if problem.layout.name == "series" else []
 
 
 def _effort_notes(posterior: Posterior, settings: FitSettings) -> list[Note]:

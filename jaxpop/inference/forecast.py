@@ -33,9 +33,7 @@ class Forecast(Model):
 
     def parameters(self) -> dict[str, Parameter]:
         added = list(self.noise) + ["fitted_state"] * (self.anchor is not None)
-        return self.base.parameters() | {
-            name: Parameter(0, "non-negative", per=self.labels) for name in added
-        }
+        return self.base.parameters() | {name: Parameter(0, "non-negative", per=self.labels) for name in added}
 
     def start(self, p: Parameters, key: Array | None, steps: int) -> Any:
         state = self.base.start(p, key, steps)

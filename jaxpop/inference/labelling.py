@@ -1,6 +1,7 @@
 """Putting names on a fit's arrays, and reading them back."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -26,19 +27,16 @@ def posterior_dataset(slots: Sequence[Slot], reported: np.ndarray) -> xr.Dataset
     for i, slot in enumerate(slots):
         if slot.variable not in arrays:
             empty = np.full((*reported.shape[:2], *(len(coords[column]) for column in slot.place)), np.nan)
-            arrays[slot.variable] = (
-                ["chain", "draw", *(_dim(column, variables) for column in slot.place)],
-                empty,
-            )
-        index = (coords[column].index(label) for column, label in slot.place.items())
-        arrays[slot.variable][1][:, :, *index] = reported[:, :, i]
+            arrays[slot.variable] = (["chain", "draw", *(_dim(column, variables) for column in slot.place)], empty)
+        index: Any = (coords[column].index(label) for column, label in slot.place.items())
+        arrays[slot.variable][1][(slice(None), slice(None), *index)] = reported[:, :, i]
     labels = {_dim(column, variables): values for column, values in coords.items()}
     return xr.Dataset(arrays, _draw_coords(reported.shape) | labels)
 
 
 def flat_draws(tree: xr.DataTree, group: str = "posterior") -> np.ndarray:
     """The reverse: draws by chain, draw and parameter, in the order of the summary table."""
-    dataset = tree[group]
+    dataset = tree[group].to_dataset()
     each = (
         dataset[name].sel(dict(zip(dataset[name].dims[2:], place.values(), strict=True)))
         for name, place in facts_of(tree)["slots"]
@@ -50,9 +48,7 @@ def _draw_coords(shape: Sequence[int]) -> dict[str, np.ndarray]:
     return {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
 
 
-def by_draw(
-    arrays: Mapping[str, np.ndarray], shape: Sequence[int], data: xr.Dataset | None = None
-) -> xr.Dataset:
+def by_draw(arrays: Mapping[str, np.ndarray], shape: Sequence[int], data: xr.Dataset | None = None) -> xr.Dataset:
     """Arrays by chain and draw, and by observation too if `data` is given."""
     coords = _draw_coords(shape) | ({} if data is None else {"observation": data["observation"].to_numpy()})
     sizes = [len(values) for values in coords.values()]
@@ -63,9 +59,7 @@ def data_columns(problem: Problem) -> xr.Dataset:
     """The fitted rows, with their `row` in the user's file and the `panel` of the picture that they are in."""
     layout, rows = problem.layout, problem.target.design.rows
     labels = np.array(layout.labels)[rows.label]
-    units = (
-        np.array(layout.unit_names)[rows.unit] if layout.name != "life-table" else np.full(len(labels), "")
-    )
+    units = np.array(layout.unit_names)[rows.unit] if layout.name != "life-table" else np.full(len(labels), "")
     frame = layout.table.frame.rename(columns=lambda name: _dim(name, ["row", "panel", "observation"]))
     panel = [": ".join(filter(None, pair)) for pair in zip(units, labels, strict=True)]
     frame = frame.assign(row=frame.index, panel=panel, observation=np.arange(len(frame)))

@@ -13,9 +13,7 @@ from jaxpop.inference.settings import FitSettings
 from jaxpop.inference.target import Target
 
 
-def approximate(
-    target: Target, settings: FitSettings, seed: int, platform: str
-) -> tuple[Posterior | None, bool]:
+def approximate(target: Target, settings: FitSettings, seed: int, platform: str) -> tuple[Posterior | None, bool]:
     """Draws that are normal on the unconstrained scale, and whether a true peak was found."""
     stacked, vectorised = stack([target]), platform != "cpu"
     ends, hessian = take(survey([target], [0], seed, vectorised), 0)

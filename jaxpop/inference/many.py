@@ -48,13 +48,13 @@ def _one_shape(targets: list[Target]) -> list[Target]:
         sizes = np.array([np.shape(leaf) for leaf in leaves], int)
         if (sizes == sizes[0]).all():
             return list(leaves)
-        shape = np.where(
-            (sizes == sizes[0]).all(axis=0), sizes[0], 2 ** np.ceil(np.log2(sizes.max(axis=0)))
-        ).astype(int)
+        shape = np.where((sizes == sizes[0]).all(axis=0), sizes[0], 2 ** np.ceil(np.log2(sizes.max(axis=0)))).astype(
+            int
+        )
         return [np.pad(leaf, [(0, extra) for extra in shape - np.shape(leaf)], "edge") for leaf in leaves]
 
     columns = [common(*leaves) for leaves in zip(*map(jax.tree.leaves, targets), strict=True)]
-    padded = [jax.tree.structure(targets[0]).unflatten(leaves) for leaves in zip(*columns, strict=True)]
+    padded = [jax.tree.unflatten(jax.tree.structure(targets[0]), leaves) for leaves in zip(*columns, strict=True)]
     for i, (target, original) in enumerate(zip(padded, targets, strict=True)):
         rows = target.design.rows
         own = np.arange(len(rows.real)) < len(original.design.rows.real)
@@ -79,9 +79,7 @@ class SiteFits(Job):
         rows = self.table.frame.groupby(self.settings.by, sort=True).indices
         self.sites, self.rows = [as_text(site) for site in rows], list(rows.values())
         draws = self.settings.chains * (self.settings.draws or DRAWS)
-        within_limit(
-            "kept draws", len(self.sites) * draws * len(self._a_problem().slots), _MOST_DRAWS, "lower draws"
-        )
+        within_limit("kept draws", len(self.sites) * draws * len(self._a_problem().slots), _MOST_DRAWS, "lower draws")
 
     def _a_problem(self) -> Problem:
         """If no site can be posed, the fault is in the run and not in a site."""
@@ -110,12 +108,8 @@ class SiteFits(Job):
         )
         fits = {number: posterior for number, posterior in found.items() if posterior}
         kept = self.settings.chains, self.settings.draws or DRAWS
-        statistics = [
-            np.column_stack([fit.summary.statistics[name] for name in STATISTICS]) for fit in fits.values()
-        ]
-        draws = [
-            np.moveaxis(fit.draws.reported[:, :: fit.effort.draws // kept[1]], -1, 0) for fit in fits.values()
-        ]
+        statistics = [np.column_stack([fit.summary.statistics[name] for name in STATISTICS]) for fit in fits.values()]
+        draws = [np.moveaxis(fit.draws.reported[:, :: fit.effort.draws // kept[1]], -1, 0) for fit in fits.values()]
         return {
             "converged": np.array([n in fits and fits[n].summary.converged for n in numbers]),
             "divergences": np.array([fits[n].summary.divergences if n in fits else 0 for n in numbers]),
@@ -135,9 +129,7 @@ class SiteFits(Job):
         values[:, :, total["site"], column] = np.moveaxis(total["draws"], 0, -1)
         table = pd.DataFrame({"site": sites[total["site"]], "parameter": total["parameter"]})
         table = table.assign(**dict(zip(STATISTICS, total["statistics"].T, strict=True)), unit=total["unit"])
-        status = pd.DataFrame(
-            {"site": sites} | {name: total[name] for name in ("converged", "divergences", "error")}
-        )
+        status = pd.DataFrame({"site": sites} | {name: total[name] for name in ("converged", "divergences", "error")})
         posterior = xr.Dataset(
             {"value": (("chain", "draw", "site", "parameter"), values)}, {"site": sites, "parameter": names}
         )
@@ -146,9 +138,7 @@ class SiteFits(Job):
             text = f"No fit for {listed(sites[failed])}. The first reason: {total['error'][failed][0]}"
             notes.append(Note("warning", "failed", text))
         if stuck.any():
-            notes.append(
-                Note("warning", "r_hat", f"Not converged: {listed(sites[stuck])}. Fit one alone to see why.")
-            )
+            notes.append(Note("warning", "r_hat", f"Not converged: {listed(sites[stuck])}. Fit one alone to see why."))
         done = int(total["converged"].sum())
         return record(
             "fits",

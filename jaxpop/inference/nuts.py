@@ -44,9 +44,7 @@ class Draws(NamedTuple):
 
 
 @kernel("vectorised")
-def advance(
-    chains: Chain, leg: Array, length: Array, tuning: Array, *, vectorised: bool
-) -> tuple[Spot, Array, Draws]:
+def advance(chains: Chain, leg: Array, length: Array, tuning: Array, *, vectorised: bool) -> tuple[Spot, Array, Draws]:
     """Up to 250 iterations of every chain, without leaving the device: its last spot, step size and draws."""
     start_tuning, tune = dual_averaging()
 
@@ -83,23 +81,17 @@ def advance(
             return state._replace(adapt_state=state.adapt_state._replace(step_size=size)), tuner, draws
 
         initialise, step = hmc(lambda w: target.potential(point(w)))
-        here = ParamInfo(
-            jnp.zeros(target.size), chain.spot.potential, along(chain.axes.T, chain.spot.gradient)
-        )
+        here = ParamInfo(jnp.zeros(target.size), chain.spot.potential, along(chain.axes.T, chain.spot.gradient))
         fixed = {"adapt_step_size": False, "adapt_mass_matrix": False, "trajectory_length": None}
         state = initialise(here, 0, chain.step_size, rng_key=key, **fixed)
         empty = jax.tree.map(lambda x: jnp.zeros((_LEG, *x.shape), x.dtype), jax.eval_shape(recorded, state))
-        state, _, draws = lax.fori_loop(
-            0, length, iterate, (state, start_tuning(jnp.log(2 * chain.step_size)), empty)
-        )
+        state, _, draws = lax.fori_loop(0, length, iterate, (state, start_tuning(jnp.log(2 * chain.step_size)), empty))
         return Spot(point(state.z), state.potential_energy, state.z_grad), state.adapt_state.step_size, draws
 
     return over_lanes(one, vectorised, chains)
 
 
-def sample(
-    data_sets: Sequence[Sequence[Chain]], warmup: int, draws: int, platform: str, together: bool
-) -> Draws:
+def sample(data_sets: Sequence[Sequence[Chain]], warmup: int, draws: int, platform: str, together: bool) -> Draws:
     """Run each data set's chains: `together` in one vectorised call, or else each on a core of its own."""
     chains, per_set = stack([chain for own in data_sets for chain in own]), len(data_sets[0])
     lanes = [slice(None)] if together else [slice(i, i + 1) for i in range(len(chains.step_size))]
@@ -113,9 +105,7 @@ def sample(
             report_progress("Sampling", done, sum(windows) + draws)
 
             def leg(lane: slice, chains: Chain = chains, number: int = legs, length: int = length) -> Any:
-                return jax.device_get(
-                    advance(take(chains, lane), number, length, tuning, vectorised=together)
-                )
+                return jax.device_get(advance(take(chains, lane), number, length, tuning, vectorised=together))
 
             found = map(leg, lanes) if together else in_parallel(leg, lanes, platform)
             spot, step_size, drawn = jax.tree.map(lambda *each: np.concatenate(each), *found)

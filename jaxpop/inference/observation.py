@@ -39,16 +39,9 @@ class Rows(NamedTuple):
     label: Any
 
     @classmethod
-    def of(
-        cls, table: Table, column: str, unit: np.ndarray, label: np.ndarray, trials: str = "trials"
-    ) -> "Rows":
+    def of(cls, table: Table, column: str, unit: np.ndarray, label: np.ndarray, trials: str = "trials") -> "Rows":
         everywhere = np.ones(len(table), bool)
-        optional = (
-            table.get("se", 0),
-            table.get("effort", 1),
-            table.get(trials, np.inf),
-            table.get("completed", 1),
-        )
+        optional = (table.get("se", 0), table.get("effort", 1), table.get(trials, np.inf), table.get("completed", 1))
         return cls(table[column].astype(float), everywhere, everywhere, *optional, unit, label)
 
 
@@ -101,7 +94,7 @@ def _log_normal_density(residual: Array, variance: Array) -> Array:
 class Normal(Observation):
     """Variance `se² + sigma²`. Where the data give `se`, `sigma` is 0 unless it gets a prior."""
 
-    kind = "number"
+    kind: ClassVar[Kind] = "number"
     takes_se = True
 
     def parameters(self, rows: Rows) -> dict[str, tuple[Parameter, Value]]:
@@ -147,6 +140,6 @@ class LogNormal(Normal):
         return rng.lognormal(np.log(np.abs(mean) + TINY**2), np.sqrt(super().variance(rows, mean, noise)))
 
 
-def floored(mean: Array, seen: Array) -> Array:
+def floored(mean: Array, seen: Array | int) -> Array:
     """The prediction, kept above zero where something was seen."""
     return jnp.where(mean < 0, 0, mean) + jnp.where(seen > 0, TINY, 0)

@@ -58,23 +58,17 @@ def outlook(
         origin = facts["origins"][unit] if facts["along"] == "date" else None
         timeline = Timeline(0.0 if origin else float(facts["origins"][unit]), facts["time_step"], origin)
         restarted = not from_end and any(name.split("[")[0] == "initial" for name in changes)
-        states = fit["states"]["last_abundance" if from_end else "first_abundance"][:, :, unit].to_numpy()
-        draws |= {
-            indexed("fitted_state", label): states[..., i].ravel() for i, label in enumerate(model.labels)
-        }
+        states = fit["states"]["last_abundance" if from_end else "first_abundance"].to_numpy()[:, :, unit]
+        draws |= {indexed("fitted_state", label): states[..., i].ravel() for i, label in enumerate(model.labels)}
         model = _forecast(model, facts, None if restarted else lead)
         draws, fixed = _for_every_label(model, draws), _for_every_label(model, fixed)
-        notes += notices(
-            "time", [f"Metrics count time from the start of the fitted data, {facts['origins'][unit]}."]
-        )
+        notes += notices("time", [f"Metrics count time from the start of the fitted data, {facts['origins'][unit]}."])
     weather, first_date, remarks = weather_from(origin)
     known = elements(model.parameters())
     given = {name: value for name, value in fixed.items() if name in known} | checked_values(
         model.parameters(), changes
     )
-    order = np.random.default_rng(0).permutation(
-        len(flat)
-    )  # so that a few members do not all come from one chain
+    order = np.random.default_rng(0).permutation(len(flat))  # so that a few members do not all come from one chain
     drawn = {name: values[order] for name, values in draws.items() if name in known}
     scenario = Scenario.of(model, given, steps, weather, drawn, lead)
     return Outlook(scenario, timeline._replace(first_date=first_date or origin), notes + remarks)
@@ -87,9 +81,7 @@ def _unit(names: list[str], wanted: str | None) -> int:
 
 
 def _forecast(model: Model, facts: Mapping[str, Any], anchor: int | None) -> Forecast:
-    noise = {"trajectory": (), "one-step": facts["noise_parameters"], "state-space": ["process_sd"]}[
-        facts["process"]
-    ]
+    noise = {"trajectory": (), "one-step": facts["noise_parameters"], "state-space": ["process_sd"]}[facts["process"]]
     return Forecast(model, anchor, facts["process"], tuple(noise), FAMILIES[facts["observation"]])
 
 
@@ -108,9 +100,7 @@ def _notes(facts: Mapping[str, Any], unit: int, settings: PredictSettings) -> li
         notes.append(Note("warning", "fit", f"This rests on a doubtful fit. {facts['verdict']}"))
     differ = facts["design"] == "series" or any(len(set(slots)) > 1 for slots in facts["sources"].values())
     if differ and len(names) > 1 and settings.unit is None:
-        notes.append(
-            Note("note", "unit", f"This is for '{names[unit]}'; set unit for another of: {listed(names)}.")
-        )
+        notes.append(Note("note", "unit", f"This is for '{names[unit]}'; set unit for another of: {listed(names)}."))
     if facts["design"] != "series":
         if settings.start:
             raise InputError("start needs the fit of a time series; remove it")

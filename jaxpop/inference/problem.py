@@ -49,12 +49,7 @@ class Problem:
 
     @classmethod
     def of(
-        cls,
-        model: Model,
-        table: Table,
-        given: Mapping[str, Any],
-        settings: FitSettings,
-        weather: Weather | None,
+        cls, model: Model, table: Table, given: Mapping[str, Any], settings: FitSettings, weather: Weather | None
     ) -> "Problem":
         """Numbers in `given` fix parameters, distributions are priors, and the rest follow their roles."""
         layout = lay_out(model, table, settings, weather)
@@ -73,16 +68,12 @@ class Problem:
         )
         values |= checked_values(declared, given)
 
-        pooling = {name: Pooling("shared", model.dim) for name in extra} | _poolings(
-            settings.groups, declared, values
-        )
+        pooling = {name: Pooling("shared", model.dim) for name in extra} | _poolings(settings.groups, declared, values)
         unknowns, slots, sources = _unknowns(layout, declared, values, pooling)
         fixed = {name: value for name, value in values.items() if not isinstance(value, Spread)}
         by_label = tuple((name, tuple(elements({name: declared[name]}))) for name in noise)
         target = Target(replace(layout.design, rows=rows), family, by_label, unknowns, fixed)
-        within_limit(
-            "unknowns", target.size, MOST_UNKNOWNS, "fit sites apart with `by`, or use another process"
-        )
+        within_limit("unknowns", target.size, MOST_UNKNOWNS, "fit sites apart with `by`, or use another process")
         return cls(layout, target, slots, sources)
 
     @property
@@ -112,28 +103,23 @@ def _poolings(
 
 
 def _unknowns(
-    layout: Layout,
-    declared: Mapping[str, Parameter],
-    values: Mapping[str, Value],
-    pooling: Mapping[str, Pooling],
+    layout: Layout, declared: Mapping[str, Parameter], values: Mapping[str, Value], pooling: Mapping[str, Pooling]
 ) -> tuple[tuple[Unknown, ...], list[Slot], dict[str, list[int]]]:
     dim, units = layout.design.model.dim, len(layout.unit_names)
-    unknowns, slots, sources = [], [], {}
+    unknowns: list[Unknown] = []
+    slots: list[Slot] = []
+    sources: dict[str, list[int]] = {}
     for name, parameter in declared.items():
         default = Pooling("separate", "unit") if parameter.role == "initial" and units > 1 else Pooling()
         kind, column = pooling.get(name, default)
         if column == dim and kind in ("partial", "centred"):
             raise InputError(f"groups.{name} cannot pool over {dim}; use shared({dim}) or separate({dim})")
-        priors = {
-            key: prior for key in elements({name: parameter}) if isinstance(prior := values[key], Spread)
-        }
+        priors = {key: prior for key in elements({name: parameter}) if isinstance(prior := values[key], Spread)}
         tied = (kind, column) == ("shared", dim) and bool(priors)
         for targets in [tuple(priors)] if tied else [(key,) for key in priors]:
             prior, label = priors[targets[0]], "" if tied else elements(declared)[targets[0]].label
             if prior.discrete or parameter.support == "count":
-                raise InputError(
-                    f"{name} takes whole numbers, which NUTS cannot estimate; fix it at a number"
-                )
+                raise InputError(f"{name} takes whole numbers, which NUTS cannot estimate; fix it at a number")
             place = {dim: label} if label else {}
             first = len(slots)
             if kind == "shared" or column == dim:

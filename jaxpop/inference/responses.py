@@ -42,13 +42,9 @@ class Responses(Design):
     def expected(self, p: Parameters, *inputs: Array) -> Any:
         return self.model.responses()[self.response].expected(p, *inputs)
 
-    def predict(
-        self, values: Mapping[str, Array], latent: Array, variance: Callable[[], Array]
-    ) -> Prediction:
+    def predict(self, values: Mapping[str, Array], latent: Array, variance: Callable[[], Array]) -> Prediction:
         def row(unit: Array, effort: Array, *inputs: Array) -> Array:
-            p = self.model.bind(
-                {name: value[unit] if jnp.ndim(value) else value for name, value in values.items()}
-            )
+            p = self.model.bind({name: value[unit] if jnp.ndim(value) else value for name, value in values.items()})
             expected = self.expected(p, *inputs)
             return jnp.stack(expected) if isinstance(expected, tuple) else effort * expected
 
@@ -62,9 +58,7 @@ class Responses(Design):
         if 2 * size > len(columns):
             return self
         rows, inputs = take((self.rows, self.inputs), np.resize(first, size))
-        return replace(
-            self, rows=rows._replace(scored=np.pad(repeats, (0, size - len(first)))), inputs=inputs
-        )
+        return replace(self, rows=rows._replace(scored=np.pad(repeats, (0, size - len(first)))), inputs=inputs)
 
 
 def columns(model: Model, settings: FitSettings) -> list[Column]:
@@ -81,9 +75,7 @@ def lay_out(model: Model, table: Table, settings: FitSettings, groups: Sequence[
     name, response = str(settings.design), model.responses()[str(settings.design)]
     observation = settings.observation or response.observation
     if (observation == "censored") != (response.observation == "censored"):
-        raise InputError(
-            f'observation = "{observation}" does not suit {name} data; use "{response.observation}"'
-        )
+        raise InputError(f'observation = "{observation}" does not suit {name} data; use "{response.observation}"')
     if settings.process not in (None, "trajectory"):
         raise InputError(f'process = "{settings.process}" needs a time series; remove it for {name} data')
     table = measured(table, response.column, (*response.inputs, response.trials))
@@ -95,9 +87,7 @@ def lay_out(model: Model, table: Table, settings: FitSettings, groups: Sequence[
     labels = model.labels if labelled else ("",)
     priors = _suggestions(table, rows, labels, observation)
     design = Responses(model, 0, rows, name, inputs)
-    return Layout(
-        name, design, table, response.column, response.inputs[0], observation, "none", units, labels, priors
-    )
+    return Layout(name, design, table, response.column, response.inputs[0], observation, "none", units, labels, priors)
 
 
 def _suggestions(table: Table, rows: Rows, labels: tuple[str, ...], observation: str) -> Suggestions:
@@ -109,10 +99,7 @@ def _suggestions(table: Table, rows: Rows, labels: tuple[str, ...], observation:
     if not usable.any():
         raise InputError(f"{table.source}: no animal completed the stage, so its length cannot be estimated")
     found: Suggestions = {}
-    for label, own in {
-        "": usable,
-        **{name: usable & (rows.label == i) for i, name in enumerate(labels)},
-    }.items():
+    for label, own in {"": usable, **{name: usable & (rows.label == i) for i, name in enumerate(labels)}}.items():
         if own.any() and "temperature" in table:
             found |= suggestions.for_development(table["temperature"][own], rows.value[own], label)
         elif own.any() and "initial" in table:

@@ -16,9 +16,7 @@ from jaxpop.inference.starts import Spot
 from jaxpop.inference.target import Target
 
 DRAWS = 1000
-NO_START = (
-    "the model gives no finite likelihood anywhere near its priors; check the priors and the data's units"
-)
+NO_START = "the model gives no finite likelihood anywhere near its priors; check the priors and the data's units"
 
 
 class Effort(NamedTuple):
@@ -36,9 +34,7 @@ class Posterior(NamedTuple):
     effort: Effort
 
 
-def survey(
-    targets: Sequence[Target], numbers: Sequence[int], seed: int, vectorised: bool
-) -> tuple[Spot, np.ndarray]:
+def survey(targets: Sequence[Target], numbers: Sequence[int], seed: int, vectorised: bool) -> tuple[Spot, np.ndarray]:
     """For targets of one shape: where their climbs end, and the Hessian at the best end of each."""
     report_progress("Compiling, and finding starting points", 0, 1)
     rngs, stacked = (np.random.default_rng([seed, number]) for number in numbers), stack(targets)
@@ -62,7 +58,7 @@ def posteriors(
                 targets[i],
                 take(own, climb),
                 axes,
-                np.uint32([seed, numbers[i], 256 * attempt + c]),
+                np.array([seed, numbers[i], 256 * attempt + c], np.uint32),
                 target_accept,
             )
             for c, climb in enumerate(starts.spread_over(own, axes, settings.chains))

@@ -31,11 +31,7 @@ def columns(model: Model, settings: FitSettings, names: Collection[str]) -> list
     return [
         Column("date", "date") if dated else Column("time"),
         Column(value, blanks=True),
-        Column(
-            model.dim,
-            "label",
-            required=model.dim == "species" and len(model.labels) > 1 and "culture" in names,
-        ),
+        Column(model.dim, "label", required=model.dim == "species" and len(model.labels) > 1 and "culture" in names),
         *(Column(name, "label", required=settings.units is not None) for name in units),
         *observation_columns(settings.observation or ("poisson" if value == "count" else "normal")),
     ]
@@ -58,9 +54,7 @@ def lay_out(
     table, unit, label, time = measured(table, column), unit[kept], label[kept], time[kept]
     tick, fraction = _ticks(table, along, time * model.steps_per_unit, process)
     if fraction.any():
-        table = table.noting(
-            "Some times fall between steps, and are interpolated; more substeps shorten the steps."
-        )
+        table = table.noting("Some times fall between steps, and are interpolated; more substeps shorten the steps.")
     last_tick = np.zeros(len(origins), int)
     np.maximum.at(last_tick, unit, tick + (fraction > 0))
     if not last_tick.any():
@@ -129,9 +123,7 @@ def _kept_apart(table: Table, unit_columns: Sequence[str], alone: Sequence[str])
     for name in alone:
         column = next((column for column in unit_columns if name in table[column]), None)
         if column is None or "species" not in table:
-            raise unknown(
-                "unit under alone", name, (value for column in unit_columns for value in table[column])
-            )
+            raise unknown("unit under alone", name, (value for column in unit_columns for value in table[column]))
         frame[column] = frame[column].mask(frame[column] == name, f"{name} of " + frame["species"])
     return replace(table, frame=frame)
 
@@ -176,31 +168,23 @@ def _members(model: Model, series: str) -> tuple[int, ...]:
     return tuple(model.labels.index(label) for part in parts for label in sums[part])
 
 
-def _presence(
-    model: Model, unit: np.ndarray, label: np.ndarray, members: Sequence[tuple[int, ...]]
-) -> np.ndarray:
+def _presence(model: Model, unit: np.ndarray, label: np.ndarray, members: Sequence[tuple[int, ...]]) -> np.ndarray:
     """A species with no rows in a unit is absent from it. A stage that was not counted is still there."""
     present = np.full((unit.max() + 1, len(model.labels)), model.dim != "species")
     for i, inside in enumerate(members):
-        present[np.ix_(np.unique(unit[label == i]), inside or range(len(model.labels)))] = True
+        present[np.ix_(np.unique(unit[label == i]), np.array(inside or range(len(model.labels))))] = True
     return present
 
 
-def _times(
-    table: Table, along: str, unit: np.ndarray, settings: FitSettings
-) -> tuple[np.ndarray, np.ndarray]:
+def _times(table: Table, along: str, unit: np.ndarray, settings: FitSettings) -> tuple[np.ndarray, np.ndarray]:
     """When each unit starts, and each row's time since then in the model's units."""
     when, start = table[along], settings.start
     origins = pd.Series(when).groupby(unit).min().to_numpy()
     if start is not None:
         if isinstance(start, datetime.date) != (along == "date"):
-            raise InputError(
-                f"start = {start} must be a {'date' if along == 'date' else 'number'}, like the data"
-            )
+            raise InputError(f"start = {start} must be a {'date' if along == 'date' else 'number'}, like the data")
         origins = np.full_like(origins, start)
-        table.refuse(
-            when < origins[0], along, f"{{}} is before start = {as_text(start)}; move it, or filter rows"
-        )
+        table.refuse(when < origins[0], along, f"{{}} is before start = {as_text(start)}; move it, or filter rows")
     elapsed = when - origins[unit]
     return origins, (elapsed / _DAY if along == "date" else elapsed) / settings.time_step
 
@@ -237,27 +221,19 @@ def _weather(
         for origin, count in zip(origins, days, strict=True)
     ]
     offsets = np.arange(days.max())
-    padded = {
-        name: np.array([w.days[name].take(offsets, mode="clip") for w in windows]) for name in model.weather
-    }
+    padded = {name: np.array([w.days[name].take(offsets, mode="clip") for w in windows]) for name in model.weather}
     return padded, [note for window in windows for note in window.notes]
 
 
 def _suggestions(design: Dynamics, time: np.ndarray) -> Suggestions:
     """Each label's priors come from its own rows; what has no rows of its own takes those of the first series."""
     rows, model = design.rows, design.model
-    frame = pd.DataFrame(
-        {"unit": rows.unit, "time": time, "value": rows.value / rows.effort, "label": rows.label}
-    )
+    frame = pd.DataFrame({"unit": rows.unit, "time": time, "value": rows.value / rows.effort, "label": rows.label})
     by_series = dict(iter(frame.sort_values(["time", "value"]).groupby("label")))
     main = design.series.index(total) if (total := next(iter(model.totals()))) in design.series else -1
     summed = frame.groupby(["unit", "time", "label"]).mean().groupby(["unit", "time"]).sum().reset_index()
     priors = suggestions.for_series(by_series.get(main, summed), "", model.steps_per_unit)
-    own = {
-        model.labels[design.members[i][0]]: part
-        for i, part in by_series.items()
-        if len(design.members[i]) == 1
-    }
+    own = {model.labels[design.members[i][0]]: part for i, part in by_series.items() if len(design.members[i]) == 1}
     for label, part in own.items():
         priors |= suggestions.for_series(part, label, model.steps_per_unit)
     if model.dim == "species" and len(own) > 1 and design.present.all(axis=1).any():

@@ -16,12 +16,12 @@ class FitSettings(Settings):
     units: Several[str] | None = None
     alone: Several[str] = ()
     start: float | datetime.date | None = None
-    time_step: float = Field(1.0, gt=0)
+    time_step: float = Field(default=1.0, gt=0)
     groups: dict[str, str] = Field(default_factory=dict)
     by: str | None = None
     method: Literal["nuts", "laplace"] = "nuts"
-    chains: int = Field(4, ge=1, le=256)
-    draws: int | None = Field(None, ge=10, le=1_000_000)
-    warmup: int = Field(500, ge=20, le=1_000_000)
-    target_accept: float = Field(0.9, gt=0, lt=1)
-    retries: int = Field(2, ge=0, le=5)
+    chains: int = Field(default=4, ge=1, le=256)
+    draws: int | None = Field(default=None, ge=10, le=1_000_000)
+    warmup: int = Field(default=500, ge=20, le=1_000_000)
+    target_accept: float = Field(default=0.9, gt=0, lt=1)
+    retries: int = Field(default=2, ge=0, le=5)

@@ -49,13 +49,9 @@ def climb(targets: Target, points: Array, steps: Array, *, vectorised: bool) -> 
             z = optimiser.get_params(state)
             here = Spot(z, *slope(z))
             sound = jnp.isfinite(here.potential) & jnp.isfinite(here.gradient).all()
-            direction = jnp.where(
-                sound, here.gradient / jnp.maximum(jnp.abs(here.gradient).max(), 1), z - best.point
-            )
+            direction = jnp.where(sound, here.gradient / jnp.maximum(jnp.abs(here.gradient).max(), 1), z - best.point)
             better = sound & (here.potential < best.potential)
-            return optimiser.update(direction, state), jax.tree.map(
-                lambda a, b: jnp.where(better, a, b), here, best
-            )
+            return optimiser.update(direction, state), jax.tree.map(lambda a, b: jnp.where(better, a, b), here, best)
 
         def from_point(z: Array) -> Spot:
             nowhere = Spot(jnp.zeros_like(z), jnp.array(jnp.inf, z.dtype), jnp.zeros_like(z))
@@ -74,9 +70,7 @@ def peaks(targets: Target, points: np.ndarray, vectorised: bool) -> Spot:
 def slopes(targets: Target, points: np.ndarray, vectorised: bool) -> Spot:
     """The potential and gradient at any number of points for each target, with no new compilation."""
     count = points.shape[1]
-    batches = (
-        points[:, np.minimum(first + np.arange(CLIMBS), count - 1)] for first in range(0, count, CLIMBS)
-    )
+    batches = (points[:, np.minimum(first + np.arange(CLIMBS), count - 1)] for first in range(0, count, CLIMBS))
     spots = jax.device_get([climb(targets, batch, 1, vectorised=vectorised) for batch in batches])
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, :count], *spots)
 

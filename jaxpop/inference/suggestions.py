@@ -41,9 +41,7 @@ def for_series(rows: pd.DataFrame, label: str, steps_per_unit: int) -> Suggestio
     first = rows.drop_duplicates("unit")
     starts = np.log(np.maximum(first["value"], smallest / 2))
     # One difference step oscillates above a rate of 2, and its likelihood then has countless false peaks.
-    rate = min(
-        steps_per_unit * np.expm1(min(_growth(rows, smallest) / steps_per_unit, 1)), 1.5 * steps_per_unit
-    )
+    rate = min(steps_per_unit * np.expm1(min(_growth(rows, smallest) / steps_per_unit, 1)), 1.5 * steps_per_unit)
     late = (first["time"] > 0).any()
     return for_density(rows["value"].to_numpy(), label) | {
         ("capacity", label): around(peak),
@@ -94,11 +92,7 @@ def for_phenology(
 
 
 def _weibull(median: float, scatter: float, label: str) -> Suggestions:
-    return {
-        ("median", label): around(median),
-        ("scale", label): around(4 * scatter),
-        ("shape", label): around(4, 0.7),
-    }
+    return {("median", label): around(median), ("scale", label): around(4 * scatter), ("shape", label): around(4, 0.7)}
 
 
 def for_thermal_curve(temperature: np.ndarray, rate: np.ndarray) -> Suggestions:

@@ -37,9 +37,7 @@ COLUMNS = [
 def adjusted(table: Table, within: Sequence[str] = ()) -> Table:
     """Hamilton's (1969) correction: densities and their errors as if all stages lasted equally long."""
     repeated = table.frame.duplicated([*within, "year", "stage"])
-    table.refuse(
-        repeated, "stage", "{} stands twice in one year; keep one row, or tell the rows apart with `by`"
-    )
+    table.refuse(repeated, "stage", "{} stands twice in one year; keep one row, or tell the rows apart with `by`")
     if "days" not in table:
         return table
     table.refuse(table["days"] == 0, "days", "a stage cannot last 0 days; correct it")
@@ -47,9 +45,7 @@ def adjusted(table: Table, within: Sequence[str] = ()) -> Table:
     days = table.frame["days"].fillna(of_stage.transform("mean"))
     table.refuse(days.isna(), "stage", "{} has no days in any row; give its development time")
     factor = of_stage.mean().mean() / days
-    frame = table.frame.assign(
-        **{name: table.frame[name] * factor for name in ("density", "se") if name in table}
-    )
+    frame = table.frame.assign(**{name: table.frame[name] * factor for name in ("density", "se") if name in table})
     return replace(table, frame=frame).noting("Densities are adjusted for development time (Hamilton 1969).")
 
 
@@ -61,14 +57,10 @@ def stage_order(table: Table, known: Sequence[str] = ()) -> list[str]:
     position = table.frame["stage"].map(stages.index)
     within = [table.frame[name] for name in table.frame if name not in ("stage", "density", "se", "days")]
     cure = "list the stages from youngest to oldest in the option stages"
-    table.refuse(
-        position.groupby(within).diff() < 0, "stage", f"{{}} comes in another order than before; {cure}"
-    )
+    table.refuse(position.groupby(within).diff() < 0, "stage", f"{{}} comes in another order than before; {cure}")
     means = table.frame.groupby(position)["density"].mean()
     if "days" not in table and len(means) > 2 and means.is_monotonic_increasing and means.is_unique:
-        raise InputError(
-            f"{table.source}: density rises from each stage to the next, as if in reverse order; {cure}"
-        )
+        raise InputError(f"{table.source}: density rises from each stage to the next, as if in reverse order; {cure}")
     return stages
 
 
@@ -103,19 +95,12 @@ class Regression(Responses):
 class LatentCohorts(Design):
     """The first stage's true density varies normally between years; survivorship scatters by `process_sd`."""
 
-    def predict(
-        self, values: Mapping[str, Array], latent: Array, variance: Callable[[], Array]
-    ) -> Prediction:
+    def predict(self, values: Mapping[str, Array], latent: Array, variance: Callable[[], Array]) -> Prediction:
         rows, draws = self.rows, latent.reshape(-1, len(self.model.labels))
         precision = jnp.where(rows.scored, 1 / (variance() + 1e-30), 0)
-        cells = [
-            jnp.zeros(draws.shape).at[rows.unit, rows.label].add(x)
-            for x in (rows.value * rows.scored, precision)
-        ]
+        cells = [jnp.zeros(draws.shape).at[rows.unit, rows.label].add(x) for x in (rows.value * rows.scored, precision)]
 
-        def cohort(
-            values: Mapping[str, Array], draws: Array, seen: Array, precision: Array
-        ) -> tuple[Array, Array]:
+        def cohort(values: Mapping[str, Array], draws: Array, seen: Array, precision: Array) -> tuple[Array, Array]:
             def next_stage(expected: tuple[Array, Array], stage: Array) -> tuple[tuple[Array, Array], Array]:
                 mean, sd = expected
                 noise, log_density = innovation(draws[stage], sd, seen[stage] - mean, precision[stage])
@@ -151,12 +136,7 @@ def lay_out(model: Model, table: Table, settings: FitSettings, groups: Sequence[
 
 
 def _regression(
-    model: Model,
-    table: Table,
-    unit: np.ndarray,
-    units: dict[str, np.ndarray],
-    stage: np.ndarray,
-    priors: Suggestions,
+    model: Model, table: Table, unit: np.ndarray, units: dict[str, np.ndarray], stage: np.ndarray, priors: Suggestions
 ) -> Layout:
     density = table["density"]
     following = pd.Series(density, [unit, stage]).reindex([unit, stage + 1]).to_numpy()
@@ -171,55 +151,20 @@ def _regression(
     rows = Rows.of(table, "survivorship", unit[paired], stage[paired])
     design = Regression(model, 0, rows, "", (density[paired], stage[paired]))
     return Layout(
-        "life-table",
-        design,
-        table,
-        "survivorship",
-        "density",
-        "normal",
-        "one-step",
-        units,
-        model.labels,
-        priors,
+        "life-table", design, table, "survivorship", "density", "normal", "one-step", units, model.labels, priors
     )
 
 
 def _latent(
-    model: Model,
-    table: Table,
-    unit: np.ndarray,
-    units: dict[str, np.ndarray],
-    stage: np.ndarray,
-    priors: Suggestions,
+    model: Model, table: Table, unit: np.ndarray, units: dict[str, np.ndarray], stage: np.ndarray, priors: Suggestions
 ) -> Layout:
     first = float(table["density"][stage == stage.min()].mean()) or 1.0
     own: dict[str, tuple[Parameter, Value]] = {
-        "first_mean": (
-            Parameter(1, "positive", model.unit, "mean of the first stage"),
-            suggestions.around(first),
-        ),
-        "first_sd": (
-            Parameter(1, "positive", model.unit, "its SD between years"),
-            Spread.of("HalfNormal", first),
-        ),
-        "process_sd": (
-            Parameter(0.1, "positive", "", "scatter of true survivorship"),
-            Spread.of("HalfNormal", 0.15),
-        ),
+        "first_mean": (Parameter(1, "positive", model.unit, "mean of the first stage"), suggestions.around(first)),
+        "first_sd": (Parameter(1, "positive", model.unit, "its SD between years"), Spread.of("HalfNormal", first)),
+        "process_sd": (Parameter(0.1, "positive", "", "scatter of true survivorship"), Spread.of("HalfNormal", 0.15)),
     }
-    design = LatentCohorts(
-        model, (int(unit.max()) + 1) * len(model.labels), Rows.of(table, "density", unit, stage)
-    )
+    design = LatentCohorts(model, (int(unit.max()) + 1) * len(model.labels), Rows.of(table, "density", unit, stage))
     return Layout(
-        "life-table",
-        design,
-        table,
-        "density",
-        "year",
-        "normal",
-        "state-space",
-        units,
-        model.labels,
-        priors,
-        own,
+        "life-table", design, table, "density", "year", "normal", "state-space", units, model.labels, priors, own
     )

@@ -81,12 +81,8 @@ class Target:
         }
         rows = self.design.rows
         noise = {name: _by_row(values, full_names, rows) for name, full_names in self.noise}
-        prediction = self.design.predict(
-            values, latent, lambda: self.family.variance(rows, rows.value, noise)
-        )
-        log_likelihood = jnp.where(
-            rows.scored, rows.scored * self.family.log_density(rows, prediction.mean, noise), 0
-        )
+        prediction = self.design.predict(values, latent, lambda: self.family.variance(rows, rows.value, noise))
+        log_likelihood = jnp.where(rows.scored, rows.scored * self.family.log_density(rows, prediction.mean, noise), 0)
         log_prior = sum(estimate.log_prior for estimate in estimates)
         log_rest = sum(estimate.log_rest for estimate in estimates) + prediction.log_latent
         return Evaluation(

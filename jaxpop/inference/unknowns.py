@@ -26,9 +26,7 @@ class Pooling(NamedTuple):
 
     @classmethod
     def parse(cls, name: str, text: str) -> "Pooling":
-        match = re.fullmatch(
-            r"(shared|separate|partial)\s*(?:\(\s*(.+?)\s*(,\s*cent(?:e)?red\s*)?\))?", text.strip()
-        )
+        match = re.fullmatch(r"(shared|separate|partial)\s*(?:\(\s*(.+?)\s*(,\s*cent(?:e)?red\s*)?\))?", text.strip())
         if not match or (match[1] != "shared" and not match[2]) or (match[3] and match[1] != "partial"):
             raise InputError(
                 f'groups.{name} = "{text}" cannot be read; write "shared", "separate(site)" or "partial(site)"'
@@ -64,9 +62,7 @@ class Unknown:
     width: Any
 
     @classmethod
-    def of(
-        cls, targets: tuple[str, ...], prior: Spread, pooling: str, level_of_unit: np.ndarray | None
-    ) -> "Unknown":
+    def of(cls, targets: tuple[str, ...], prior: Spread, pooling: str, level_of_unit: np.ndarray | None) -> "Unknown":
         low, high = _unconstrained(prior, _ONE_SD)
         levels = 1 if level_of_unit is None else int(level_of_unit.max()) + 1
         return cls(targets, pooling, levels, prior, level_of_unit, (low + high) / 2, (high - low) / 2)
@@ -100,14 +96,10 @@ class Unknown:
 
     def draw(self, rng: Generator, count: int) -> np.ndarray:
         """Coordinates drawn from the prior."""
-        z = (
-            _unconstrained(self.prior, rng.uniform(1e-9, 1 - 1e-9, (count, self.size))) - self.centre
-        ) / self.width
+        z = (_unconstrained(self.prior, rng.uniform(1e-9, 1 - 1e-9, (count, self.size))) - self.centre) / self.width
         if self.pooled:
             sd, offsets = np.abs(rng.normal(size=(count, 1))), rng.normal(size=(count, self.levels))
-            z = np.hstack(
-                [z[:, :1], np.log(sd), z[:, :1] + sd * offsets if self.pooling == "centred" else offsets]
-            )
+            z = np.hstack([z[:, :1], np.log(sd), z[:, :1] + sd * offsets if self.pooling == "centred" else offsets])
         return z
 
 

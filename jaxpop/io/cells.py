@@ -32,9 +32,7 @@ class Cells(NamedTuple):
 
 def plain_name(header: object) -> str:
     """A header without its letter case, spacing and punctuation between words."""
-    return re.sub(r"[\s_.\-\u200b]+", "_", unicodedata.normalize("NFKC", as_text(header)).casefold()).strip(
-        "_'"
-    )
+    return re.sub(r"[\s_.\-\u200b]+", "_", unicodedata.normalize("NFKC", as_text(header)).casefold()).strip("_'")
 
 
 def without_unit(header: object) -> str:
@@ -53,9 +51,7 @@ def read_cells(source: Source, expected: Collection[str]) -> Cells:
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         sheets = {name: grid for name, grid in _read_workbook(path).items() if grid}
         best = max((_header(grid, wanted)[1] for grid in sheets.values()), default=0)
-        fitting = {
-            name: grid for name, grid in sheets.items() if source.sheet or _header(grid, wanted)[1] == best
-        }
+        fitting = {name: grid for name, grid in sheets.items() if source.sheet or _header(grid, wanted)[1] == best}
         return Cells(_under_header(_chosen(fitting, source.sheet, path), wanted, path.name), path.name)
     text, guess = decode(raw, path.name, source.encoding, expected)
     within_limit(f"rows in {path.name}", max(text.count("\n"), text.count("\r")), MOST_ROWS, _FEWER_ROWS)
@@ -76,9 +72,7 @@ def _chosen(tables: Mapping[str, Any], sheet: str | None, path: Path) -> Any:
     if sheet is not None and sheet not in tables:
         raise unknown(f"sheet of {path.name}", sheet, tables)
     if sheet is None and len(tables) != 1:
-        raise InputError(
-            f"{path.name} has {len(tables)} tables that could be meant ({listed(tables)}); set sheet"
-        )
+        raise InputError(f"{path.name} has {len(tables)} tables that could be meant ({listed(tables)}); set sheet")
     return tables[sheet or next(iter(tables))]
 
 
@@ -92,13 +86,9 @@ def _read_workbook(path: Path) -> dict[str, Grid]:
             within_limit(f"unpacked bytes in {path.name}", unpacked, 5 * MOST_BYTES, "save the sheet as CSV")
         with path.open("rb") as file:
             book = CalamineWorkbook.from_filelike(file)
-        return {
-            name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names
-        }  # type: ignore[misc]
+        return {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
     except (CalamineError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"{path.name} cannot be opened as a workbook ({error}); save it again, or as CSV"
-        ) from None
+        raise InputError(f"{path.name} cannot be opened as a workbook ({error}); save it again, or as CSV") from None
 
 
 def _read_r(path: Path, sheet: str | None) -> pd.DataFrame:
@@ -108,7 +98,7 @@ def _read_r(path: Path, sheet: str | None) -> pd.DataFrame:
         zone = str(np.ravel(attributes.get("tzone", "UTC"))[0]) or "UTC"
         return pd.to_datetime(values, unit="s", utc=True).tz_convert(zone).tz_localize(None).to_numpy()
 
-    classes = {"Date": lambda days, _: pd.to_datetime(days, unit="D").to_numpy(), "POSIXct": times}
+    classes: dict[Any, Any] = {"Date": lambda days, _: pd.to_datetime(days, unit="D").to_numpy(), "POSIXct": times}
     try:
         with warnings.catch_warnings(action="ignore"):
             read = rdata.read_rds if path.suffix.lower() == ".rds" else rdata.read_rda
@@ -116,9 +106,7 @@ def _read_r(path: Path, sheet: str | None) -> pd.DataFrame:
     except Exception as error:  # the parser has no error of its own, and fails in many ways
         raise InputError(f"{path.name} cannot be read as R data ({error}); save it with write.csv") from None
     objects = found if isinstance(found, dict) else {path.stem: found}
-    table = _chosen(
-        {str(name): each for name, each in objects.items() if getattr(each, "ndim", 0) == 2}, sheet, path
-    )
+    table = _chosen({str(name): each for name, each in objects.items() if getattr(each, "ndim", 0) == 2}, sheet, path)
     return table.to_pandas().rename_axis(index=None) if hasattr(table, "to_pandas") else pd.DataFrame(table)
 
 
@@ -130,22 +118,17 @@ def _header(grid: Grid, wanted: Collection[str]) -> tuple[int, int]:
     """Which row is the header, and how many wanted names it has. Failing that, the first full row is."""
     head = [_filled(row) for row in grid[:100]]
     matches = [
-        len({name for cell in row for name in (plain_name(cell), without_unit(cell)) if name in wanted})
-        for row in head
+        len({name for cell in row for name in (plain_name(cell), without_unit(cell)) if name in wanted}) for row in head
     ]
     widest = max(map(len, head), default=0)
-    merit = [
-        (count, len(row) >= max(widest - 1, min(widest, 2))) for count, row in zip(matches, head, strict=True)
-    ]
+    merit = [(count, len(row) >= max(widest - 1, min(widest, 2))) for count, row in zip(matches, head, strict=True)]
     return (merit.index(max(merit)), max(matches)) if head else (0, 0)
 
 
 def _under_header(grid: Grid, wanted: Collection[str], name: str) -> pd.DataFrame:
     top, _ = _header(grid, wanted)
     rows = {
-        number: row
-        for number, row in enumerate(grid[top + 1 :], start=top + 2)
-        if _filled(row) and row != grid[top]
+        number: row for number, row in enumerate(grid[top + 1 :], start=top + 2) if _filled(row) and row != grid[top]
     }
     if not rows:
         raise InputError(f"{name} has no rows under a header; add the data")

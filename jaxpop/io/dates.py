@@ -12,13 +12,9 @@ import pandas as pd
 from jaxpop.io.numbers import Refuse, is_missing, tidy
 from jaxpop.table import as_text
 
-_MONTHS = {
-    name.casefold(): i for names in (calendar.month_name, calendar.month_abbr) for i, name in enumerate(names)
-}
+_MONTHS = {name.casefold(): i for names in (calendar.month_name, calendar.month_abbr) for i, name in enumerate(names)}
 _MONTHS["sept"] = 9
-_CLOCK = re.compile(
-    r"[t\s,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m)?\s*(?:z|utc|gmt|[-+]\d\d:?\d\d)?$"
-)
+_CLOCK = re.compile(r"[t\s,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m)?\s*(?:z|utc|gmt|[-+]\d\d:?\d\d)?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 _SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
 _ORDERS = ("day-first", "month-first")
@@ -40,10 +36,7 @@ def as_dates(cells: pd.Series, order: str | None, codes: Collection[str], refuse
         )
     for other in (each for each in readings if not failures[each]):
         if unclear := [cell for cell in given if readings[other][cell] != readings[best][cell]]:
-            refuse(
-                unclear[0],
-                'could have the day or the month first; set date_order = "day-first" or "month-first"',
-            )
+            refuse(unclear[0], 'could have the day or the month first; set date_order = "day-first" or "month-first"')
     return np.array([readings[best].get(cell) for cell in distinct], "datetime64[s]")[position]
 
 
@@ -62,9 +55,7 @@ def _date(cell: Any, order: str) -> datetime.datetime | None:
         )
     compact = re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text)
     parts = (
-        list(compact.groups())
-        if compact
-        else re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
+        list(compact.groups()) if compact else re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
     )
     try:
         day = datetime.datetime(*_year_month_day(parts, order))

@@ -13,11 +13,7 @@ from jaxpop.table import as_text
 def clean(cell: Any) -> str:
     """A cell's text, with control characters and runs of space as one space; empty if it is missing."""
     text = "" if pd.isna(cell) else unicodedata.normalize("NFC", as_text(cell))
-    kept = (
-        " " if unicodedata.category(each) == "Cc" else each
-        for each in text
-        if unicodedata.category(each) != "Cf"
-    )
+    kept = (" " if unicodedata.category(each) == "Cc" else each for each in text if unicodedata.category(each) != "Cf")
     return " ".join("".join(kept).split())
 
 
@@ -27,9 +23,7 @@ def as_labels(cells: pd.Series) -> np.ndarray:
     texts, counts = [clean(cell) for cell in distinct], Counter[str]()
     for text, count in zip(texts, np.bincount(position), strict=True):
         counts[text] += int(count)
-    spelling = {
-        text.casefold(): text for text in sorted(sorted(counts, reverse=True), key=counts.__getitem__)
-    }
-    return np.array(
-        [None if text in ("", "NA", "#N/A") else spelling[text.casefold()] for text in texts], object
-    )[position]
+    spelling = {text.casefold(): text for text in sorted(sorted(counts, reverse=True), key=counts.__getitem__)}
+    return np.array([None if text in ("", "NA", "#N/A") else spelling[text.casefold()] for text in texts], object)[
+        position
+    ]

@@ -13,9 +13,7 @@ def read_matrix(data: Data) -> pd.DataFrame:
     sheet = Sheet(Source.of(data), ())
     headers, cells = list(sheet.cells.columns), sheet.cells
     if len(headers) == len(cells) + 1 and all(header.lstrip("-.,")[:1].isdigit() for header in headers):
-        first = pd.DataFrame(
-            [headers], index=[cells.index[0] - 1], columns=headers
-        )  # the header is a row of numbers
+        first = pd.DataFrame([headers], index=[cells.index[0] - 1], columns=headers)  # the header is a row of numbers
         cells, headers = pd.concat([first, cells]), [str(i + 1) for i in range(len(headers))]
     elif len(headers) == len(cells) + 1:
         cells, headers = cells.iloc[:, 1:], headers[1:]

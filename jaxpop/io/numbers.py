@@ -46,11 +46,7 @@ def tidy(cell: str) -> str:
 
 def is_missing(cell: Any, codes: Collection[str] = ()) -> bool:
     """Whether a cell is one of the usual spellings of no value, or one of the user's `codes`."""
-    return (
-        tidy(cell) in _MISSING or tidy(cell) in map(tidy, codes)
-        if isinstance(cell, str)
-        else bool(pd.isna(cell))
-    )
+    return tidy(cell) in _MISSING or tidy(cell) in map(tidy, codes) if isinstance(cell, str) else bool(pd.isna(cell))
 
 
 def _reading(text: str, decimal: str) -> float | None:
@@ -94,17 +90,10 @@ def _number(cell: Any, decimal: str | None, refuse: Refuse) -> float:
         return float(cell)
     text = tidy(str(cell))
     if decimal is None and _EITHER.fullmatch(text):
-        refuse(
-            cell,
-            'could have a decimal mark or a thousands mark; set decimal = "," or decimal = "." to say which',
-        )
+        refuse(cell, 'could have a decimal mark or a thousands mark; set decimal = "," or decimal = "." to say which')
     value = _reading(text, decimal or ".")
     if value is None and _reading(text, "." if decimal == "," else ",") is not None:
-        refuse(
-            cell, f"does not use the decimal mark '{decimal}' of the other cells; correct it, or set decimal"
-        )
+        refuse(cell, f"does not use the decimal mark '{decimal}' of the other cells; correct it, or set decimal")
     if value is None:
-        refuse(
-            cell, "is not a number; correct it, list it under missing, or leave its row out with skip_rows"
-        )
+        refuse(cell, "is not a number; correct it, list it under missing, or leave its row out with skip_rows")
     return value

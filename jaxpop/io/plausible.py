@@ -41,6 +41,4 @@ def in_celsius(table: Table, name: str, unit: str | None, assume: str | None) ->
         table.refuse(values > 90, name, _CODE_CURE)
         return table
     converted = table.frame.assign(**{name: (values - 32) / 1.8})
-    return Table(converted, table.source, table.headers, table.notes).noting(
-        f"{header} is converted from °F to °C."
-    )
+    return Table(converted, table.source, table.headers, table.notes).noting(f"{header} is converted from °F to °C.")

@@ -26,9 +26,7 @@ def locate(source: Source) -> Path:
         raise InputError(f"{path} is {'not a file' if path.exists() else 'not there'}; check the path")
     if not os.access(path, os.R_OK):
         raise InputError(f"{path} cannot be read; check its permissions")
-    within_limit(
-        f"bytes in {path}", path.stat().st_size, MOST_BYTES, "save only the rows and columns that are needed"
-    )
+    within_limit(f"bytes in {path}", path.stat().st_size, MOST_BYTES, "save only the rows and columns that are needed")
     if source.sha256 and checksum(path) != source.sha256.lower():
         raise InputError(f"{path} is not the file that sha256 names; replace the file, or correct sha256")
     return path
@@ -51,9 +49,7 @@ def _public(source: Source) -> Path:
     try:
         return Path(pooch.retrieve(source.url, f"sha256:{source.sha256}", fname=name, path=folder))
     except ValueError:
-        raise InputError(
-            f"{source.url} does not have the checksum in sha256, so it was not kept; check both"
-        ) from None
+        raise InputError(f"{source.url} does not have the checksum in sha256, so it was not kept; check both") from None
     except OSError:
         raise InputError(
             f"cannot download {source.url}; fetch it elsewhere and save it as {folder / name}, "

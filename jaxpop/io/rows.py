@@ -14,9 +14,7 @@ def summed(table: Table, columns: Sequence[str], by: Sequence[str]) -> Table:
     groups = table.frame.groupby(list(by), sort=False)
     for name in (name for name in table.frame if name not in (*columns, *by)):
         varies = groups[name].transform("nunique") > 1
-        table.refuse(
-            varies, name, "{} differs from other rows of its sum_by group; add the column to sum or sum_by"
-        )
+        table.refuse(varies, name, "{} differs from other rows of its sum_by group; add the column to sum or sum_by")
     totals = table.frame.assign(**{name: groups[name].transform("sum", skipna=False) for name in columns})
     first = ~table.frame.duplicated(list(by))
     return replace(table, frame=totals[first]).noting(f"{len(table):,} rows are summed into {first.sum():,}.")
@@ -41,10 +39,6 @@ def without_conflicts(table: Table, measured: Sequence[str], policy: str | None,
         frame = frame.assign(**{name: frame.groupby(keys)[name].transform("mean") for name in values})
     elif policy != "first":
         choices = '"replicates", ' * replicates + '"first" or "mean"'
-        problem = (
-            f"{{}} stands in an earlier row with another value; correct one, or set duplicates = {choices}"
-        )
+        problem = f"{{}} stands in an earlier row with another value; correct one, or set duplicates = {choices}"
         table.refuse(repeated & ~frame.duplicated(), keys[0], problem)
-    return replace(table, frame=frame[~repeated.to_numpy()]).noting(
-        f"{repeated.sum()} repeated rows count once."
-    )
+    return replace(table, frame=frame[~repeated.to_numpy()]).noting(f"{repeated.sum()} repeated rows count once.")

@@ -25,39 +25,36 @@ _TESTS = {"<=": operator.le, ">=": operator.ge, "!=": operator.ne, "<": operator
 
 def read_table(data: Data, columns: Sequence[Column], wide: tuple[str, str] = ("stage", "count")) -> Table:
     """Read these columns. `wide` names the label and the value that a wide table's columns unfold into."""
-    return Sheet(
-        Source.of(data), (name for each in columns for name in (each.name, *each.aliases)), wide
-    ).table(columns)
+    return Sheet(Source.of(data), (name for each in columns for name in (each.name, *each.aliases)), wide).table(
+        columns
+    )
 
 
 class Sheet:
     """A source's cells, filtered, before anyone has said which columns they need."""
 
-    def __init__(
-        self, source: Source, expected: Iterable[str], wide: tuple[str, str] = ("stage", "count")
-    ) -> None:
+    def __init__(self, source: Source, expected: Iterable[str], wide: tuple[str, str] = ("stage", "count")) -> None:
         self.source = source
         self._mapped = {name: (h,) if isinstance(h, str) else h for name, h in source.columns.items()}
         self._wide = source.wide if isinstance(source.wide, dict) else {clean(h): (h,) for h in source.wide}
-        self._unfolded = (source.wide_names or wide[0], source.wide_values or wide[1]) if self._wide else ()
+        self._unfolded: tuple[str, ...] = (
+            (source.wide_names or wide[0], source.wide_values or wide[1]) if self._wide else ()
+        )
         named = [header for headers in (*self._mapped.values(), *self._wide.values()) for header in headers]
         cells, self.name, delimiter, self._notes = read_cells(source, [*expected, *named, *source.where])
         self.cells = cells.drop(index=list(source.skip_rows), errors="ignore")
-        self._delimiter, self._decimal = delimiter, source.decimal
+        self._delimiter = delimiter
+        self._decimal: str | None = source.decimal
         for name, wanted in source.where.items():
             self.cells = self.cells[self._passing(name, wanted)]
         if self.cells.empty:
-            raise InputError(
-                f"{self.name} has no rows{' that pass the where filter; change it' * bool(source.where)}"
-            )
+            raise InputError(f"{self.name} has no rows{' that pass the where filter; change it' * bool(source.where)}")
 
     @property
     def names(self) -> set[str]:
         """The columns that could be asked for."""
         own = {name for header in self.cells for name in (plain_name(header), without_unit(header))}
-        return (
-            own | {*self._mapped, *self._unfolded} | ({"date"} if own >= {"year", "month", "day"} else set())
-        )
+        return own | {*self._mapped, *self._unfolded} | ({"date"} if own >= {"year", "month", "day"} else set())
 
     def table(self, columns: Sequence[Column], assume: str | None = None) -> Table:
         """These columns, typed and checked. Of two with one name, the later counts.
@@ -81,9 +78,7 @@ class Sheet:
         )
         frame = self._unfold(frame) if self._wide else frame
         empty = [name for name in headers if not wanted[name].required and frame[name].isna().all()]
-        table = Table(
-            frame.drop(columns=empty), self.name, {n: "+".join(h) for n, h in headers.items()}, self._notes
-        )
+        table = Table(frame.drop(columns=empty), self.name, {n: "+".join(h) for n, h in headers.items()}, self._notes)
         for name in (name for name in wanted if name in table):
             plausible.check(table, wanted[name])
             if wanted[name].kind == "temperature":
@@ -97,9 +92,7 @@ class Sheet:
         for form, target in ((str, name), (plain_name, plain_name(name)), (without_unit, plain_name(name))):
             found = [header for header in self.cells.columns if form(header) == target]
             if len(found) > 1:
-                raise InputError(
-                    f"{self.name} has {len(found)} columns like '{name}' ({listed(found)}); rename one"
-                )
+                raise InputError(f"{self.name} has {len(found)} columns like '{name}' ({listed(found)}); rename one")
             if found:
                 return found[0]
         return None
@@ -125,10 +118,7 @@ class Sheet:
 
     def _choose_decimal(self, headers: Collection[str]) -> None:
         texts = (
-            cell
-            for header in headers
-            if self.cells[header].dtype.kind == "O"
-            for cell in self.cells[header].unique()
+            cell for header in headers if self.cells[header].dtype.kind == "O" for cell in self.cells[header].unique()
         )
         self._decimal = self.source.decimal or decimal_mark(texts, self._delimiter)
 
@@ -138,9 +128,7 @@ class Sheet:
             parts = pd.DataFrame({header: self._typed([header], kind) for header in headers})
             return parts.sum(axis=1, min_count=1, skipna=self.source.sum_blanks == "skip").to_numpy()
         cells = (
-            self.cells[headers[0]]
-            if len(headers) == 1
-            else self.cells[list(headers)].map(clean).agg(" ".join, axis=1)
+            self.cells[headers[0]] if len(headers) == 1 else self.cells[list(headers)].map(clean).agg(" ".join, axis=1)
         )
 
         def refuse(cell: Any, problem: str) -> NoReturn:
@@ -167,10 +155,11 @@ class Sheet:
         """The rows that equal one of the plain values wanted, and meet every comparison such as `">= 1990"`."""
         headers = [self._header(header) for header in self._mapped.get(name, (name,))]
         self._choose_decimal(headers)
-        equal, meets = [], []
+        equal: list[np.ndarray] = []
+        meets: list[np.ndarray] = []
         for each in wanted if isinstance(wanted, list | tuple) else [wanted]:
             test = re.fullmatch(r"\s*(<=|>=|!=|<|>)\s+(.+)", each) if isinstance(each, str) else None
-            kind, value = _literal(test[2] if test else each, ordered=bool(test) and test[1] != "!=")
+            kind, value = _literal(test[2] if test else each, ordered=test is not None and test[1] != "!=")
             cells = self._typed(headers, kind)
             cells = np.array([(cell or "").casefold() for cell in cells]) if kind == "label" else cells
             (meets if test else equal).append((_TESTS[test[1]] if test else operator.eq)(cells, value))
@@ -184,7 +173,5 @@ def _literal(value: Any, ordered: bool) -> tuple[str, Any]:
         return "number", float(value)
     except (TypeError, ValueError):
         if ordered:
-            raise InputError(
-                f"the where filter cannot compare with '{value}'; give a number or a date"
-            ) from None
+            raise InputError(f"the where filter cannot compare with '{value}'; give a number or a date") from None
         return "label", clean(str(value)).casefold()

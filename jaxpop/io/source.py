@@ -4,7 +4,7 @@ import datetime
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import pandas as pd
 from pydantic import Field
@@ -19,7 +19,7 @@ class Source(Settings):
     file: Path | None = None
     url: str | None = None
     sha256: str | None = None
-    frame: Any = Field(None, exclude=True)
+    frame: Any = Field(default=None, exclude=True)
     credit: str = ""
     simulated: bool = False
     sheet: str | None = None
@@ -48,13 +48,13 @@ class Source(Settings):
 class WeatherSource(Source):
     """Daily or hourly weather. `year`, `start` and `end` choose the days that a simulation runs over."""
 
-    year: int | None = Field(None, ge=1700, le=2250)
+    year: int | None = Field(default=None, ge=1700, le=2250)
     start: datetime.date | None = None
     end: datetime.date | None = None
-    max_gap: int = Field(3, ge=0)
+    max_gap: int = Field(default=3, ge=0)
 
 
-Data = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Source
+Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Source
 """A path, a DataFrame, a dict of columns, or a dict of `Source` keys."""
 
 
@@ -62,15 +62,9 @@ def as_keys(given: Any) -> dict[str, Any]:
     """`Data` as the keys of a `Source`."""
     if isinstance(given, str | os.PathLike):
         return {"file": given}
-    if isinstance(given, Mapping) and given.keys() & WeatherSource.model_fields.keys() - {
-        "year",
-        "start",
-        "end",
-    }:
+    if isinstance(given, Mapping) and given.keys() & WeatherSource.model_fields.keys() - {"year", "start", "end"}:
         return dict(given)
     try:
         return {"frame": pd.DataFrame(given)}
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"data must be a path, a DataFrame or a dict of equally long columns ({error})"
-        ) from None
+        raise InputError(f"data must be a path, a DataFrame or a dict of equally long columns ({error})") from None

@@ -6,10 +6,11 @@ import io
 import re
 from collections.abc import Callable, Collection
 from itertools import islice
+from typing import Any
 
 from jaxpop.errors import InputError
 
-Grid = list[list[object]]
+Grid = list[list[Any]]
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -31,9 +32,7 @@ def decode(raw: bytes, name: str, encoding: str | None, expected: Collection[str
     try:
         text = raw.decode(marked or encoding or "utf-8")
     except LookupError:
-        raise InputError(
-            f'encoding = \'{encoding}\' is not known; try "utf-8", "cp1252" or "cp949"'
-        ) from None
+        raise InputError(f'encoding = \'{encoding}\' is not known; try "utf-8", "cp1252" or "cp949"') from None
     except UnicodeError:
         if marked or encoding or not (guess := _code_page(raw, expected)):
             raise InputError(
@@ -75,9 +74,7 @@ def split(text: str, name: str, score: Callable[[Grid], int]) -> tuple[Grid, str
         trimmed = (line.strip(" \n") + "\n" for line in lines) if delimiter == " " else lines
         return [
             list(row)
-            for row in islice(
-                csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=strict), most
-            )
+            for row in islice(csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=strict), most)
         ]
 
     def merit(delimiter: str) -> tuple[int, bool, int]:

@@ -47,13 +47,9 @@ class Weather:
         """
         columns = [Column("date", "date", aliases=("datetime", "timestamp", "time"))]
         columns += [Column("hour", "amount", required=False)]
-        columns += [
-            Column(name, "temperature", False, True, aliases) for name, aliases in _TEMPERATURES.items()
-        ]
+        columns += [Column(name, "temperature", False, True, aliases) for name, aliases in _TEMPERATURES.items()]
         columns += [Column(name, blanks=True) for name in names if name not in _TEMPERATURES]
-        table = Sheet(source, (name for each in columns for name in (each.name, *each.aliases))).table(
-            columns, assume
-        )
+        table = Sheet(source, (name for each in columns for name in (each.name, *each.aliases))).table(columns, assume)
         table = without_conflicts(
             _completed(table, names), [*names, *_TEMPERATURES], source.duplicates, replicates=False
         )
@@ -98,11 +94,7 @@ class Weather:
 
     def window(self, first: Any, last: Any, names: Sequence[str]) -> Window:
         """The days from `first` to `last`, with short gaps filled."""
-        record, first, last = (
-            self.daily.index,
-            pd.Timestamp(first).normalize(),
-            pd.Timestamp(last).normalize(),
-        )
+        record, first, last = (self.daily.index, pd.Timestamp(first).normalize(), pd.Timestamp(last).normalize())
         if not record[0] <= first <= last <= record[-1]:
             raise InputError(
                 f"{self.readings.source} covers {_span(record[0], record[-1])}, but {_span(first, last)} is needed; "
@@ -111,9 +103,7 @@ class Weather:
         notes, days = [*self.readings.notes, *["Readings are averaged over each day."] * self.hourly], {}
         for name in names:
             if name not in self.daily:
-                raise InputError(
-                    f"{self.readings.source} has no column '{name}'; say which it is under columns"
-                )
+                raise InputError(f"{self.readings.source} has no column '{name}'; say which it is under columns")
             days[name], filled = self._filled(self.daily[name], first, last)
             if filled:
                 notes.append(
@@ -121,9 +111,7 @@ class Weather:
                 )
         return Window(pd.date_range(first, last), days, notes)
 
-    def _filled(
-        self, series: pd.Series, first: pd.Timestamp, last: pd.Timestamp
-    ) -> tuple[np.ndarray, list[str]]:
+    def _filled(self, series: pd.Series, first: pd.Timestamp, last: pd.Timestamp) -> tuple[np.ndarray, list[str]]:
         missing, spans = series.isna(), []
         filled = series.interpolate(limit_direction="both")
         for _, gap in series[missing].groupby((~missing).cumsum()[missing]):

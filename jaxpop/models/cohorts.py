@@ -38,9 +38,7 @@ def cohort_ageing(curve: Weibull, heat: Array, classes: int) -> Ageing:
     hazard = curve.hazard(age * width)
     staying = jnp.where(lap[1:] == lap[:-1], jnp.exp(hazard[:-1] - hazard[1:]), 0)
     distance = jnp.abs(age[1:])
-    return Ageing(
-        staying, jnp.where(distance < 0.5, 0.75 - distance**2, jnp.maximum(_REACH - distance, 0) ** 2 / 2)
-    )
+    return Ageing(staying, jnp.where(distance < 0.5, 0.75 - distance**2, jnp.maximum(_REACH - distance, 0) ** 2 / 2))
 
 
 def season_ageing(curve: Weibull, heat: Array) -> Ageing:

@@ -105,8 +105,8 @@ class Model(ABC):
 
     def observe(self, p: Parameters, state: Any) -> dict[str, Array]:
         """The named series that can be observed: each label and each total."""
-        numbers = dict(zip(self.labels, self.abundance(state), strict=True))
-        sums = {name: sum(numbers[part] for part in parts) for name, parts in self.totals().items()}
+        numbers: dict[str, Any] = dict(zip(self.labels, self.abundance(state), strict=True))
+        sums: dict[str, Any] = {name: sum(numbers[part] for part in parts) for name, parts in self.totals().items()}
         return numbers | {name: total for name, total in sums.items() if name not in numbers}
 
     def metrics(self) -> dict[str, Metric]:

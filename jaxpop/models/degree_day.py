@@ -65,46 +65,31 @@ class DegreeDay(Model):
         return self.stages
 
     def parameters(self) -> dict[str, Parameter]:
-        default = by_label(
-            CHOI, self.stages == CHOI_STAGES, median=490.52, scale=101.36, shape=3.23, initial=5
-        )
+        default = by_label(CHOI, self.stages == CHOI_STAGES, median=490.52, scale=101.36, shape=3.23, initial=5)
         young = self.stages[:-1] if len(self.stages) > 2 else ()
         declared = {
             "threshold": Parameter(7.83, "real", "°C", "no development below this", role="threshold"),
             "upper": Parameter(35.0, "real", "°C", "development fails near this", role="upper"),
             "decline": Parameter(3.0, "positive", "°C", "width of the fall towards upper", role="decline"),
             "curvature": Parameter(0.02, "positive", "per °C", "bend of the rise", role="curvature"),
-            "median": Parameter(
-                default["median"], "positive", "degree-days", "median length", young, "median"
-            ),
+            "median": Parameter(default["median"], "positive", "degree-days", "median length", young, "median"),
             "scale": Parameter(default["scale"], "positive", "degree-days", "Weibull scale", young, "scale"),
             "shape": Parameter(default["shape"], "positive", "", "Weibull shape", young, "shape"),
             "mortality": Parameter(0.0, "unit", "per day", "deaths in a young stage", young),
             "fertility": Parameter(1.0, "non-negative", "", "multiplies the Lactin curve"),
-            "alpha": Parameter(
-                0.027, "positive", "per °C", "Lactin α: rise of fertility", role="lactin_rise"
-            ),
+            "alpha": Parameter(0.027, "positive", "per °C", "Lactin α: rise of fertility", role="lactin_rise"),
             "beta": Parameter(1.62, "positive", "°C", "Lactin β: width of its fall", role="lactin_fall"),
             "gamma": Parameter(-1.27, "real", "eggs per day", "Lactin γ: its offset", role="lactin_offset"),
             "t_max": Parameter(30.32, "real", "°C", "Lactin T_max", role="lactin_limit"),
-            "k_max": Parameter(
-                50.0, "positive", self.unit, "crowding at which laying stops", role="capacity"
-            ),
+            "k_max": Parameter(50.0, "positive", self.unit, "crowding at which laying stops", role="capacity"),
             "adult_survival": Parameter(0.9, "unit", "per day", "up to hot_temperature"),
             "adult_survival_hot": Parameter(0.8, "unit", "per day", "above hot_temperature"),
             "hot_temperature": Parameter(25.0, "real", "°C", "where adult survival changes"),
             "initial": Parameter(
-                default["initial"],
-                "non-negative",
-                self.unit,
-                "first state, all at age 0",
-                self.stages,
-                "initial",
+                default["initial"], "non-negative", self.unit, "first state, all at age 0", self.stages, "initial"
             ),
         }
-        unused = ("upper", "decline", "curvature") * (self.thermal == "linear") + ("scale",) * (
-            not self.shifted
-        )
+        unused = ("upper", "decline", "curvature") * (self.thermal == "linear") + ("scale",) * (not self.shifted)
         return {name: parameter for name, parameter in declared.items() if name not in unused}
 
     def start(self, p: Parameters, key: Array | None, steps: int) -> State:
@@ -116,9 +101,7 @@ class DegreeDay(Model):
         temperature = weather["temperature"]
         heat = self._heat(p, temperature)
         ageing = tuple(
-            cohort_ageing(curve, heat, self.age_classes)
-            if self.clock == "cohort"
-            else season_ageing(curve, heat)
+            cohort_ageing(curve, heat, self.age_classes) if self.clock == "cohort" else season_ageing(curve, heat)
             for curve in self._curves(p)
         )
         return Day(ageing, _lactin(p).rate(temperature), temperature > p.hot_temperature)
@@ -129,9 +112,7 @@ class DegreeDay(Model):
         adults, crowding = state.numbers[-1], jnp.maximum(1 - sum(state.numbers[1:]) / p.k_max, 0)
         entering = p.fertility * day.eggs_per_adult * crowding * adults
         numbers, classes = [], []
-        for ages, ageing, spared in zip(
-            state.classes, day.ageing, 1 - jnp.atleast_1d(p.mortality), strict=True
-        ):
+        for ages, ageing, spared in zip(state.classes, day.ageing, 1 - jnp.atleast_1d(p.mortality), strict=True):
             classes.append(spared * ages * ageing.staying + entering * ageing.entering)
             numbers.append(spared * (ages @ ageing.staying) + entering)
             entering = spared * (ages @ (1 - ageing.staying))
@@ -143,9 +124,7 @@ class DegreeDay(Model):
         if self.thermal == "linear":
             return heat_above(p.threshold, temperature)
         span = p.upper - p.threshold
-        shape = Lactin(
-            p.curvature, 1 / (p.curvature + 1 / p.decline), 0.0, span
-        )  # this β always gives a hump
+        shape = Lactin(p.curvature, 1 / (p.curvature + 1 / p.decline), 0.0, span)  # this β always gives a hump
         shape = shape._replace(gamma=-shape.curve(0.0))
         return span / 2 * ratio(shape.rate(temperature - p.threshold), shape.rate(span / 2))
 
@@ -169,11 +148,7 @@ class DegreeDay(Model):
         return {"active": self.stages[1:], "total": self.stages}
 
     def metrics(self) -> dict[str, Metric]:
-        return {
-            "peak_density": Peak("active"),
-            "peak_day": PeakTime("active"),
-            "final_density": Final("active"),
-        }
+        return {"peak_density": Peak("active"), "peak_day": PeakTime("active"), "final_density": Final("active")}
 
     def responses(self) -> dict[str, Response]:
         def days(p: Parameters, temperature: Array, stage: Array | int = 0) -> Weibull:

@@ -1,7 +1,7 @@
 """Horst (1976): a Leslie matrix whose survivorships fall with density."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -45,9 +45,7 @@ class Leslie(Model):
             "intercept": Parameter(
                 line["intercept"], "real", "", f"{scale} at zero density", young, f"{role}intercept"
             ),
-            "slope": Parameter(
-                line["slope"], "real", "m²", f"change in {scale} per head", young, f"{role}slope"
-            ),
+            "slope": Parameter(line["slope"], "real", "m²", f"change in {scale} per head", young, f"{role}slope"),
         }
         if self.survivorship == "constant":
             survivorship = {"survival": Parameter(0.5, "unit", "", "survivorship", young, "survival")}
@@ -64,7 +62,7 @@ class Leslie(Model):
 
     def step(self, p: Parameters, state: State, now: Now) -> State:
         """Eq. 5, with the survivorship functions of Table 3."""
-        births = sum(fecundity * density for fecundity, density in zip(p.fecundity, state, strict=True))
+        births: Any = sum(fecundity * density for fecundity, density in zip(p.fecundity, state, strict=True))
         survivors = [self._surviving(p, stage, density) * density for stage, density in enumerate(state[:-1])]
         *younger, oldest = births, *survivors
         return *younger, oldest + p.last_survival * state[-1]

@@ -83,9 +83,7 @@ class Recovery(Model):
             "r": Parameter(0, "non-negative", rate, "growth rate", role="growth"),
             "K": Parameter(0, "positive", self.unit, "carrying capacity", role="capacity"),
             "initial": Parameter(0, "non-negative", self.unit, "first density", role="initial"),
-            "competition": Parameter(
-                0, "non-negative", rate, "loss per head of the other", role="competition"
-            ),
+            "competition": Parameter(0, "non-negative", rate, "loss per head of the other", role="competition"),
         }
         if self.species:
             own = {name: replace(each[name], default=KOLAR[name][0], per=self.species) for name in each}
@@ -101,14 +99,10 @@ class Recovery(Model):
             "toxicity": Parameter(effect["toxicity"], "unit", "", "first reduction of growth"),
             "toxicity_years": Parameter(20, "non-negative", self.time_unit, "time to clean sediments"),
             "predation": Parameter(effect["predation"], "non-negative", flow, "prey eaten, of both species"),
-            "switch_density": Parameter(
-                100, "non-negative", self.unit, "predators start to switch above this"
-            ),
+            "switch_density": Parameter(100, "non-negative", self.unit, "predators start to switch above this"),
             "switch_start": Parameter(0.01, "unit", "", "first share of the focal species in their diet"),
             "switch_rate": Parameter(0.6, "unit", rate, "logistic growth of that share"),
-            "recovery_margin": Parameter(
-                0.5, "non-negative", self.unit, "shortfall that counts as recovered"
-            ),
+            "recovery_margin": Parameter(0.5, "non-negative", self.unit, "shortfall that counts as recovered"),
         }
 
     def start(self, p: Parameters, key: Array | None, steps: int) -> State:
@@ -152,9 +146,7 @@ class Recovery(Model):
 
         alone = balance(focal.r, focal.r / focal.K)
         pressure = focal.competition * rival.K
-        together = balance(
-            focal.r - pressure, focal.r / focal.K - pressure * ratio(rival.competition, rival.r)
-        )
+        together = balance(focal.r - pressure, focal.r / focal.K - pressure * ratio(rival.competition, rival.r))
         coexist = (rival.initial > 0) & (rival.r > rival.competition * alone)
         hunted = (p.predation * p.switch_start > 0) & (p.switch_density < focal.K)
         return jnp.where(hunted, jnp.minimum(jnp.where(coexist, together, alone), focal.K), focal.K)

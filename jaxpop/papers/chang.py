@@ -49,9 +49,7 @@ def _table_2(found: Findings) -> None:
     for noise, cells in TABLE_2.items():
         for saturation, successes in cells.items():
             tests = run("power", "dispersal", {"A": saturation}, noise=noise, runs=400_000)["tests"]
-            for test, k, power in zip(
-                ("POLY", "CHI 1", "CHI 2"), successes, tests["power"].to_numpy(), strict=True
-            ):
+            for test, k, power in zip(("POLY", "CHI 1", "CHI 2"), successes, tests["power"].to_numpy(), strict=True):
                 end = (
                     special.betaincinv(k, 11 - k, 0.025)
                     if power <= k / 10
@@ -59,40 +57,27 @@ def _table_2(found: Findings) -> None:
                 )
                 cause = "Outside the 95% interval of ten runs, as about one cell in twenty should be."
                 found.check(
-                    f"Table 2, {noise}, A = {saturation}, {test}",
-                    f"{k / 10:.9f}",
-                    power,
-                    cause,
-                    abs(end - k / 10),
+                    f"Table 2, {noise}, A = {saturation}, {test}", f"{k / 10:.9f}", power, cause, abs(end - k / 10)
                 )
 
 
 def _net_change(density: float, emigration: str, **values: float) -> float:
     return np.diff(
-        series(
-            run("simulate", "dispersal", values | {"initial": density}, emigration=emigration, steps=1),
-            "density",
-        )
+        series(run("simulate", "dispersal", values | {"initial": density}, emigration=emigration, steps=1), "density")
     )[0]
 
 
 def _figures(found: Findings) -> None:
     densities = np.linspace(0, 200, 11)
     for row in SPECIES.itertuples():
-        changes = [
-            _net_change(n, "independent", alpha=row.alpha, immigration=row.immigration) for n in densities
-        ]
+        changes = [_net_change(n, "independent", alpha=row.alpha, immigration=row.immigration) for n in densities]
         found.draw(1, _AXES, f"α = {row.alpha}, B = {row.immigration}", densities, changes)
-        found.check(
-            f"Fig. 1, slope of species {row.species}", f"{-row.alpha}", np.polyfit(densities, changes, 1)[0]
-        )
+        found.check(f"Fig. 1, slope of species {row.species}", f"{-row.alpha}", np.polyfit(densities, changes, 1)[0])
     for saturation in TABLE_2["binomial"]:
         changes = [_net_change(n, "dependent", A=saturation, immigration=10) for n in densities]
         found.draw(2, _AXES, f"A = {saturation}, B = 10", densities, changes)
     found.cannot_check(
-        "Fig. 2, curves",
-        None,
-        "Its values of A and B stand only in the picture; drawn here with Table 2's A.",
+        "Fig. 2, curves", None, "Its values of A and B stand only in the picture; drawn here with Table 2's A."
     )
 
     mixes = [SPECIES.assign(trial=n, initial=n * np.array([0.2, 0.5, 0.3])) for n in densities]

@@ -19,18 +19,9 @@ def reproduce() -> Findings:
         ("survival", analysis.survival_curve),
         ("cumulative fertility", analysis.cumulative_fertility),
     ):
-        found.draw(
-            1,
-            ("degree-days (°C · days)", "share"),
-            panel,
-            heat["degree_days"],
-            curve(heat)["expected"],
-            panel,
-        )
+        found.draw(1, ("degree-days (°C · days)", "share"), panel, heat["degree_days"], curve(heat)["expected"], panel)
         found.cannot_check(
-            f"Fig. 1, {panel} curve",
-            None,
-            "Drawn from the printed parameters; its data exist only as a figure.",
+            f"Fig. 1, {panel} curve", None, "Drawn from the printed parameters; its data exist only as a figure."
         )
     for clock in ("season", "cohort"):
         active = series(run("simulate", "season", clock=clock), "active")
@@ -38,18 +29,14 @@ def reproduce() -> Findings:
         found.draw(3, axes, f"{clock} clock", np.arange(len(active)), active, "simulated weather")
         why = "The soil temperatures of 1998 exist only as a figure, so this season has simulated weather."
         found.cannot_check(f"Fig. 3, peak density on the {clock} clock", None, why, active.max())
-    found.cannot_check(
-        "Fig. 3, r² against the field counts", 0.79, "The counts of 1998 exist only as a figure."
-    )
+    found.cannot_check("Fig. 3, r² against the field counts", 0.79, "The counts of 1998 exist only as a figure.")
     return found
 
 
 def _fertility(found: Findings) -> None:
     """Table 1's parameters are rounded, and the tolerance is what that rounding can do to each temperature."""
     limits = analysis.lactin_limits().iloc[0]
-    nudged = [
-        analysis.lactin_limits(None, **{name: limits[name] + half}).iloc[0] for name, half in _ROUNDED.items()
-    ]
+    nudged = [analysis.lactin_limits(None, **{name: limits[name] + half}).iloc[0] for name, half in _ROUNDED.items()]
     for name, item, printed in (
         ("lower", "lower threshold", "8.85"),
         ("upper", "upper threshold", "28.79"),
@@ -72,8 +59,5 @@ def _development(found: Findings) -> None:
         left = series(run("simulate", DegreeDay((stage, "next")), values, weather=weather), stage)
         half_gone = np.interp(-0.5, -left, np.arange(len(left)))
         found.check(
-            f"Table 1, degree-days by which half leave the {stage} stage",
-            printed,
-            half_gone,
-            "Read off daily steps.",
+            f"Table 1, degree-days by which half leave the {stage} stage", printed, half_gone, "Read off daily steps."
         )

@@ -22,9 +22,7 @@ class Findings:
     claims: list[dict[str, Any]] = field(default_factory=list)
     curves: list[pd.DataFrame] = field(default_factory=list)
 
-    def check(
-        self, item: str, printed: str, computed: float, cause: str = "", error: float = 0, note: str = ""
-    ) -> None:
+    def check(self, item: str, printed: str, computed: Any, cause: str = "", error: float = 0, note: str = "") -> None:
         """A claim matches if it is within its own rounding, plus any `error` that the paper's method has.
 
         `cause` is shown only if it differs, and `note` in any case.
@@ -34,9 +32,7 @@ class Findings:
         notes = " ".join(filter(None, [note, "" if matches else cause]))
         self._add(item, float(printed), computed, tolerance, MATCHES if matches else DIFFERS, notes)
 
-    def cannot_check(
-        self, item: str, published: float | None, why: str, computed: float | None = None
-    ) -> None:
+    def cannot_check(self, item: str, published: float | None, why: str, computed: float | None = None) -> None:
         self._add(item, published, computed, None, NOT_CHECKABLE, why)
 
     def _add(self, item: str, published: Any, computed: Any, tolerance: Any, status: str, note: str) -> None:
@@ -45,14 +41,7 @@ class Findings:
         self.claims.append({"paper": self.paper, "item": item} | numbers | {"status": status, "note": note})
 
     def draw(
-        self,
-        figure: int,
-        axes: tuple[str, str],
-        series: str,
-        x: Any,
-        y: Any,
-        panel: str = "",
-        points: bool = False,
+        self, figure: int, axes: tuple[str, str], series: str, x: Any, y: Any, panel: str = "", points: bool = False
     ) -> None:
         """Add a line, or points, to one of the paper's figures."""
         names = {

@@ -57,9 +57,7 @@ def reproduce() -> Findings:
     for reading, values in {"as printed": {"slope[16-18]": -0.025}, "with its slope corrected": {}}.items():
         stable = analysis.equilibria(Leslie(), values).query("stable")
         cause = "No reading tried gives 310. Without Table 3's subadult survivorship the population dies out."
-        found.check(
-            f"Equilibrium of nymphs, Table 3 {reading}", "310", stable["nymphs"].max(), cause, error=4.5
-        )
+        found.check(f"Equilibrium of nymphs, Table 3 {reading}", "310", stable["nymphs"].max(), cause, error=4.5)
     return found
 
 
@@ -69,9 +67,7 @@ def _table_1(found: Findings, table: pd.DataFrame) -> None:
     error = 0.005 * adjusted / raw
     for year, row in ADJUSTED.items():
         for stage, printed in zip(HORST_STAGES, row.split(), strict=True):
-            cause = {"13-15": _CLASS_13_15, "adult": _ADULTS}.get(
-                stage, "Off by two parts in 10,000; cause unknown."
-            )
+            cause = {"13-15": _CLASS_13_15, "adult": _ADULTS}.get(stage, "Off by two parts in 10,000; cause unknown.")
             if printed != "-":
                 found.check(
                     f"Table 1, adjusted density, {year} {stage}",
@@ -80,14 +76,10 @@ def _table_1(found: Findings, table: pd.DataFrame) -> None:
                     cause,
                     error[stage][year],
                 )
-        for stage, following, printed in zip(
-            HORST_STAGES, HORST_STAGES[1:], SURVIVORSHIP[year].split(), strict=False
-        ):
+        for stage, following, printed in zip(HORST_STAGES, HORST_STAGES[1:], SURVIVORSHIP[year].split(), strict=False):
             if printed != "-":
                 share = survivorship[stage][year]
-                carried = share * sum(
-                    (error[each][year] + 0.005) / adjusted[each][year] for each in (stage, following)
-                )
+                carried = share * sum((error[each][year] + 0.005) / adjusted[each][year] for each in (stage, following))
                 found.check(
                     f"Table 1, survivorship, {year} {stage}",
                     printed,
@@ -95,51 +87,30 @@ def _table_1(found: Findings, table: pd.DataFrame) -> None:
                     _ADULTS if stage == ">18" else _CLASS_13_15,
                     carried,
                 )
-    for (year, crop), printed in zip(
-        adjusted[list(NYMPHS)].sum(axis=1).items(), STANDING_CROP.split(), strict=True
-    ):
+    for (year, crop), printed in zip(adjusted[list(NYMPHS)].sum(axis=1).items(), STANDING_CROP.split(), strict=True):
         found.check(
-            f"Standing crop of nymphs, {year}",
-            printed,
-            crop,
-            _CLASS_13_15,
-            error.loc[year, list(NYMPHS)].sum(),
+            f"Standing crop of nymphs, {year}", printed, crop, _CLASS_13_15, error.loc[year, list(NYMPHS)].sum()
         )
 
 
 def _growth(found: Findings, rates: pd.DataFrame) -> None:
     for row, printed in zip(rates.itertuples(), GROWTH.split(), strict=True):
         found.check(
-            f"Growth rate r, {row.year}",
-            printed,
-            row.growth,
-            error=0.005,
-            note="The paper cuts r to two decimals.",
+            f"Growth rate r, {row.year}", printed, row.growth, error=0.005, note="The paper cuts r to two decimals."
         )
     between_years = rates.assign(growth=np.log(rates["density"]).diff().shift(-1))
     for figure, table, correlation, sd in ((2, rates, "-0.98", "0.012"), (3, between_years, "-0.78", "0.44")):
         line = analysis.growth_against_density(table[["density", "growth"]]).iloc[0]
         found.check(f"Fig. {figure}, correlation", correlation, line["correlation"], _CUT)
         found.check(
-            f"Fig. {figure}, residual SD",
-            sd,
-            _dividing_by_n(line),
-            _CUT,
-            note="Dividing by n, as the paper does.",
+            f"Fig. {figure}, residual SD", sd, _dividing_by_n(line), _CUT, note="Dividing by n, as the paper does."
         )
-        axes, ends = (
-            ("nymphs (per m²)", "r (per step)" if figure == 2 else "r (per year)"),
-            np.array([50, 330]),
-        )
+        axes, ends = (("nymphs (per m²)", "r (per step)" if figure == 2 else "r (per year)"), np.array([50, 330]))
         found.draw(figure, axes, "years", table["density"], table["growth"], points=True)
         found.draw(figure, axes, "least squares", ends, line["intercept"] + line["slope"] * ends)
         if figure == 2:
             found.check(
-                "Fig. 2, carrying capacity",
-                "320",
-                line["carrying_capacity"],
-                error=4.5,
-                note="Printed to two figures.",
+                "Fig. 2, carrying capacity", "320", line["carrying_capacity"], error=4.5, note="Printed to two figures."
             )
 
 
@@ -149,15 +120,9 @@ def _dividing_by_n(line: pd.Series) -> float:
 
 def _table_3(found: Findings, regressions: pd.DataFrame) -> None:
     for _, line in regressions.iterrows():
-        computed = {
-            "intercept": line["intercept"],
-            "slope": line["slope"],
-            "correlation": abs(line["correlation"]),
-        }
+        computed = {"intercept": line["intercept"], "slope": line["slope"], "correlation": abs(line["correlation"])}
         for (name, value), printed in zip(
-            (computed | {"residual SD": _dividing_by_n(line)}).items(),
-            TABLE_3[line["stage"]].split(),
-            strict=True,
+            (computed | {"residual SD": _dividing_by_n(line)}).items(), TABLE_3[line["stage"]].split(), strict=True
         ):
             misprint = (line["stage"], name) == ("16-18", "slope")
             cause = (

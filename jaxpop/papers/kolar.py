@@ -51,9 +51,7 @@ def reproduce() -> Findings:
     for i, r in enumerate(RATES):
         base = _years(r)
         found.check(f"Table 6, logistic, r = {r}", f"{BASE[i]}", base)
-        found.check(
-            f"Table 6, immigration, r = {r}", f"{WITH_IMMIGRATION[i]}", _years(r, immigration=2.6) - base
-        )
+        found.check(f"Table 6, immigration, r = {r}", f"{WITH_IMMIGRATION[i]}", _years(r, immigration=2.6) - base)
         for table in (_table_2, _table_3, _table_4, _table_5):
             table(found, i, r, base)
         _full_model(found, i, r)
@@ -81,18 +79,12 @@ def _many(values: dict[str, Any], steps: int = STEPS) -> Any:
 def _table_2(found: Findings, i: int, r: float, base: float) -> None:
     """The paper's means are of 100 runs."""
     for mortality, row in TABLE_2.items():
-        years = _many(LOGISTIC | {"r": r, "hypoxia_events": 1, "hypoxia_mortality": mortality}).loc[
-            "recovery_year"
-        ]
+        years = _many(LOGISTIC | {"r": r, "hypoxia_events": 1, "hypoxia_mortality": mortality}).loc["recovery_year"]
         for name, printed in zip(("mean", "min", "max"), row[i], strict=True):
             error = 1.96 * years["sd"] / 10 if name == "mean" else 0
             cause = "Within a year; the paper may have cut its mean to a whole number."
             found.check(
-                f"Table 2, {name}, mortality {mortality}, r = {r}",
-                f"{printed}",
-                years[name] - base,
-                cause,
-                error,
+                f"Table 2, {name}, mortality {mortality}, r = {r}", f"{printed}", years[name] - base, cause, error
             )
 
 
@@ -101,9 +93,7 @@ def _table_3(found: Findings, i: int, r: float, base: float) -> None:
         for years, printed in zip((10, 20, 30), row[i], strict=True):
             added = _years(r, toxicity=toxicity, toxicity_years=years) - base
             cause = "One of four cells that the reading which gives the other 32 misses, by at most 2 years."
-            found.check(
-                f"Table 3, toxicity {toxicity} for {years} years, r = {r}", f"{printed}", added, cause
-            )
+            found.check(f"Table 3, toxicity {toxicity} for {years} years, r = {r}", f"{printed}", added, cause)
 
 
 def _table_4(found: Findings, i: int, r: float, base: float) -> None:
@@ -114,18 +104,14 @@ def _table_4(found: Findings, i: int, r: float, base: float) -> None:
         "standard",
         *(f"{species} ±10% {end}" for species in ("Hexagenia", "Chironomus") for end in ("least", "most")),
     )
-    for name, printed, years in zip(
-        names, TABLE_4[i], (_years(r, competition=0.0001), *own, *rival), strict=True
-    ):
+    for name, printed, years in zip(names, TABLE_4[i], (_years(r, competition=0.0001), *own, *rival), strict=True):
         found.check(f"Table 4, {name}, r = {r}", f"{printed}", years - base, _UNSTATED)
 
 
 def _table_5(found: Findings, i: int, r: float, base: float) -> None:
     for predation, row in TABLE_5.items():
         years, capacity = _once(r, predation=predation)["metrics"]["value"].to_numpy()
-        found.check(
-            f"Table 5, years, predation {predation}, r = {r}", f"{row[i][0]}", years - base, _UNSTATED
-        )
+        found.check(f"Table 5, years, predation {predation}, r = {r}", f"{row[i][0]}", years - base, _UNSTATED)
         found.check(f"Table 5, capacity, predation {predation}, r = {r}", f"{row[i][1]}", capacity, _CAPACITY)
 
 
@@ -135,9 +121,7 @@ def _full_model(found: Findings, i: int, r: float) -> None:
     for name, each in zip(("mean", "min", "max"), printed, strict=True):
         error = 1.96 * years["sd"] / 10 if name == "mean" else 0
         found.check(f"Table 6, full model, {name} years, r = {r}", f"{each}", years[name], _UNSTATED, error)
-    found.check(
-        f"Table 6, full model, capacity, r = {r}", f"{capacity}", metrics["max"]["final_density"], _CAPACITY
-    )
+    found.check(f"Table 6, full model, capacity, r = {r}", f"{capacity}", metrics["max"]["final_density"], _CAPACITY)
 
     from_1970 = {"r": r, "initial": 0, "toxicity": 0.9, "toxicity_years": 45}  # 0.9 falls to 0.5 in 20 years
     for events, row in TABLE_7.items():
@@ -157,9 +141,7 @@ def _figures(found: Findings) -> None:
     for name, values in (("initial", (1, 10, 20)), ("immigration", (0.6, 1.3, 2.6))):
         for value in values:
             times = [_years(r, **{name: value}) for r in rates]
-            found.draw(
-                2, ("r (per year)", "years to recovery"), f"{name} {value}", rates, times, f"by {name}"
-            )
+            found.draw(2, ("r (per year)", "years to recovery"), f"{name} {value}", rates, times, f"by {name}")
     found.cannot_check("Fig. 2, curves", None, "Drawn; the points that the text gives are under Table 6.")
 
     for capacity in (350, 1000):
@@ -172,13 +154,6 @@ def _figures(found: Findings) -> None:
         ):
             density = bands[part].sel(series=species)
             found.draw(
-                3,
-                ("year", "density (per m²)"),
-                f"{species}, {part}",
-                1990 + bands["time"],
-                density,
-                f"K = {capacity}",
+                3, ("year", "density (per m²)"), f"{species}, {part}", 1990 + bands["time"], density, f"K = {capacity}"
             )
-    found.cannot_check(
-        "Fig. 3, curves", None, "Drawn; the year of the plateau is Table 6's full model at r = 0.9."
-    )
+    found.cannot_check("Fig. 3, curves", None, "Drawn; the year of the plateau is Table 6's full model at r = 0.9.")

@@ -9,9 +9,7 @@ import xarray as xr
 from jaxpop.runs.tasks import task_for
 
 
-def run(
-    command: str, model: Any, parameters: Mapping[str, Any] | None = None, **settings: Any
-) -> xr.DataTree:
+def run(command: str, model: Any, parameters: Mapping[str, Any] | None = None, **settings: Any) -> xr.DataTree:
     """One command's result."""
     return task_for(model, command, {"parameters": parameters, **settings}).run()
 

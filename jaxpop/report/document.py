@@ -29,17 +29,10 @@ def document(tree: xr.DataTree) -> dict[str, Any]:
     """Strict JSON data. The same run gives the same document."""
     kind = tree.attrs["kind"]
     facts = {name: fact for name, fact in facts_of(tree).items() if name not in _INTERNAL}
-    found: dict[str, Any] = {
-        "kind": kind,
-        "answer": tree.attrs["answer"],
-        "seed": tree.attrs.get("seed"),
-    } | facts
+    found: dict[str, Any] = {"kind": kind, "answer": tree.attrs["answer"], "seed": tree.attrs.get("seed")} | facts
     tables = {name: table_of(tree, name) for name in (*_BY_NAME, *_AS_ROWS) if name in tree.children}
     if kind == "fits":
-        by_site = {
-            site: _by_name(rows.drop(columns="site"))
-            for site, rows in tables.pop("parameters").groupby("site")
-        }
+        by_site = {site: _by_name(rows.drop(columns="site")) for site, rows in tables.pop("parameters").groupby("site")}
         tables["sites"]["parameters"] = [by_site.get(site, {}) for site in tables["sites"]["site"]]
     found |= {name: _by_name(table) if name in _BY_NAME else _rows(table) for name, table in tables.items()}
     if kind == "simulate":

@@ -12,14 +12,7 @@ from jaxpop.record import facts_of
 from jaxpop.report.style import BLUE, GREY, ORANGE, SKY, bar_rows, label_x, legend, panels, with_unit
 from jaxpop.report.tables import table_of
 
-_UNITS = {
-    "temperature": "°C",
-    "degree_days": "°C · days",
-    "days": "",
-    "survivorship": "share",
-    "year": "",
-    "date": "",
-}
+_UNITS = {"temperature": "°C", "degree_days": "°C · days", "days": "", "survivorship": "share", "year": "", "date": ""}
 
 
 def fitted(tree: xr.DataTree) -> Figure:
@@ -35,11 +28,7 @@ def fitted(tree: xr.DataTree) -> Figure:
     figure, axes = panels(names)
     for ax, name in zip(axes, names, strict=False):
         rows = groups.get_group(name)
-        _band(
-            ax,
-            rows.groupby(along, sort=False).mean(numeric_only=True),
-            joined=facts["design"] != "life-table",
-        )
+        _band(ax, rows.groupby(along, sort=False).mean(numeric_only=True), joined=facts["design"] != "life-table")
         done = rows.get("completed", pd.Series(1, rows.index)) > 0
         size = 14 if len(rows) < 100 else 5
         ax.scatter(
@@ -54,7 +43,7 @@ def fitted(tree: xr.DataTree) -> Figure:
         )
         if not done.all():
             ax.scatter(
-                rows[along][~done], rows[column][~done], 20, ORANGE, "^", label="not yet finished", zorder=3
+                rows[along][~done], rows[column][~done], 20, ORANGE, marker="^", label="not yet finished", zorder=3
             )
         label_x(ax, rows[along], with_unit(along, units.get(along, facts["unit"])))
         ax.set_ylabel(with_unit(column, units.get(column, facts["unit"])))
@@ -85,24 +74,12 @@ def priors(tree: xr.DataTree) -> Figure:
     for i, ax in enumerate(axes):
         after, before = posterior[..., i].ravel(), prior[0, :, i]
         low, high = np.quantile(after, [0.002, 0.99])
-        edges = np.linspace(
-            max(low - (high - low), min(before.min(), low)), high + (high - low) / 2 + 1e-300, 61
-        )
+        edges = np.linspace(max(low - (high - low), min(before.min(), low)), high + (high - low) / 2 + 1e-300, 61)
         ax.stairs(
-            np.histogram(after, edges)[0] / len(after) / np.diff(edges),
-            edges,
-            fill=True,
-            color=BLUE,
-            label="posterior",
+            np.histogram(after, edges)[0] / len(after) / np.diff(edges), edges, fill=True, color=BLUE, label="posterior"
         )
         quantiles = np.quantile(before, np.linspace(0.01, 0.99, 15))
-        ax.stairs(
-            0.07 / np.maximum(np.diff(quantiles), 1e-300),
-            quantiles,
-            color=ORANGE,
-            linewidth=1.5,
-            label="prior",
-        )
+        ax.stairs(0.07 / np.maximum(np.diff(quantiles), 1e-300), quantiles, color=ORANGE, linewidth=1.5, label="prior")
         ax.set(xlim=edges[[0, -1]], yticks=[], xlabel=table["unit"][i] or "no unit", ylabel="density")
         ax.locator_params("x", nbins=4)
     legend(figure)
@@ -142,12 +119,12 @@ def sites(tree: xr.DataTree) -> Figure:
 
 def ranks(tree: xr.DataTree) -> Figure:
     """Where the truth fell in each posterior. A calibrated fit gives a flat histogram, within the grey 99% band."""
-    found = tree["ranks"]["rank"]
+    found = tree["ranks"].to_dataset()["rank"]
     figure, axes = panels(found["parameter"].to_numpy().tolist(), height=1.8)
     margin = special.ndtri(0.995) * np.sqrt(len(found) * 0.09)
     for i, ax in enumerate(axes):
         ax.axhspan(len(found) / 10 - margin, len(found) / 10 + margin, color=GREY, alpha=0.2, linewidth=0)
-        ax.hist(found[:, i].dropna("dataset"), np.linspace(0, 1, 11), color=BLUE, alpha=0.8, rwidth=0.9)
+        ax.hist(found[:, i].dropna("dataset"), 10, range=(0, 1), color=BLUE, alpha=0.8, rwidth=0.9)
         ax.set(xlabel="rank of the truth (share of draws)", ylabel="data sets", ylim=(0, None))
     return figure
 

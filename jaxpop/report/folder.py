@@ -77,7 +77,5 @@ def _views(tree: xr.DataTree, formats: Sequence[str]) -> Iterator[tuple[str, byt
         figure = draw(tree, name)
         svg = pictures[caption(name, plot)] = rendered(figure, "svg")
         figure.set_layout_engine("none")  # the layout is done, and is the slowest part
-        yield from (
-            (f"{_stem(name)}.{kind}", svg if kind == "svg" else rendered(figure, kind)) for kind in formats
-        )
+        yield from ((f"{_stem(name)}.{kind}", svg if kind == "svg" else rendered(figure, kind)) for kind in formats)
     yield PAGE, page_html(tree, pictures).encode()

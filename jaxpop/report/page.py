@@ -21,27 +21,19 @@ _CITATIONS = {
     "dispersal": "Chang, W. Y. B., and D. W. Sell. 1984. Determining the density dependence of immigration and "
     "emigration of benthic stream invertebrates: theoretical considerations.",
 }
-_SAMPLER = "Phan, D., N. Pradhan and M. Jankowiak. 2019. Composable effects for flexible and accelerated probabilistic programming in NumPyro."
+_SAMPLER = (
+    "Phan, D., N. Pradhan and M. Jankowiak. 2019. "
+    "Composable effects for flexible and accelerated probabilistic programming in NumPyro."
+)
 _templates = Environment(
-    loader=PackageLoader("jaxpop.report", "templates"),
-    autoescape=True,
-    undefined=StrictUndefined,
-    trim_blocks=True,
+    loader=PackageLoader("jaxpop.report", "templates"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
 )
 
 
 def _table(table: pd.DataFrame) -> dict[str, Any]:
     numeric = [table[name].dtype.kind in "fiu" for name in table]
-    rows = [
-        [cell_text(name, cell) for name, cell in row.items()]
-        for row in table.head(_MOST_ROWS).to_dict("records")
-    ]
-    return {
-        "header": list(table),
-        "numeric": numeric,
-        "rows": rows,
-        "left_out": max(len(table) - _MOST_ROWS, 0),
-    }
+    rows = [[cell_text(name, cell) for name, cell in row.items()] for row in table.head(_MOST_ROWS).to_dict("records")]
+    return {"header": list(table), "numeric": numeric, "rows": rows, "left_out": max(len(table) - _MOST_ROWS, 0)}
 
 
 def _summary(tree: xr.DataTree) -> dict[str, Any]:
@@ -64,7 +56,7 @@ def summary_html(tree: xr.DataTree) -> str:
 
 
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
-    flat = {}
+    flat: dict[str, str] = {}
     for key, value in settings.items():
         if isinstance(value, dict):
             flat |= _flattened(value, f"{prefix}{key}.")

@@ -35,12 +35,8 @@ def fan(tree: xr.DataTree) -> Figure:
     """The members' median over time, and the bands that hold half and 95% of them."""
     figure, each = _over_time(tree, "bands")
     for ax, x, band in each:
-        ax.fill_between(
-            x, band["low"], band["high"], color=SKY, alpha=0.35, linewidth=0, label="95% of members"
-        )
-        ax.fill_between(
-            x, band["q25"], band["q75"], color=BLUE, alpha=0.4, linewidth=0, label="50% of members"
-        )
+        ax.fill_between(x, band["low"], band["high"], color=SKY, alpha=0.35, linewidth=0, label="95% of members")
+        ax.fill_between(x, band["q25"], band["q75"], color=BLUE, alpha=0.4, linewidth=0, label="50% of members")
         ax.plot(x, band["median"], color=BLUE, label="median")
     legend(figure)
     return figure
@@ -57,21 +53,14 @@ def distributions(tree: xr.DataTree) -> Figure:
         ax.set(xlabel=with_unit(name, facts["units"][name]), ylabel="members (%)")
         if len(value):
             low, high = value[np.searchsorted(members.cumsum(), np.array([0.001, 0.999]) * members.sum())]
-            value, members = (
-                value[(low <= value) & (value <= high)],
-                members[(low <= value) & (value <= high)],
-            )
-            ax.hist(value, _edges(value), weights=100 * members / facts["members"], color=BLUE)
+            value, members = (value[(low <= value) & (value <= high)], members[(low <= value) & (value <= high)])
+            ax.hist(value, _edges(value).tolist(), weights=100 * members / facts["members"], color=BLUE)
     return figure
 
 
 def _edges(value: np.ndarray) -> np.ndarray:
     """Bins that each span the same number of the rounded values, since others would show false stripes."""
-    grain = (
-        1.0
-        if np.all(value % 1 == 0) and value[-1] < 1024
-        else 2 ** (np.floor(np.log2(np.abs(value).max())) - 9)
-    )
+    grain = 1.0 if np.all(value % 1 == 0) and value[-1] < 1024 else 2 ** (np.floor(np.log2(np.abs(value).max())) - 9)
     width = grain * max(np.ceil(np.ptp(value) / 60 / grain), 1)
     return value[0] - grain / 2 + width * np.arange(np.ptp(value) // width + 2)
 
@@ -122,10 +111,7 @@ def grid(tree: xr.DataTree) -> Figure:
     else:
         ax.fill_between(table[first], table["low"], table["high"], color=SKY, alpha=0.35, linewidth=0)
         ax.plot(table[first], table["mean"], ".-", color=BLUE)
-    ax.set(
-        xlabel=with_unit(first, facts["axis_units"][0]),
-        ylabel=with_unit(f"mean {facts['metric']}", facts["unit"]),
-    )
+    ax.set(xlabel=with_unit(first, facts["axis_units"][0]), ylabel=with_unit(f"mean {facts['metric']}", facts["unit"]))
     return figure
 
 

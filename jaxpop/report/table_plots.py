@@ -18,9 +18,7 @@ def analysis(tree: xr.DataTree) -> Figure:
     for name, rows in table.groupby(plot["by"], sort=False) if plot["by"] else [("", table)]:
         for column in (column for column in plot["y"] if column in table):
             joined = plot["by"] or (
-                x.dtype.kind in "fM"
-                and x.is_unique
-                and column in ("expected", "cumulative", "lower", "upper")
+                x.dtype.kind in "fM" and x.is_unique and column in ("expected", "cumulative", "lower", "upper")
             )
             ax.plot(
                 rows[plot["x"]],

@@ -46,9 +46,7 @@ ANALYSES = {
     "growth-rates": Analysis(
         analysis.growth_rates, Plot("density", ("growth",), "density (as in the data)", "r (per step)")
     ),
-    "eigen": Analysis(
-        analysis.eigen_analysis, Plot("stage", ("stable_stages", "elasticity"), "stage", "share")
-    ),
+    "eigen": Analysis(analysis.eigen_analysis, Plot("stage", ("stable_stages", "elasticity"), "stage", "share")),
     "key-factors": Analysis(
         analysis.key_factors, Plot("stage", ("forward", "backward"), "stage", "slope of log densities")
     ),
@@ -57,9 +55,7 @@ ANALYSES = {
         analysis.survivorship_regressions, Plot("stage", ("slope",), "stage", "slope (per unit of density)")
     ),
     "equilibria": Analysis(analysis.equilibria),
-    "degree-days": Analysis(
-        analysis.degree_days, Plot("date", ("cumulative",), "date", "degree-days, summed")
-    ),
+    "degree-days": Analysis(analysis.degree_days, Plot("date", ("cumulative",), "date", "degree-days, summed")),
     "lactin": Analysis(analysis.lactin_limits),
     "survival-curve": Analysis(
         analysis.survival_curve, Plot("degree_days", ("expected", "survival"), _DEGREE_DAYS, "share alive")
@@ -89,9 +85,7 @@ def run_analysis(name: str, run: str | None, changes: Mapping[str, Any]) -> xr.D
         (found, settings), notes = _of_model(name, run, changes), []
     else:
         source = _source(name, run, changes)
-        arguments = _arguments(
-            name, {key: value for key, value in changes.items() if key.split(".")[0] != "data"}
-        )
+        arguments = _arguments(name, {key: value for key, value in changes.items() if key.split(".")[0] != "data"})
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the answer says the same
             found = function(source, **arguments)
         settings, notes = (
@@ -100,9 +94,7 @@ def run_analysis(name: str, run: str | None, changes: Mapping[str, Any]) -> xr.D
         )
     groups = _eigen_groups(found) if isinstance(found, xr.Dataset) else {"table": tabular(found)}
     notes = [*notices("analysis", found.attrs["notes"]), *notes]
-    tree = record(
-        "analysis", found.attrs["answer"], groups, notes, analysis=name, plot=plot and plot._asdict()
-    )
+    tree = record("analysis", found.attrs["answer"], groups, notes, analysis=name, plot=plot and plot._asdict())
     return storage.stamp(tree, {"command": f"analyze {name}"} | settings)
 
 
@@ -112,15 +104,8 @@ def _source(name: str, run: str | None, changes: Mapping[str, Any]) -> Source | 
         fit = storage.load(run)
         if "fitted" not in fit.children:
             raise InputError(f"{run} is not a single fit; give a table with --data")
-        keys = {
-            "frame": fit["fitted"]
-            .to_dataset()
-            .to_dataframe()
-            .rename(columns={facts_of(fit)["column"]: "count"})
-        }
-    elif run and (
-        own := getattr(Request.of(run, "check").run, "weather" if kind is WeatherSource else "data")
-    ):
+        keys = {"frame": fit["fitted"].to_dataset().to_dataframe().rename(columns={facts_of(fit)["column"]: "count"})}
+    elif run and (own := getattr(Request.of(run, "check").run, "weather" if kind is WeatherSource else "data")):
         keys = own.model_dump(exclude_defaults=True)
     keys = changed_source(keys, changes["data"]) if "data" in changes else keys
     keys |= {key.removeprefix("data."): value for key, value in changes.items() if key.startswith("data.")}
@@ -168,9 +153,7 @@ def _of_model(name: str, run: str | None, changes: Mapping[str, Any]) -> tuple[A
     settings = {"model": described(request.run.model, model), "parameters": scenario.described()}
     if name == "equilibria":
         return analysis.equilibria(model, scenario.centre()), settings
-    return analysis.eigen_analysis(
-        analysis.projection_matrices(model, scenario.centre() | scenario.draws)
-    ), settings
+    return analysis.eigen_analysis(analysis.projection_matrices(model, scenario.centre() | scenario.draws)), settings
 
 
 def _eigen_groups(found: xr.Dataset) -> dict[str, xr.Dataset]:
@@ -181,9 +164,7 @@ def _eigen_groups(found: xr.Dataset) -> dict[str, xr.Dataset]:
         else {}
     )
     middle = found.median("draw", skipna=False) if ends else found
-    scalars = {
-        name: middle[name].item() for name in ("growth", "r", "damping_ratio", "generation_time")
-    } | ends
+    scalars = {name: middle[name].item() for name in ("growth", "r", "damping_ratio", "generation_time")} | ends
     stages = middle[["stable_stages", "reproductive_value"]].assign(
         elasticity=middle["elasticity"].sum("to_stage", skipna=False)
     )

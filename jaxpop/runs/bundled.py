@@ -23,9 +23,7 @@ def run_file(run: str | Path) -> Path:
     if path.is_file():
         return path
     if path.suffix or len(path.parts) > 1:
-        raise InputError(
-            f"{path} is not a file; check the path, or start from a bundled run with `jaxpop new`"
-        )
+        raise InputError(f"{path} is not a file; check the path, or start from a bundled run with `jaxpop new`")
     if str(run) not in bundled_runs():
         raise unknown("run", run, bundled_runs())
     return bundled_runs()[str(run)]
@@ -67,16 +65,7 @@ def catalogue() -> dict[str, dict[str, str]]:
     for name, path in bundled_runs().items():
         keys = read_toml(path)
         data = (
-            "none"
-            if "data" not in keys
-            else "simulated"
-            if keys["data"].get("simulated")
-            else keys["data"]["credit"]
+            "none" if "data" not in keys else "simulated" if keys["data"].get("simulated") else keys["data"]["credit"]
         )
-        found[name] = {
-            "command": own_command(keys),
-            "model": keys["model"],
-            "title": keys["title"],
-            "data": data,
-        }
+        found[name] = {"command": own_command(keys), "model": keys["model"], "title": keys["title"], "data": data}
     return found

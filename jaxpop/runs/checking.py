@@ -48,9 +48,7 @@ def _columns(table: Table) -> list[dict[str, object]]:
     for name, column in table.frame.items():
         values = column.dropna()
         ranged = column.dtype.kind in "fM" and len(values)
-        shown = (
-            f"{as_text(values.min())} to {as_text(values.max())}" if ranged else listed(values.unique(), 8)
-        )
+        shown = f"{as_text(values.min())} to {as_text(values.max())}" if ranged else listed(values.unique(), 8)
         rows.append(
             {
                 "file": table.source,
@@ -64,9 +62,7 @@ def _columns(table: Table) -> list[dict[str, object]]:
 
 
 def _parameters(model: Model, values: dict[str, object]) -> xr.Dataset:
-    known = {
-        name: element.declared for name, element in elements(model.parameters()).items()
-    } | model.parameters()
+    known = {name: element.declared for name, element in elements(model.parameters()).items()} | model.parameters()
     declared = [known.get(name) or known.get(name.split("[")[0]) for name in values]
     columns = {"parameter": list(values), "value": [as_text(value) for value in values.values()]}
     about = {name: [getattr(each, name, "") for each in declared] for name in ("unit", "meaning")}

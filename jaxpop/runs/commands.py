@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from jaxpop.analysis import elasticity, screening
@@ -52,9 +53,7 @@ class Task:
     def settings(self) -> dict[str, Any]:
         """All that decides the answer, as plain data."""
         request, run = self.request, self.request.run
-        sections = {"calibrate": ("fit", "calibrate"), "check": ("fit",)}.get(
-            request.command, (request.command,)
-        )
+        sections = {"calibrate": ("fit", "calibrate"), "check": ("fit",)}.get(request.command, (request.command,))
         parameters = request.parameters(self.model, base=self.posterior is None)
         return plain(
             {
@@ -84,7 +83,7 @@ class Task:
 def _as_written(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _as_written(each) for key, each in value.items()}
-    if isinstance(value, list | tuple) or getattr(value, "ndim", 0):
+    if isinstance(value, list | tuple) or np.ndim(value):
         return [_as_written(each) for each in value]
     return as_value(value)
 
@@ -108,16 +107,13 @@ def _on_data(request: Request) -> Task:
         work = SiteFits(inputs.table, inputs.pose, settings, *how)
     else:
         first_site = (
-            inputs.table[settings.by] == min(inputs.table[settings.by])
-            if settings.by
-            else range(len(inputs.table))
+            inputs.table[settings.by] == min(inputs.table[settings.by]) if settings.by else range(len(inputs.table))
         )
         problem = inputs.pose(inputs.table.select(first_site))
         work = Calibration(problem, settings, run.calibrate, *how)
-        work = {
-            "fit": partial(fit, problem, settings, *how),
-            "check": partial(check_fit, inputs, problem),
-        }.get(request.command, work)
+        work = {"fit": partial(fit, problem, settings, *how), "check": partial(check_fit, inputs, problem)}.get(
+            request.command, work
+        )
     sources = ("data", "weather") if inputs.weather else ("data",)
     return Task(
         request,
@@ -152,9 +148,7 @@ def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
         "sensitivity": lambda: _sensitivity(Study(scenario, run.sensitivity, *how)),
         "check": lambda: partial(check_scenario, scenario),
     }
-    return Task(
-        request, model, works[request.command](), notes, ("weather",) * bool(model.weather), posterior
-    )
+    return Task(request, model, works[request.command](), notes, ("weather",) * bool(model.weather), posterior)
 
 
 def _sensitivity(study: Study) -> Job | Callable[[], xr.DataTree]:

@@ -49,9 +49,7 @@ class FitInputs:
         table = sheet.table(designs.columns_for(model, settings, sheet.names))
         if settings.design in ("series", "life-table"):
             measured = ("count", "density", "se", "effort", "trials", "days")
-            table = without_conflicts(
-                table, measured, run.data.duplicates, replicates=settings.design == "series"
-            )
+            table = without_conflicts(table, measured, run.data.duplicates, replicates=settings.design == "series")
         model = designs.adapted(model, table, settings)
         weather = read_weather(run, model) if settings.design == "series" else None
         return cls(model, table, settings, request.parameters(model), weather)
@@ -85,7 +83,9 @@ def provenance(source: Source | None, what: str) -> list[Note]:
     """Whose data these are, and whether they are simulated."""
     if source is None:
         return []
-    credit = f"{'Simulated ' + what if source.simulated else what.capitalize()}{': ' * bool(source.credit)}{source.credit}"
+    credit = (
+        f"{'Simulated ' + what if source.simulated else what.capitalize()}{': ' * bool(source.credit)}{source.credit}"
+    )
     return notices("source", [credit.removesuffix(".") + "."] if source.credit or source.simulated else [])
 
 
@@ -93,8 +93,6 @@ def source_described(source: Source) -> dict[str, Any]:
     """A source as a result records it: with its checksum, and without the folders of this machine."""
     keys = source.model_dump(exclude_defaults=True)
     if source.frame is not None:
-        content = (
-            pd.util.hash_pandas_object(source.frame).to_numpy().tobytes() + str(list(source.frame)).encode()
-        )
+        content = pd.util.hash_pandas_object(source.frame).to_numpy().tobytes() + str(list(source.frame)).encode()
         return keys | {"sha256": hashlib.sha256(content).hexdigest()}
     return keys | ({"file": source.file.name, "sha256": checksum(locate(source))} if source.file else {})

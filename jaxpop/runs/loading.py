@@ -79,9 +79,7 @@ def _blaming(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        lines = [
-            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)
-        ]
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         place = f"{path.name}, line {lines[-1]}" if lines else path.name
         raise InputError(
             f"{place}: {type(error).__name__}: {' '.join(str(error).split())[:400]}; correct the model"
@@ -108,8 +106,7 @@ def _try_out(model: Model) -> None:
     scenario = Scenario.of(model, steps=2, weather=dict.fromkeys(model.weather, np.ones(2)))
     with jax.enable_x64(True):
         jax.eval_shape(
-            lambda values: run_member(scenario, values, root_key(0), tuple(model.metrics()), True),
-            scenario.fixed,
+            lambda values: run_member(scenario, values, root_key(0), tuple(model.metrics()), True), scenario.fixed
         )
 
 

@@ -57,9 +57,7 @@ class Request:
             elif head in settings or head in Run.model_fields:
                 _put(keys, f"{section}.{key}" if head in settings else key, value)
             else:
-                overrides[key] = (
-                    value  # a fit's own parameter, or a mistake that is reported with all known names
-                )
+                overrides[key] = value  # a fit's own parameter, or a mistake that is reported with all known names
         unchanged = build_model(keys["model"], before) if keys["options"] != before else None
         return cls(_checked(keys, ""), command, name, overrides, unchanged)
 
@@ -72,9 +70,7 @@ class Request:
         A run file's value for a parameter that a changed option removed is dropped with it.
         """
         sections = [
-            getattr(self.run, name)
-            for name in _LAYERS.get(self.command, (self.command,))
-            if hasattr(self.run, name)
+            getattr(self.run, name) for name in _LAYERS.get(self.command, (self.command,)) if hasattr(self.run, name)
         ]
         layers = [section.parameters for section in ([self.run, *sections] if base else sections[-1:])]
         gone = self.unchanged.parameters().keys() - model.parameters().keys() if self.unchanged else ()
@@ -96,15 +92,9 @@ class Request:
                 and "[" not in key
                 and "did you mean" not in str(error)
             ):
-                names = [
-                    *model.parameters(),
-                    *(option.name for option in fields(model)),
-                    *type(section).model_fields,
-                ]
+                names = [*model.parameters(), *(option.name for option in fields(model)), *type(section).model_fields]
                 return unknown("parameter or setting", key, names)
-        ours = any(
-            f"parameter '{key}'" in str(error) or f"parameter {key} " in str(error) for key in self.overrides
-        )
+        ours = any(f"parameter '{key}'" in str(error) or f"parameter {key} " in str(error) for key in self.overrides)
         in_file = self.name and not ours and str(error).startswith(("unknown parameter", "parameter "))
         return InputError(f"{self.name}: {error}") if in_file else error
 
@@ -145,7 +135,5 @@ def _put(keys: dict[str, Any], path: str, value: Any) -> None:
             raise InputError(f"{path} cannot be set, since {name} is not a table; set {name} itself")
         keys = keys[name]
     keys[last] = (
-        keys.get(last, {}) | value
-        if isinstance(value, dict) and isinstance(keys.get(last, {}), dict)
-        else value
+        keys.get(last, {}) | value if isinstance(value, dict) and isinstance(keys.get(last, {}), dict) else value
     )

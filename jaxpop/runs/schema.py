@@ -46,8 +46,8 @@ class Run(WithParameters):
     model: Any
     title: str = ""
     command: Literal["ensemble", "fit", "sensitivity", "calibrate"] | None = None
-    seed: int = Field(0, ge=0, lt=2**32)
-    steps: int | None = Field(None, ge=1)
+    seed: int = Field(default=0, ge=0, lt=2**32)
+    steps: int | None = Field(default=None, ge=1)
     device: DeviceKind = "auto"
     options: dict[str, Any] = Field(default_factory=dict)
     data: Source | None = None

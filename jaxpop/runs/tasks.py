@@ -37,9 +37,7 @@ def task_for(what: Any, command: str | None, changes: Mapping[str, Any]) -> Task
         if command not in (None, "predict", "ensemble", "sensitivity"):
             raise InputError(f"{command} takes a run file or a bundled run's name, not a stored result")
         fit = what if isinstance(what, xr.DataTree) else storage.load(what)
-        return prepare(
-            request_after(fit, "sensitivity" if command == "sensitivity" else "predict", changes), fit
-        )
+        return prepare(request_after(fit, "sensitivity" if command == "sensitivity" else "predict", changes), fit)
     if command != "predict":
         return prepare(Request.of(what, command, changes))
     options = [option.name for option in fields(Request.of(what, command, changes).model())]
@@ -63,9 +61,7 @@ def request_after(fit: xr.DataTree, command: str, changes: Mapping[str, Any], ru
             f"this fit has a model of your own, and a stored result never runs code; give it as model (--model {name})"
         )
     request = Request.of(
-        run or model or name,
-        command,
-        {"title": stored["title"], "options": stored["model"]["options"], **changes},
+        run or model or name, command, {"title": stored["title"], "options": stored["model"]["options"], **changes}
     )
     named = model_file(request.run.model)
     if named and stored["model"]["sha256"] not in (None, checksum(named[0])):
@@ -74,9 +70,7 @@ def request_after(fit: xr.DataTree, command: str, changes: Mapping[str, Any], ru
         request.run.weather and any(each is not None for each in _origin(request.run.weather))
     ):
         keys = (
-            request.run.weather.model_dump(include={"year", "start", "end", "max_gap"})
-            if request.run.weather
-            else {}
+            request.run.weather.model_dump(include={"year", "start", "end", "max_gap"}) if request.run.weather else {}
         )
         frame = pd.DataFrame({name: days.to_numpy() for name, days in fit["weather"].variables.items()})
         weather = WeatherSource(frame=frame, temperature_unit="C", **keys)

@@ -17,8 +17,7 @@ def test_single_sine_when_the_minimum_is_the_base():
 
 
 @pytest.mark.parametrize(
-    ("method", "heat", "words"),
-    [("capped-average", 26, "each capped"), ("average", 26.5, "applied to that mean")],
+    ("method", "heat", "words"), [("capped-average", 26, "each capped"), ("average", 26.5, "applied to that mean")]
 )
 def test_both_ways_to_cap_are_named(method, heat, words):
     found = one_day(66, 87, base=50, upper=86, unit="F", method=method)
@@ -34,10 +33,7 @@ def test_single_sine_is_the_integral_of_a_sine_wave(low, span, base, above):
 
 def test_hourly_readings_count_the_warm_hours_of_a_cold_day():
     data = pd.DataFrame(
-        {
-            "date": pd.date_range("2020-01-01", periods=48, freq="h"),
-            "temperature": [0] * 18 + [18] * 6 + [12] * 24,
-        }
+        {"date": pd.date_range("2020-01-01", periods=48, freq="h"), "temperature": [0] * 18 + [18] * 6 + [12] * 24}
     )
     assert analysis.degree_days(data, 10)["degree_days"].tolist() == [2, 2]
     assert analysis.degree_days(data, 10, "mean")["degree_days"].tolist() == [0, 2]
@@ -45,11 +41,7 @@ def test_hourly_readings_count_the_warm_hours_of_a_cold_day():
 
 
 def test_degree_days_of_suwon_in_1998(public):
-    source = {
-        "file": public / "suwon100.csv",
-        "year": 1998,
-        "columns": {"date": "날짜", "temperature": "평균기온(℃)"},
-    }
+    source = {"file": public / "suwon100.csv", "year": 1998, "columns": {"date": "날짜", "temperature": "평균기온(℃)"}}
     assert analysis.degree_days(source, 7.83)["cumulative"].iloc[-1] == pytest.approx(2861.76)
 
 
@@ -58,25 +50,17 @@ def test_curves_are_recovered_from_their_own_points():
     limits = analysis.lactin_limits(
         {"temperature": t, "eggs": np.exp(0.027 * t) - np.exp(0.027 * 30.32 - (30.32 - t) / 1.62) - 1.27}
     )
-    assert limits[["lower", "upper", "optimum"]].iloc[0].tolist() == pytest.approx(
-        [8.85, 28.84, 25.02], abs=0.005
-    )
-    survival = analysis.survival_curve(
-        {"degree_days": heat, "survival": stats.weibull_min.sf(heat, 2.5, scale=900)}
-    )
+    assert limits[["lower", "upper", "optimum"]].iloc[0].tolist() == pytest.approx([8.85, 28.84, 25.02], abs=0.005)
+    survival = analysis.survival_curve({"degree_days": heat, "survival": stats.weibull_min.sf(heat, 2.5, scale=900)})
     assert survival[["scale", "shape"]].iloc[0].tolist() == pytest.approx([900, 2.5], rel=1e-4)
     fertility = analysis.cumulative_fertility({"degree_days": heat})
     np.testing.assert_allclose(fertility["expected"], stats.weibull_min.cdf(heat, 2.93, scale=1023.04))
 
 
 def test_goodness_and_residuals_are_scipys():
-    data = pd.DataFrame(
-        {"count": [12, 8, 25, 15], "expected": [10.0, 12, 20, 18], "Moisture": [30, 12, 35, 20]}
-    )
+    data = pd.DataFrame({"count": [12, 8, 25, 15], "expected": [10.0, 12, 20, 18], "Moisture": [30, 12, 35, 20]})
     found = analysis.goodness_of_fit(data, parameters=1).iloc[0]
-    assert [found["chi_square"], found["p"]] == pytest.approx(
-        list(stats.chisquare(data["count"], data["expected"]))
-    )
+    assert [found["chi_square"], found["p"]] == pytest.approx(list(stats.chisquare(data["count"], data["expected"])))
     assert found["r_squared"] == pytest.approx(data["count"].corr(data["expected"]) ** 2)
     line, found = (
         stats.linregress(data["Moisture"], data["count"] - data["expected"]),
@@ -109,12 +93,7 @@ def test_the_carrying_capacity_of_a_ricker_series():
 
 def test_a_changing_composition_is_warned_of():
     data = pd.DataFrame(
-        {
-            "trial": [1, 1, 2, 2],
-            "species": list("abab"),
-            "alpha": [0.05, 0.2] * 2,
-            "immigration": [10, 20] * 2,
-        }
+        {"trial": [1, 1, 2, 2], "species": list("abab"), "alpha": [0.05, 0.2] * 2, "immigration": [10, 20] * 2}
     )
     with pytest.warns(UserWarning, match="composition changes"):
         found = analysis.aggregate_bounds(data.assign(initial=[10, 10, 20, 80]))

@@ -68,9 +68,7 @@ def test_a_matrix_file_with_or_without_names(tmp_path, text):
 
 def test_matrices_of_a_posterior():
     survival = np.linspace(0.1, 0.9, 7)
-    matrices = projection_matrices(
-        Leslie(("a", "b")), {"intercept[a]": survival, "fecundity[b]": 4, "sigma": survival}
-    )
+    matrices = projection_matrices(Leslie(("a", "b")), {"intercept[a]": survival, "fecundity[b]": 4, "sigma": survival})
     np.testing.assert_allclose(eigen_analysis(matrices)["growth"], np.sqrt(4 * survival))
 
 

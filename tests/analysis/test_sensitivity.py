@@ -32,9 +32,7 @@ class Ishigami(Model):
     def step(self, p, state, now):
         """The noise changes wholly with x3, so common random numbers alone would charge it to x3."""
         shock = jax.random.normal(jax.random.fold_in(now.key, jnp.abs(p.x3 * 1e6).astype(int)))
-        return (
-            state + p.offset + jnp.sin(p.x1) * (1 + 0.1 * p.x3**4) + 7 * jnp.sin(p.x2) ** 2 + p.noise * shock
-        )
+        return state + p.offset + jnp.sin(p.x1) * (1 + 0.1 * p.x3**4) + 7 * jnp.sin(p.x2) ** 2 + p.noise * shock
 
 
 @pytest.mark.parametrize(("noise", "offset"), [(0, 0), (0, 1e6), (3, 0)])
@@ -49,22 +47,17 @@ def test_sobol_gives_ishigamis_exact_indices_and_noise_inflates_none(noise, offs
 
 def test_sobol_intervals_cover_as_often_as_they_say():
     tables = [
-        jaxpop.sensitivity(Ishigami(), INPUTS, samples=1024, seed=seed).summary().loc[NAMES]
-        for seed in range(60)
+        jaxpop.sensitivity(Ishigami(), INPUTS, samples=1024, seed=seed).summary().loc[NAMES] for seed in range(60)
     ]
     assert (
-        np.mean(
-            [(t["total_low"] < TOTAL / PARTS.sum()) & (t["total_high"] > TOTAL / PARTS.sum()) for t in tables]
-        )
+        np.mean([(t["total_low"] < TOTAL / PARTS.sum()) & (t["total_high"] > TOTAL / PARTS.sum()) for t in tables])
         > 0.88
     )
 
 
 def test_sobol_and_morris_agree_with_salib():
     points = sobol_design.sample(PROBLEM, 2**13, calc_second_order=False, seed=1)
-    theirs = sobol.analyze(
-        PROBLEM, ishigami.evaluate(points), calc_second_order=False, num_resamples=10, seed=1
-    )
+    theirs = sobol.analyze(PROBLEM, ishigami.evaluate(points), calc_second_order=False, num_resamples=10, seed=1)
     np.testing.assert_allclose(
         jaxpop.sensitivity(Ishigami(), INPUTS).summary()["total"][NAMES], theirs["ST"], atol=0.02
     )
@@ -75,9 +68,7 @@ def test_sobol_and_morris_agree_with_salib():
 
 
 def test_a_grid_and_elasticities_are_the_closed_form():
-    table = jaxpop.sensitivity("dispersal", grid={"A": [100, 400], "immigration": [4, 9]}, steps=300).tables[
-        "grid"
-    ]
+    table = jaxpop.sensitivity("dispersal", grid={"A": [100, 400], "immigration": [4, 9]}, steps=300).tables["grid"]
     np.testing.assert_allclose(table["mean"], np.sqrt(table["A"] * table["immigration"]))
     table = jaxpop.sensitivity("emigration", method="elasticity").summary()
     assert table["elasticity"][["A", "immigration"]].tolist() == pytest.approx([0.5, 0.5])
@@ -108,16 +99,7 @@ def test_sobol_says_how_it_treated_years_never_reached():
     ],
 )
 def test_power_is_that_of_an_independent_simulation(cli, noise, saturation, power):
-    options = (
-        "--set",
-        f"A={saturation}",
-        "--set",
-        f"noise={noise}",
-        "--densities",
-        "10,20,40,80",
-        "--replicates",
-        3,
-    )
+    options = ("--set", f"A={saturation}", "--set", f"noise={noise}", "--densities", "10,20,40,80", "--replicates", 3)
     tests = cli.json("power", "emigration", *options, "--runs", 1_000_000)["tests"]
     assert [tests[name]["power"] for name in ("poly", "chi1", "chi2")] == pytest.approx(power, abs=0.0035)
     assert tests["poly"]["size"] > 0.07 > tests["chi1"]["size"]
@@ -126,24 +108,17 @@ def test_power_is_that_of_an_independent_simulation(cli, noise, saturation, powe
 def test_the_replicates_needed_are_the_fewest_that_reach_the_power():
     needed = int(jaxpop.power("dispersal", {"A": 1000}, wanted=0.8).summary()["replicates_needed"]["chi1"])
     below, enough = (
-        jaxpop.power("dispersal", {"A": 1000}, replicates=n).summary()["power"]["chi1"]
-        for n in (needed - 1, needed)
+        jaxpop.power("dispersal", {"A": 1000}, replicates=n).summary()["power"]["chi1"] for n in (needed - 1, needed)
     )
     assert below < 0.8 <= enough
 
 
 @pytest.mark.parametrize("alpha", [0, 1])
 def test_nothing_is_rejected_if_none_or_all_leave(alpha):
-    assert (
-        not jaxpop.power("dispersal", {"alpha": alpha}, emigration="independent", runs=1000)
-        .summary()["power"]
-        .any()
-    )
+    assert not jaxpop.power("dispersal", {"alpha": alpha}, emigration="independent", runs=1000).summary()["power"].any()
 
 
-@pytest.mark.parametrize(
-    "run", ["bundled/survivorship", "bundled/season", "bundled/competition", "tribolium"]
-)
+@pytest.mark.parametrize("run", ["bundled/survivorship", "bundled/season", "bundled/competition", "tribolium"])
 def test_sensitivity_and_power_work_for_every_model(root, run):
     path = root / "fits" / f"{run}.toml"
     table = jaxpop.sensitivity(path, samples=1024).summary()

@@ -2,7 +2,6 @@
 
 import errno
 import json
-import os
 import shutil
 import subprocess
 import sys
@@ -75,9 +74,9 @@ def test_two_workers_of_which_one_is_killed(start, tmp_path, uninterrupted):
     process = start(*JOB, "--workers", "2")
     wait_for_chunks(tmp_path, process)
     family = [psutil.Process(process.pid), *psutil.Process(process.pid).children()]
-    assert {
-        each.laddr.ip for member in family for each in member.net_connections() if each.status == "LISTEN"
-    } == {"127.0.0.1"}
+    assert {each.laddr.ip for member in family for each in member.net_connections() if each.status == "LISTEN"} == {
+        "127.0.0.1"
+    }
     workers = [child for child in family if "spawn_main" in " ".join(child.cmdline())]
     assert len(workers) == 2 and len(chunks(tmp_path)) < 150
     workers[0].kill()
@@ -113,13 +112,11 @@ print(jaxpop.cli.main({JOB}))
 """
     assert python("-c", script).strip() == "2"
     status = cli.json("batch", "job", "--status")
-    assert (status["done"], status["damaged"], len(os.listdir(tmp_path / "job/chunks"))) == (7, 0, 7)
+    assert (status["done"], status["damaged"], len(list(tmp_path.glob("job/chunks/*")))) == (7, 0, 7)
     assert cli.json(*JOB) == uninterrupted
 
 
-def test_a_users_model_reaches_the_workers_of_a_scheduler_and_its_code_is_part_of_the_job(
-    cli, root, tmp_path
-):
+def test_a_users_model_reaches_the_workers_of_a_scheduler_and_its_code_is_part_of_the_job(cli, root, tmp_path):
     from distributed import LocalCluster
 
     shutil.copy(root / "fits/lpa.py", tmp_path)

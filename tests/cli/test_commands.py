@@ -18,27 +18,13 @@ def test_the_json_of_simulate_and_ensemble(cli):
         41,
         1,
     )
-    assert (
-        cli.json("simulate", "lake-erie", "--steps", 60, "--set", "r=0.01")["metrics"]["recovery_year"]
-        is None
-    )
+    assert cli.json("simulate", "lake-erie", "--steps", 60, "--set", "r=0.01")["metrics"]["recovery_year"] is None
     found = cli.json("ensemble", "lake-erie", "--members", 1000)
     assert (found["members"], found["failed"]) == (1000, 0)
-    assert list(found["metrics"]["recovery_year"]) == [
-        "mean",
-        "sd",
-        "min",
-        "max",
-        "median",
-        "low",
-        "high",
-        "undefined",
-    ]
+    assert list(found["metrics"]["recovery_year"]) == ["mean", "sd", "min", "max", "median", "low", "high", "undefined"]
 
 
-@pytest.mark.parametrize(
-    "run", ["survivorship", "development", "season", "competition", "emigration", "lake-erie"]
-)
+@pytest.mark.parametrize("run", ["survivorship", "development", "season", "competition", "emigration", "lake-erie"])
 def test_a_copy_of_each_bundled_run_is_the_same_run(cli, run):
     assert run in cli.json("list")["runs"]
     cli.json("new", run, "copy")
@@ -93,11 +79,7 @@ def test_bad_arguments_exit_2_with_one_line(cli, arguments, words):
         ("run.toml", "model = dispersal", "line 1"),
         ("run.toml", "seed = 1", "'model' is missing"),
         ("data.csv", "initial,left\n10,1", "data.csv has no column 'emigrants'"),
-        (
-            "data.csv",
-            "initial,emigrants\n10,1\n\n20,-2",
-            "data.csv, row 4, column 'emigrants': -2 is negative",
-        ),
+        ("data.csv", "initial,emigrants\n10,1\n\n20,-2", "data.csv, row 4, column 'emigrants': -2 is negative"),
         ("data.csv", "initial,emigrants\n10,11", "row 2, column 'emigrants': 11 is more"),
         ("data.csv", "", "no rows"),
         (

@@ -49,20 +49,14 @@ def test_ensemble_gradient_and_sampler_lower_for_cuda(run):
 def test_the_other_kernels_lower_for_cuda():
     assert_lowers(summaries._reduce, [np.ones(64)], np.ones(64, bool), 64, np.ones(1), tests=((0, "<"),))
     assert_lowers(
-        count_rejections,
-        tabulate(np.array([10.0, 20]), np.array([0.1, 0.2]), "binomial", 0.05),
-        np.uint32(0),
-        0,
-        9,
-        3,
+        count_rejections, tabulate(np.array([10.0, 20]), np.array([0.1, 0.2]), "binomial", 0.05), np.uint32(0), 0, 9, 3
     )
     assert_lowers(jax.vmap(eigen), np.ones((9, 3, 3)))
 
 
 def test_tiles_follow_the_memory_of_a_gpu():
     small, large = (
-        SimpleNamespace(platform="gpu", memory_stats=lambda gb=gb: {"bytes_limit": gb * 2**30})
-        for gb in (4, 32)
+        SimpleNamespace(platform="gpu", memory_stats=lambda gb=gb: {"bytes_limit": gb * 2**30}) for gb in (4, 32)
     )
     footprint = Footprint(per_step=200, whole_run=50_000)
     assert tile_size(footprint, large) == 8 * tile_size(footprint, small)

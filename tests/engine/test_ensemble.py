@@ -32,9 +32,7 @@ class Growth(Model):
 
 
 def erie(**settings):
-    return jaxpop.ensemble(
-        "lake-erie", **{"members": 70_000, "band_members": 0, "keep": "members"} | settings
-    )
+    return jaxpop.ensemble("lake-erie", **{"members": 70_000, "band_members": 0, "keep": "members"} | settings)
 
 
 def test_streamed_summaries_are_those_of_the_members():
@@ -44,14 +42,10 @@ def test_streamed_summaries_are_those_of_the_members():
         values = members[name].dropna()
         assert row["undefined"] == members[name].isna().sum()
         np.testing.assert_allclose(
-            row[["mean", "sd", "min", "max"]].astype(float),
-            values.agg(["mean", "std", "min", "max"]),
-            rtol=1e-10,
+            row[["mean", "sd", "min", "max"]].astype(float), values.agg(["mean", "std", "min", "max"]), rtol=1e-10
         )
         exact = np.quantile(values, [0.5, 0.025, 0.975], method="inverted_cdf")
-        np.testing.assert_allclose(
-            row[["median", "low", "high"]].astype(float), exact, rtol=summaries.QUANTILE_ERROR
-        )
+        np.testing.assert_allclose(row[["median", "low", "high"]].astype(float), exact, rtol=summaries.QUANTILE_ERROR)
     assert table["undefined"]["recovery_year"] > 0
     assert "undefined" in result.to_json()["notes"][0]["text"]
     assert result.tables["probabilities"]["probability"][0] == (members["recovery_year"] <= 30).mean()
@@ -61,8 +55,7 @@ def test_streamed_summaries_are_those_of_the_members():
 def test_quantiles_keep_their_stated_error_for_any_values(values):
     with jax.enable_x64(True):
         halves = [
-            summaries.summarise({"x": np.array(half)}, np.ones(8, bool), 8, [])
-            for half in (values[:8], values[8:])
+            summaries.summarise({"x": np.array(half)}, np.ones(8, bool), 8, []) for half in (values[:8], values[8:])
         ]
     row = summaries.statistics(summaries.merge_summaries(*halves), ("x",), 16).iloc[0]
     exact = np.quantile(values, [0.5, 0.025, 0.975], method="inverted_cdf")
@@ -116,12 +109,8 @@ def test_growth_that_overflows_fails_and_is_never_extinct():
 
 
 def test_bands_are_the_quantiles_of_a_closed_form():
-    bands = jaxpop.ensemble(Growth(), {"rate": "Uniform(0.9, 1.1)"}, members=10_000).to_json()["bands"][
-        "series"
-    ]["n"]
-    np.testing.assert_allclose(
-        np.array([bands["low"][50], bands["median"][50]]) ** (1 / 50), [0.905, 1], atol=0.004
-    )
+    bands = jaxpop.ensemble(Growth(), {"rate": "Uniform(0.9, 1.1)"}, members=10_000).to_json()["bands"]["series"]["n"]
+    np.testing.assert_allclose(np.array([bands["low"][50], bands["median"][50]]) ** (1 / 50), [0.905, 1], atol=0.004)
 
 
 EXAMPLES = {
@@ -146,9 +135,7 @@ EXAMPLES = {
 def test_every_distribution_is_drawn_and_inverted_as_scipy_does():
     class Many(Growth):
         def parameters(self):
-            return super().parameters() | {
-                text.split("(")[0]: Parameter(0.0) for text in [*EXAMPLES, "Gumbel"]
-            }
+            return super().parameters() | {text.split("(")[0]: Parameter(0.0) for text in [*EXAMPLES, "Gumbel"]}
 
     given = {text.split("(")[0]: text for text in EXAMPLES}
     assert given.keys() == LAWS.keys()

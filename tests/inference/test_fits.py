@@ -18,9 +18,7 @@ def exact_posterior(emigrants):
     """Mean and SD of A under the default prior, by quadrature."""
     grid = np.geomspace(80.001, 1e5, 100_000)
     prior = stats.norm.pdf(np.log(grid), np.log(np.sum(INITIAL**2) / (emigrants.sum() + 0.5)), 1.5)
-    weights = prior * stats.binom.pmf(emigrants[:, None], INITIAL[:, None], INITIAL[:, None] / grid).prod(
-        axis=0
-    )
+    weights = prior * stats.binom.pmf(emigrants[:, None], INITIAL[:, None], INITIAL[:, None] / grid).prod(axis=0)
     mean = np.average(grid, weights=weights)
     return mean, np.sqrt(np.average((grid - mean) ** 2, weights=weights))
 
@@ -49,18 +47,11 @@ def test_emigration_has_the_exact_posterior(emigration):
 def test_a_fit_is_an_arviz_tree_that_survives_storage(emigration, tmp_path):
     emigration.save(tmp_path / "fit.nc")
     stored = jaxpop.load(tmp_path / "fit.nc")
-    assert {
-        "posterior",
-        "prior",
-        "log_likelihood",
-        "posterior_predictive",
-        "observed_data",
-        "sample_stats",
-    } <= set(stored.children)
-    assert stored.to_json() == emigration.to_json()
-    assert all(
-        stored[name].to_dataset().equals(group.to_dataset()) for name, group in emigration.children.items()
+    assert {"posterior", "prior", "log_likelihood", "posterior_predictive", "observed_data", "sample_stats"} <= set(
+        stored.children
     )
+    assert stored.to_json() == emigration.to_json()
+    assert all(stored[name].to_dataset().equals(group.to_dataset()) for name, group in emigration.children.items())
     assert (stored.attrs["format_version"], stored.attrs["seed"]) == (1, 0)
     assert json.loads(stored.attrs["versions"])["jax"] == jax.__version__
     assert float(arviz_stats.ess(stored)["A"]) == pytest.approx(stored.summary()["ess_bulk"]["A"])
@@ -102,9 +93,7 @@ def test_a_fit_that_does_not_converge_exits_3_and_is_still_written(cli, tmp_path
 
 
 def test_compare_is_arviz_loo_and_finds_the_dependence(emigration):
-    table = jaxpop.compare(
-        {"flat": jaxpop.fit("emigration", emigration="independent"), "curved": emigration}
-    ).summary()
+    table = jaxpop.compare({"flat": jaxpop.fit("emigration", emigration="independent"), "curved": emigration}).summary()
     assert list(table.index) == ["curved", "flat"] and table["difference"]["flat"] < -20
     assert table["elpd"]["curved"] == pytest.approx(arviz_stats.loo(emigration).elpd, abs=0.02)
 
@@ -117,10 +106,7 @@ def test_compare_counts_real_observations_and_says_when_it_is_unreliable(emigrat
     assert (found["observations"], found["reliable"]) == (12, False)
     with pytest.raises(jaxpop.InputError, match="other observations"):
         jaxpop.compare(
-            {
-                "other": jaxpop.fit("emigration", data.assign(emigrants=data["emigrants"] + 1)),
-                "long": emigration,
-            }
+            {"other": jaxpop.fit("emigration", data.assign(emigrants=data["emigrants"] + 1)), "long": emigration}
         )
 
 
@@ -162,17 +148,13 @@ def test_calibration_covers_the_truth():
 
 
 def test_development_recovers_its_true_values():
-    assert_recovers(
-        jaxpop.fit("development"), {"threshold": 7.83, "median": 490.52, "scale": 101.36, "shape": 3.23}
-    )
+    assert_recovers(jaxpop.fit("development"), {"threshold": 7.83, "median": 490.52, "scale": 101.36, "shape": 3.23})
 
 
 def test_season_recovers_its_true_values_and_replays_its_weather():
     result = jaxpop.fit("season")
     first = {f"initial[{stage}]": 5 for stage in ("egg", "juvenile", "adult")}
-    assert_recovers(
-        result, {"fertility": 1, "k_max": 50, "adult_survival": 0.9, "adult_survival_hot": 0.8} | first
-    )
+    assert_recovers(result, {"fertility": 1, "k_max": 50, "adult_survival": 0.9, "adult_survival_hot": 0.8} | first)
     assert result["posterior"]["initial"].dims == ("chain", "draw", "stage")
     bands = jaxpop.predict(result, members=4000).tables["bands"].rename(columns={"series": "stage"})
     both = result.tables["fitted"].merge(bands, on=["date", "stage"])
@@ -183,12 +165,9 @@ def test_competition_recovers_its_true_values_and_forecasts_from_the_last_census
     result = jaxpop.fit("competition")
     truth = {"r": (0.9, 0.6), "K": (350, 100), "competition": (1e-4, 1e-3)}
     assert_recovers(
-        result,
-        {f"{name}[{s}]": truth[name][i] for name in truth for i, s in enumerate(("Hexagenia", "Chironomus"))},
+        result, {f"{name}[{s}]": truth[name][i] for name in truth for i, s in enumerate(("Hexagenia", "Chironomus"))}
     )
-    forecast = jaxpop.predict(result, {"immigration": 0}, unit="Chironomus alone", members=4000).to_json()[
-        "bands"
-    ]
+    forecast = jaxpop.predict(result, {"immigration": 0}, unit="Chironomus alone", members=4000).to_json()["bands"]
     assert (forecast["time"][0], max(forecast["series"]["Hexagenia"]["high"])) == (25, 0)
     assert forecast["series"]["Chironomus"]["median"][-1] == pytest.approx(
         result.summary()["median"]["K[Chironomus]"], rel=1e-3
@@ -209,18 +188,14 @@ def notes_on(draws, prior_sd=100.0):
     )
     log_prior = stats.norm.logpdf(draws, 0, prior_sd).sum(axis=-1).ravel()
     found = diagnostics.convergence_notes(names, draws, summarise(draws, np.zeros(1)))
-    return {
-        note.topic: note.text
-        for note in found + diagnostics.information_notes(names, draws, prior, log_prior)
-    }
+    return {note.topic: note.text for note in found + diagnostics.information_notes(names, draws, prior, log_prior)}
 
 
 def test_each_diagnostic_speaks_only_when_it_applies():
     draws = np.random.default_rng(0).normal(size=(4, 1000, 2))
     assert notes_on(draws) == {}
     assert (
-        notes_on(draws * [1, 100]).keys() == {"uninformed"}
-        and "inform b:" in notes_on(draws * [1, 100])["uninformed"]
+        notes_on(draws * [1, 100]).keys() == {"uninformed"} and "inform b:" in notes_on(draws * [1, 100])["uninformed"]
     )
     assert "a and b (+0.9" in notes_on(draws @ [[1, 1], [0, 0.2]])["trade-off"]
     assert "modes for a" in notes_on(draws + np.array([[9, 0], [9, 0], [0, 0], [0, 0]])[:, None])["modes"]
@@ -232,9 +207,7 @@ def test_predictive_checks_find_overdispersion_patterns_and_misplaced_priors():
     simulated, x = rng.normal(size=(1000, 80)), np.arange(80)
 
     def texts(observed, prior=simulated):
-        return " ".join(
-            note.text for note in checks.predictive_checks(observed, simulated, prior, x * 0, x)[1]
-        )
+        return " ".join(note.text for note in checks.predictive_checks(observed, simulated, prior, x * 0, x)[1])
 
     assert texts(rng.normal(size=80)) == ""
     assert "vary" in texts(2 * rng.normal(size=80))

@@ -43,9 +43,7 @@ def problem(model, data, parameters=None, **settings):
 
 def one_stage(data, parameters=None, **settings):
     """A population that shrinks geometrically, by a factor of one half at the prior's centre."""
-    return problem(
-        "leslie", data, GEOMETRIC | {"initial": 64} | (parameters or {}), stages=["n"], **settings
-    ).target
+    return problem("leslie", data, GEOMETRIC | {"initial": 64} | (parameters or {}), stages=["n"], **settings).target
 
 
 def at(target, z=None):
@@ -67,9 +65,7 @@ def test_each_observation_model_is_scipys_and_draws_what_it_scores(name, law):
     value, family = np.array([3.0, 6, 7]), FAMILIES[name]
     expected = law.logpdf(value) if hasattr(law, "pdf") else law.logpmf(value)
     np.testing.assert_allclose(family.log_density(rows(value), jnp.full(3, 6.0), NOISE), expected, rtol=1e-8)
-    drawn = family.draw(
-        np.random.default_rng(0), jax.tree.map(np.asarray, rows(0)), np.full(50_000, 6.0), NOISE
-    )
+    drawn = family.draw(np.random.default_rng(0), jax.tree.map(np.asarray, rows(0)), np.full(50_000, 6.0), NOISE)
     np.testing.assert_allclose([np.mean(drawn <= x) for x in value], law.cdf(value), atol=0.01)
 
 
@@ -101,20 +97,15 @@ def test_a_zero_under_a_lognormal_model_names_its_row_and_the_alternatives():
 
 
 def test_blanks_add_nothing_to_value_or_gradient():
-    full = pd.DataFrame(
-        {"site": list("aaaabb"), "time": [0, 1, 2, 3, 0, 1], "count": [60, None, 15, None, 70, 30]}
-    )
+    full = pd.DataFrame({"site": list("aaaabb"), "time": [0, 1, 2, 3, 0, 1], "count": [60, None, 15, None, 70, 30]})
     with_blanks, without = (
-        jax.jit(jax.value_and_grad(one_stage(t).potential))(np.array([0.3, -0.2]))
-        for t in (full, full.dropna())
+        jax.jit(jax.value_and_grad(one_stage(t).potential))(np.array([0.3, -0.2])) for t in (full, full.dropna())
     )
     assert jax.tree.all(jax.tree.map(np.array_equal, with_blanks, without))
 
 
 def test_effort_and_times_between_steps():
-    target = one_stage(
-        {"time": [0, 1.5, 3], "count": [60, 50, 2], "effort": [1, 2, 0.5]}, observation="poisson"
-    )
+    target = one_stage({"time": [0, 1.5, 3], "count": [60, 50, 2], "effort": [1, 2, 0.5]}, observation="poisson")
     np.testing.assert_allclose(at(target).mean, [64, 2 * (32 + 16) / 2, 0.5 * 8])
 
 
@@ -124,11 +115,7 @@ def test_known_standard_errors():
 
 
 def test_one_step_ahead_starts_each_step_from_the_last_count():
-    found = at(
-        one_stage(
-            {"time": [0, 1, 3, 4], "count": [100, 40, 12, 7]}, process="one-step", observation="poisson"
-        )
-    )
+    found = at(one_stage({"time": [0, 1, 3, 4], "count": [100, 40, 12, 7]}, process="one-step", observation="poisson"))
     np.testing.assert_allclose(found.log_likelihood, [0, *stats.poisson.logpmf([40, 12, 7], [50, 10, 6])])
 
 
@@ -158,8 +145,7 @@ def test_the_state_space_density_integrates_to_the_kalman_likelihood():
 def test_both_forms_of_partial_pooling_are_one_density():
     data = {"site": list("abc"), "initial": [20, 30, 40], "emigrants": [2, 9, 11]}
     plain, centred = (
-        problem("emigration", data, groups={"A": text})
-        for text in ("partial(site)", "partial(site, centred)")
+        problem("emigration", data, groups={"A": text}) for text in ("partial(site)", "partial(site, centred)")
     )
     assert plain.names == ["A_mean", "A_sd", "A[a]", "A[b]", "A[c]"]
     z = np.array([0.3, -0.4, 1, -1, 0.5])
@@ -169,9 +155,7 @@ def test_both_forms_of_partial_pooling_are_one_density():
 
 
 def test_equal_rows_are_condensed_without_changing_the_density(root):
-    target = problem(
-        "development", pd.concat([pd.read_csv(root / "fits/bundled/development.csv")] * 3)
-    ).target
+    target = problem("development", pd.concat([pd.read_csv(root / "fits/bundled/development.csv")] * 3)).target
     assert len(target.condensed().design.rows.value) < 600
     assert at(target.condensed()).log_density == pytest.approx(at(target).log_density)
 

@@ -18,9 +18,7 @@ def fit(public, root):
 
 def assert_holds(result, values):
     table = result.summary()
-    assert [
-        name for name, value in values.items() if not table["low"][name] <= value <= table["high"][name]
-    ] == []
+    assert [name for name, value in values.items() if not table["low"][name] <= value <= table["high"][name]] == []
 
 
 def test_gause(fit):
@@ -42,17 +40,12 @@ def test_budworm(fit):
 
 def test_aedes(fit):
     medians = fit("aedes").tables["fitted"].groupby("temperature")["expected"].median()
-    np.testing.assert_allclose(
-        medians[[13.35, 17.12, 23.75, 27.5]], [35, 24, 15, 14], atol=1
-    )  # checks were daily
+    np.testing.assert_allclose(medians[[13.35, 17.12, 23.75, 27.5]], [35, 24, 15, 14], atol=1)  # checks were daily
 
 
 def test_snails_show_no_density_effect(fit):
     result = fit("snails-logistic")
-    assert (result["observed_data"].sizes["observation"], result["observed_data"]["emigrants"].sum()) == (
-        87,
-        144,
-    )
+    assert (result["observed_data"].sizes["observation"], result["observed_data"]["emigrants"].sum()) == (87, 144)
     assert result.summary().loc["slope", ["mean", "sd"]].tolist() == pytest.approx([0, 0.011], abs=0.002)
 
 
@@ -63,14 +56,12 @@ def test_springtails_are_overdispersed(fit):
 
 def test_tribolium_with_a_model_of_ones_own(fit, root):
     result = fit("tribolium")
-    assert_holds(
-        result, {"b": 9.49, "mu_l": 0.526, "mu_a": 0.103, "c_ea": 0.0088, "c_el": 0.0091, "c_pa": 0.0186}
-    )
+    assert_holds(result, {"b": 9.49, "mu_l": 0.526, "mu_a": 0.103, "c_ea": 0.0088, "c_el": 0.0091, "c_pa": 0.0186})
     with pytest.raises(jaxpop.InputError, match="never runs code"):
         jaxpop.predict(result)
-    larvae = jaxpop.predict(result, model=root / "fits/lpa.py", members=10_000, steps=1).to_json()["bands"][
-        "series"
-    ]["larvae"]
+    larvae = jaxpop.predict(result, model=root / "fits/lpa.py", members=10_000, steps=1).to_json()["bands"]["series"][
+        "larvae"
+    ]
     assert np.log(larvae["q75"][1] / larvae["q25"][1]) / 1.349 == pytest.approx(
         result.summary()["mean"]["sigma[larvae]"], rel=0.15
     )

@@ -47,25 +47,14 @@ def assert_clean(frame):
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
     marks=st.sampled_from([",.", ";,", ";.", "\t.", "\t,", "|.", ",,"]),
     dates=st.sampled_from(
-        [
-            "%Y-%m-%d",
-            "%d/%m/%Y",
-            "%m/%d/%y",
-            "%d.%m.%Y",
-            "%d-%b-%y",
-            "%B %d, %Y",
-            "%Y%m%d",
-            "%Y-%m-%dT00:00:00Z",
-        ]
+        ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d.%m.%Y", "%d-%b-%y", "%B %d, %Y", "%Y%m%d", "%Y-%m-%dT00:00:00Z"]
     ),
     missing=st.sampled_from(["", "NA", "n/a", "#N/A", "NaN", ".", "-", " "]),
     top=st.sampled_from(["", "Survey of 1998\n\n", "# a comment, with a comma\n", "Site:;Lake\n"]),
     newline=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
     header=st.sampled_from([str.upper, str.title, " {} ".format, "{} (as found)".format]),
 )
-def test_a_file_as_people_save_it_reads_as_the_clean_one(
-    read, encoding, marks, dates, missing, top, newline, header
-):
+def test_a_file_as_people_save_it_reads_as_the_clean_one(read, encoding, marks, dates, missing, top, newline, header):
     text = CLEAN.rename(columns=header).to_csv(
         index=False, sep=marks[0], decimal=marks[1], date_format=dates, na_rep=missing
     )
@@ -85,9 +74,7 @@ def test_grouped_numbers_keep_their_value(read, values, marks):
 @reusing_folder
 @given(
     st.binary(max_size=60)
-    | st.text('date,site;density\n"1.-/ ', max_size=60).map(
-        lambda text: ("date,site,density\n" + text).encode()
-    )
+    | st.text('date,site;density\n"1.-/ ', max_size=60).map(lambda text: ("date,site,density\n" + text).encode())
 )
 def test_any_bytes_give_a_table_or_a_one_line_error(read, content):
     try:
@@ -104,11 +91,7 @@ def test_excel_and_r_files(tmp_path):
     as_text.columns = as_text.columns.astype(object)
     rdata.write_rds(tmp_path / "one.rds", as_text)
     rdata.write_rda(tmp_path / "two.rda", {"a": as_text, "b": as_text})
-    for source in (
-        tmp_path / "book.xlsx",
-        tmp_path / "one.rds",
-        {"file": tmp_path / "two.rda", "sheet": "b"},
-    ):
+    for source in (tmp_path / "book.xlsx", tmp_path / "one.rds", {"file": tmp_path / "two.rda", "sheet": "b"}):
         assert_clean(read_table(source, COLUMNS).frame)
     with pytest.raises(jaxpop.InputError, match="set sheet"):
         read_table(tmp_path / "two.rda", COLUMNS)
@@ -141,9 +124,9 @@ def test_an_unquoted_decimal_comma_is_not_misread(read):
 
 
 def test_labels_lose_case_spaces_and_control_characters(read):
-    assert set(
-        read("site\nNorth Pond\n north  pond \nNorth Pond\nNORTH\x1bPOND\n", COLUMNS[1:2])["site"]
-    ) == {"North Pond"}
+    assert set(read("site\nNorth Pond\n north  pond \nNorth Pond\nNORTH\x1bPOND\n", COLUMNS[1:2])["site"]) == {
+        "North Pond"
+    }
 
 
 def test_wide_tables_filters_and_sums(read):
@@ -154,15 +137,9 @@ def test_wide_tables_filters_and_sums(read):
         "wide": {"larva": ["L1", "L2"], "pupa": "P"},
     }
     columns = [Column("time"), Column("stage", "label"), Column("count")]
-    assert read(text, columns, **keys).to_numpy().tolist() == [
-        [1990, "larva", 3],
-        [1990, "pupa", 4],
-        [1991, "pupa", 5],
-    ]
+    assert read(text, columns, **keys).to_numpy().tolist() == [[1990, "larva", 3], [1990, "pupa", 4], [1991, "pupa", 5]]
     assert read(text, columns, **keys, sum_blanks="skip")["count"].tolist() == [3, 4, 1, 5]
-    summed = read(
-        "box,n,left\n1,2,yes\n1,2,Yes\n2,1,no\n", [Column("n"), Column("left")], sum="left", sum_by="box"
-    )
+    summed = read("box,n,left\n1,2,yes\n1,2,Yes\n2,1,no\n", [Column("n"), Column("left")], sum="left", sum_by="box")
     assert summed.to_numpy().tolist() == [[2, 2], [1, 0]]
 
 
@@ -187,10 +164,7 @@ def test_fahrenheit_is_converted_where_stated_and_refused_where_it_only_seems_so
 
 def test_short_gaps_are_filled_with_a_notice_and_long_ones_named():
     found = window([10, None, None, 16])
-    assert (
-        found.days["temperature"].tolist() == [10, 12, 14, 16]
-        and "2020-01-02 to 2020-01-03" in found.notes[0]
-    )
+    assert found.days["temperature"].tolist() == [10, 12, 14, 16] and "2020-01-02 to 2020-01-03" in found.notes[0]
     with pytest.raises(jaxpop.InputError, match=r"2020-01-02 to 2020-01-08.*max_gap"):
         window([10, 16], dates=["2020-01-01", "2020-01-09"])
 
@@ -199,14 +173,9 @@ def test_conflicting_duplicates_need_a_policy(cli, root, tmp_path):
     with pytest.raises(jaxpop.InputError, match=r"row 2.*duplicates"):
         window([10, 12], dates=["2020-01-01"] * 2)
     assert window([10, 12], dates=["2020-01-01"] * 2, duplicates="mean").days["temperature"].tolist() == [11]
-    (tmp_path / "twice.csv").write_text(
-        (root / "fits/bundled/competition.csv").read_text() + "mixed,3,Hexagenia,1\n"
-    )
+    (tmp_path / "twice.csv").write_text((root / "fits/bundled/competition.csv").read_text() + "mixed,3,Hexagenia,1\n")
     assert "row 106" in cli.error("check", "competition", "--data", "twice.csv")
-    assert (
-        cli.json("check", "competition", "--data", "twice.csv", "--set", "data.duplicates=replicates")["rows"]
-        == 105
-    )
+    assert cli.json("check", "competition", "--data", "twice.csv", "--set", "data.duplicates=replicates")["rows"] == 105
 
 
 @pytest.mark.parametrize(
@@ -216,9 +185,7 @@ def test_conflicting_duplicates_need_a_policy(cli, root, tmp_path):
 def test_a_season_runs_straight_from_a_korean_export(public, cli, name, date, temperature, year):
     columns = "--weather-column", f"date={date}", "--weather-column", f"temperature={temperature}"
     found = cli.json("simulate", "season", "--weather", public / name, *columns, "--year", year)
-    assert (found["date"][0], len(found["time"])) == (f"{year}-01-01", 366) and found["metrics"][
-        "peak_density"
-    ] > 20
+    assert (found["date"][0], len(found["time"])) == (f"{year}-01-01", 366) and found["metrics"]["peak_density"] > 20
 
 
 def test_public_data_are_fetched_checked_and_cached(tmp_path, monkeypatch):

@@ -15,11 +15,7 @@ draw_binomial, draw_poisson = jax.jit(binomial), jax.jit(poisson)
 def test_log_probabilities_are_scipys():
     rng = np.random.default_rng(0)
     n = rng.integers(0, 300, 500).astype(float)
-    k, p, mean, size = (
-        np.floor(rng.random(500) * (n + 1)),
-        rng.random(500),
-        *10 ** rng.uniform(-2, 3, (2, 500)),
-    )
+    k, p, mean, size = (np.floor(rng.random(500) * (n + 1)), rng.random(500), *10 ** rng.uniform(-2, 3, (2, 500)))
     pairs = [
         (counts.log_poisson(k, mean), stats.poisson.logpmf(k, mean)),
         (counts.log_binomial(k, n, p), stats.binom.logpmf(k, n, p)),

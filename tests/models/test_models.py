@@ -37,10 +37,7 @@ def series(result, name):
 def test_gradients_are_finite_at_zero_density_and_at_every_clip(model, edges):
     defaults = {name: element.default for name, element in elements(model.parameters()).items()}
     cases = [{}, {name: 0 for name in defaults if "initial" in name}, *edges]
-    values = {
-        name: jnp.array([case.get(name, default) for case in cases], float)
-        for name, default in defaults.items()
-    }
+    values = {name: jnp.array([case.get(name, default) for case in cases], float) for name, default in defaults.items()}
 
     def total(values):
         return trajectory(model, values, steps=10, weather=WEATHER, key=root_key(0))["total"].sum()
@@ -54,9 +51,7 @@ def test_gradients_are_finite_at_zero_density_and_at_every_clip(model, edges):
 @pytest.mark.parametrize("shape", [0.7, 15.0])
 def test_weibull_is_scipys_and_finite_at_and_before_its_start(shape):
     age = jnp.array([0, 200, 400, 401, 480, 520, 1e6])
-    np.testing.assert_allclose(
-        Weibull(400.0, 100.0, shape).finished(age), stats.weibull_min.cdf(age, shape, 400, 100)
-    )
+    np.testing.assert_allclose(Weibull(400.0, 100.0, shape).finished(age), stats.weibull_min.cdf(age, shape, 400, 100))
     for start in (0.0, 400.0):
         gradient = jax.grad(lambda curve: jnp.sum(curve.finished(age) + curve.staying(age, 10.0)))(
             Weibull(start, 100.0, shape)
@@ -86,10 +81,7 @@ def test_a_cohort_follows_its_weibull_curve_in_any_weather(seed, mean, sd):
     with jax.enable_x64(True):
         left = np.asarray(late_cohort(temperature))[1:]
     assert (
-        np.abs(
-            left - stats.weibull_min.sf(age, 3.23, 490.52 - 101.36 * np.log(2) ** (1 / 3.23), 101.36)
-        ).max()
-        < 0.01
+        np.abs(left - stats.weibull_min.sf(age, 3.23, 490.52 - 101.36 * np.log(2) ** (1 / 3.23), 101.36)).max() < 0.01
     )
 
 
@@ -112,9 +104,7 @@ def test_the_season_clock_is_the_papers_matrix_and_stays_finite(root):
         )
         n = np.array([[1 - u_j, 0, eggs], [u_j, 1 - u_a, 0], [0, u_a, 0.8 if t > 25 else 0.9]]) @ n
     result = jaxpop.simulate("season", clock="season")
-    np.testing.assert_allclose(
-        [series(result, stage)[-1] for stage in ("egg", "juvenile", "adult")], n, rtol=1e-6
-    )
+    np.testing.assert_allclose([series(result, stage)[-1] for stage in ("egg", "juvenile", "adult")], n, rtol=1e-6)
 
 
 def test_a_constant_leslie_model_is_a_matrix_power():
@@ -126,9 +116,7 @@ def test_a_constant_leslie_model_is_a_matrix_power():
 
 def test_substeps_approach_the_continuous_logistic_curve():
     result = jaxpop.simulate("recovery", LOGISTIC | {"r": 3}, substeps=1000, steps=4)
-    np.testing.assert_allclose(
-        series(result, "Hexagenia"), 350 / (1 + 349 * np.exp(-3 * np.arange(5))), rtol=0.01
-    )
+    np.testing.assert_allclose(series(result, "Hexagenia"), 350 / (1 + 349 * np.exp(-3 * np.arange(5))), rtol=0.01)
     assert "substeps" in jaxpop.simulate("recovery", {"r": 1.9}).to_json()["notes"][0]["text"]
 
 
@@ -141,22 +129,14 @@ def test_hypoxia_years_are_drawn_with_replacement_from_any_window():
 
 
 def test_an_aggregate_settles_where_each_species_does():
-    result = jaxpop.simulate(
-        Dispersal(("a", "b"), "independent"), {"alpha": [0.5, 0.25], "immigration": [10, 20]}
-    )
+    result = jaxpop.simulate(Dispersal(("a", "b"), "independent"), {"alpha": [0.5, 0.25], "immigration": [10, 20]})
     assert series(result, "total")[-1] == pytest.approx(10 / 0.5 + 20 / 0.25)
 
 
 @pytest.mark.parametrize("noise", ["expected", "poisson"])
 def test_above_a_the_rate_stops_at_one_and_no_more_leave_than_are_there(noise):
     found = jaxpop.ensemble(
-        "dispersal",
-        {"A": 10},
-        noise=noise,
-        steps=1,
-        members=5000,
-        metrics=["final(emigrants)"],
-        band_members=0,
+        "dispersal", {"A": 10}, noise=noise, steps=1, members=5000, metrics=["final(emigrants)"], band_members=0
     )
     assert found.summary()["max"].item() == 80
 

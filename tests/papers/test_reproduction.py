@@ -30,9 +30,7 @@ def test_the_status_follows_from_the_tolerance_and_each_difference_has_a_reason(
 
 
 def test_horst(claims):
-    assert claims("horst", "Growth rate")["computed"].tolist() == pytest.approx(
-        [0.128, 0.221, 0.308, 0.171], abs=5e-4
-    )
+    assert claims("horst", "Growth rate")["computed"].tolist() == pytest.approx([0.128, 0.221, 0.308, 0.171], abs=5e-4)
     assert claims("horst", "correlation$")["computed"].tolist() == pytest.approx([-0.98, -0.78], abs=0.01)
     assert claims("horst", "carrying")["computed"].item() == pytest.approx(323, abs=0.5)
     assert claims("horst", "Equilibrium")["computed"].tolist() == pytest.approx([291.3, 235.0], abs=0.05)
@@ -60,13 +58,9 @@ def test_kolar(claims):
     assert gaps("Table 2, mean").max() < 1
     assert ((gaps("Table 3") == 0).sum(), gaps("Table 3").max()) == (32, 2)
     assert gaps("Table 5, capacity").max() < 1
-    assert claims("kolar", "full model, capacity")["computed"].tolist() == pytest.approx(
-        [311, 332, 338, 341], abs=0.5
-    )
+    assert claims("kolar", "full model, capacity")["computed"].tolist() == pytest.approx([311, 332, 338, 341], abs=0.5)
     means = [11.3, 4.7, 2.6, 15.7, 5.6, 2.9, 21.2, 6.8, 3.2, 27.6, 8.2, 3.6]
-    assert claims("kolar", "Table 7, without")["computed"].tolist() == pytest.approx(
-        means, rel=0.02, abs=0.06
-    )
+    assert claims("kolar", "Table 7, without")["computed"].tolist() == pytest.approx(means, rel=0.02, abs=0.06)
 
 
 def test_chang():

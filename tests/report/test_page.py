@@ -18,10 +18,7 @@ HOSTILE = ("<script>document.title='run'</script>", "=1+1", r"$\oops$ [bold]x[/r
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("page")
     jaxpop.ensemble(
-        Dispersal(HOSTILE),
-        {"A": "Uniform(100, 200)"},
-        members=500,
-        metrics=[f"max({name})" for name in HOSTILE],
+        Dispersal(HOSTILE), {"A": "Uniform(100, 200)"}, members=500, metrics=[f"max({name})" for name in HOSTILE]
     ).save(folder)
     return folder
 
@@ -43,9 +40,7 @@ def test_figures_are_exported_in_three_formats(folder):
 
 
 def test_the_page_shows_all_its_pictures_offline_in_a_browser(folder, tmp_path):
-    browser = (
-        shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("needs Chromium on the PATH")
-    )
+    browser = shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("needs Chromium on the PATH")
     page = (folder / "report.html").read_text("utf-8")
     assert not re.search(r'(src|href)="(?!data:)', page)
     shutil.copy(folder / "report.html", tmp_path)
@@ -53,7 +48,8 @@ def test_the_page_shows_all_its_pictures_offline_in_a_browser(folder, tmp_path):
         """<iframe src="report.html" onload="const d = this.contentDocument; document.body.textContent = """
         """JSON.stringify([d.title, [...d.images].map(i => i.naturalWidth > 100)])"></iframe>"""
     )
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync"
     as_root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     own = [
         f"--user-data-dir={tmp_path / 'profile'}",
@@ -72,10 +68,7 @@ def test_the_page_shows_all_its_pictures_offline_in_a_browser(folder, tmp_path):
 def test_a_fits_page_has_the_answer_and_verdict_first_and_the_means_to_repeat_it(emigration, tmp_path):
     emigration.save(tmp_path, formats=["png"])
     page = (tmp_path / "report.html").read_text("utf-8")
-    places = [
-        page.index(text)
-        for text in ("A is 128", "Converged", "made-up", "<img", "<table", "seed", "Citation")
-    ]
+    places = [page.index(text) for text in ("A is 128", "Converged", "made-up", "<img", "<table", "seed", "Citation")]
     assert places == sorted(places)
     assert list(plots_of(emigration)) == ["fitted", "priors", "traces"]
     assert emigration.plot().axes[0].get_xlabel() == "initial (individuals)"
