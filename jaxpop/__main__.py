@@ -1,8 +1,6 @@
 """`python -m jaxpop`."""
 
-import sys
-
-from jaxpop.cli import main
+from jaxpop.cli import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    program()

@@ -1,5 +1,6 @@
 """The command line: arguments in, text out. Commands import what they need, so that `--help` is instant."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -13,6 +14,14 @@ from jaxpop.errors import InputError
 
 BAD_INPUT = 2
 _INTERRUPTED = 130
+
+
+def program() -> None:
+    """`main` as a process. Importing JAX makes a million objects that never die, so garbage is collected seldom."""
+    gc.set_threshold(200_000, 20, 20)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -8,6 +8,7 @@ from jaxpop.batch.runner import Batch
 from jaxpop.batch.store import Store
 from jaxpop.cli.options import Output
 from jaxpop.cli.terminal import print_json, say, show, working
+from jaxpop.engine.hardware import devices
 from jaxpop.io import storage
 from jaxpop.runs.tasks import task_for
 
@@ -45,7 +46,10 @@ def run_batch(
     if where and (where[1] or where[2]):
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leave the GPUs' memory to the workers
     with working():
-        batch = Batch.start(task_for(run, command, changes), folder, output.force)
+        task = task_for(run, command, changes)
+        if where and not where[2]:
+            devices(task.request.run.device)  # an absent GPU stops the job before it claims the folder
+        batch = Batch.start(task, folder, output.force)
         if where:
             batch.compute(*where)
         tree = None if where and where[0] else batch.merge()

@@ -125,18 +125,17 @@ def working() -> Iterator[None]:
 
 
 def _log_lines() -> Callable[[str, int, int], None]:
-    """The first line comes only after a second, so that a mistake in the input is the only thing printed."""
-    began, due = time.monotonic(), time.monotonic() + 1
+    """A line every ten seconds. The pace counts from the first piece done, which also paid for compiling."""
+    first, due = (0, 0.0), time.monotonic() + 1
 
     def log(activity: str, done: int, total: int) -> None:
-        nonlocal began, due
+        nonlocal first, due
         now = time.monotonic()
-        began = began if done else now
+        first = (done, now) if not done or not first[0] else first
         if done and now >= due:
-            print(
-                f"{activity}: {done / total:.0%}, about {(now - began) * (total - done) / done:.0f} s left",
-                file=sys.stderr,
-            )
+            pace = (now - first[1]) / (done - first[0]) if done > first[0] else None
+            left = "" if pace is None else f", about {pace * (total - done):.0f} s left"
+            print(f"{activity}: {done / total:.0%}{left}", file=sys.stderr)
             due = now + 10
 
     return log

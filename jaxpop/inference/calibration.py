@@ -75,10 +75,10 @@ class Calibration(Job):
         off = table["parameter"][np.abs(covered[90] - 0.9) > 3.3 * error]
         troubled, failed = int(total["troubled"].sum()), int(np.isnan(ranks[:, 0]).sum())
         text = f"{troubled} fits had a divergence or an R-hat above 1.05, {failed} of them no result. All are counted."
+        rates = " to ".join(dict.fromkeys(f"{rate:.1%}" for rate in (covered[90].min(), covered[90].max())))
         return record(
             "calibration",
-            f"In {count:,} simulated data sets, 90% intervals covered the truth {covered[90].min():.1%} to "
-            f"{covered[90].max():.1%} of the time, depending on the parameter.",
+            f"In {count:,} simulated data sets, 90% intervals covered the truth {rates} of the time.",
             {
                 "parameters": tabular(table.assign(se_90=error), "parameter"),
                 "ranks": xr.Dataset({"rank": (("dataset", "parameter"), ranks)}, {"parameter": self.problem.names}),

@@ -70,11 +70,17 @@ def _shared_observations(fits: Mapping[str, xr.DataTree]) -> tuple[dict[str, np.
         raise InputError(
             "a probability of counts and a density of measurements cannot be compared; refit with one kind"
         )
-    keys = {}
+    frames = {name: tree["fitted"].to_dataset().to_dataframe() for name, tree in fits.items()}
+    common = set.intersection(
+        *({*tree["constant_data"].data_vars, *tree["observed_data"].data_vars} for tree in fits.values())
+    )
+    columns, keys = sorted(common - {"row", "panel"}), {}
     for name, tree in fits.items():
-        observed = tree["observed_data"][facts_of(tree)["column"]]
-        frame = pd.DataFrame({"row": tree["constant_data"]["row"], "value": observed})
-        keys[name] = pd.MultiIndex.from_frame(frame.assign(repeat=frame.groupby(["row", "value"]).cumcount()))
+        if facts_of(tree)["column"] not in columns:
+            raise InputError(f"{name} was fitted to another measurement than the rest; fit all to the same one")
+        keys[name] = pd.MultiIndex.from_frame(
+            frames[name][columns].assign(repeat=frames[name].groupby(columns, dropna=False).cumcount())
+        )
     smallest = min(keys.values(), key=len)
     shared = {name: index.get_indexer(smallest) for name, index in keys.items()}
     for name, positions in shared.items():

@@ -66,8 +66,9 @@ class Binomial(Observation):
         return super().checked(rows, table, column)
 
     def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
-        low, high = jnp.where(rows.value > 0, TINY, 0), jnp.where(rows.value < rows.limit, 1 - TINY, 1)
-        return log_binomial(rows.value, rows.limit, jnp.clip(mean / jnp.maximum(rows.limit, 1), low, high))
+        chance = floored(mean, rows.value) / jnp.maximum(rows.limit, 1)
+        chance = jnp.where(chance > 1, 1, chance) * jnp.where(rows.value < rows.limit, 1 - TINY, 1)
+        return log_binomial(rows.value, rows.limit, chance)
 
     def variance(self, rows: Rows, mean: Any, noise: Noise) -> Any:
         return mean * (rows.limit + 1 - mean) / (rows.limit + 1)

@@ -98,6 +98,7 @@ def _labelled(
         noise_parameters=[name for name, _ in target.noise],
         column=layout.column,
         along=layout.along,
+        panels=list(dict.fromkeys(data["panel"].to_numpy()[np.lexsort((rows.label[scored], rows.unit[scored]))])),
         unit=target.design.model.unit,
         time_unit=target.design.model.time_unit,
         values=target.fixed,

@@ -92,7 +92,7 @@ def advance(chains: Chain, leg: Array, length: Array, tuning: Array, *, vectoris
 
 
 def sample(data_sets: Sequence[Sequence[Chain]], warmup: int, draws: int, platform: str, together: bool) -> Draws:
-    """Run each data set's chains: `together` in one vectorised call, or else each on a core of its own."""
+    """Run each data set's chains: `together` in one call, or else each on a core of its own."""
     chains, per_set = stack([chain for own in data_sets for chain in own]), len(data_sets[0])
     lanes = [slice(None)] if together else [slice(i, i + 1) for i in range(len(chains.step_size))]
     windows = [max(round(share * warmup), 2) for share in _WINDOWS]
@@ -105,7 +105,7 @@ def sample(data_sets: Sequence[Sequence[Chain]], warmup: int, draws: int, platfo
             report_progress("Sampling", done, sum(windows) + draws)
 
             def leg(lane: slice, chains: Chain = chains, number: int = legs, length: int = length) -> Any:
-                return jax.device_get(advance(take(chains, lane), number, length, tuning, vectorised=together))
+                return jax.device_get(advance(take(chains, lane), number, length, tuning, vectorised=platform != "cpu"))
 
             found = map(leg, lanes) if together else in_parallel(leg, lanes, platform)
             spot, step_size, drawn = jax.tree.map(lambda *each: np.concatenate(each), *found)

@@ -49,7 +49,7 @@ def posteriors(
 ) -> list[Posterior | None]:
     """Sample targets of one shape, each with the random stream of its number. None marks a hopeless one."""
     together = len(targets) > 1 or platform != "cpu"
-    ends, hessians = survey(targets, numbers, seed, together)
+    ends, hessians = survey(targets, numbers, seed, platform != "cpu")
 
     def chains_of(i: int, attempt: int, target_accept: float) -> list[Chain]:
         own, axes = take(ends, i), first_axes(hessians[i])

@@ -123,7 +123,7 @@ def evaluate_batch(target: Target, points: Array) -> Evaluation:
 
 def _by_row(values: Mapping[str, Array], full_names: tuple[str, ...], rows: Rows) -> Array:
     """One of the observation model's parameters for each row, or once (shape 1) if all rows share it."""
-    each = [values[name][rows.unit] if jnp.ndim(values[name]) else values[name][None] for name in full_names]
+    each = [values[name][rows.unit] if jnp.ndim(values[name]) else jnp.reshape(values[name], 1) for name in full_names]
     if all(values[name] is values[full_names[0]] for name in full_names):
         return each[0]
     return jnp.select([rows.label == i for i in range(len(each))], each)

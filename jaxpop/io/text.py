@@ -80,7 +80,7 @@ def split(text: str, name: str, score: Callable[[Grid], int]) -> tuple[Grid, str
     def merit(delimiter: str) -> tuple[int, bool, int]:
         head = rows(delimiter, 200, strict=False)
         widths = [len(row) for row in head if len(row) > 1]
-        return score(head), delimiter != " " and bool(widths), max(map(widths.count, widths), default=0)
+        return score(head), delimiter != " ", max(map(widths.count, widths), default=0)
 
     try:
         delimiter = stated[1] if stated else max(_DELIMITERS, key=merit)

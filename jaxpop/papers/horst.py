@@ -44,6 +44,7 @@ TABLE_3 = {  # intercept, slope, size of the correlation, residual SD; a last ze
 
 _CLASS_13_15 = "Follows from 1972's 13-15 mm class, printed as 7.19 where the correction gives 7.12."
 _ADULTS = "The adults of 1972 adjust to 5.95; the paper prints, and goes on with, Table 2's 2.07."
+_MISPRINTS = {("1972", "13-15"): _CLASS_13_15, ("1972", "adult"): _ADULTS}
 _CUT = "The paper cuts off digits where it could round."
 
 
@@ -51,7 +52,7 @@ def reproduce() -> Findings:
     found = Findings("horst")
     _table_1(found, analysis.life_table(TABLE_1))
     _growth(found, analysis.growth_rates(TABLE_1, FECUNDITY, {"egg": EGG_SURVIVAL, ">18": LAST_SURVIVAL}))
-    _table_3(found, analysis.survivorship_regressions(TABLE_1))
+    _table_3(found, analysis.survivorship_regressions(as_printed()))
     dependent = analysis.key_factors(TABLE_1)["density_dependent"].sum()
     found.check("Key factor analysis: nymphal steps with density dependence", "0", dependent)
     for reading, values in {"as printed": {"slope[16-18]": -0.025}, "with its slope corrected": {}}.items():
@@ -61,13 +62,19 @@ def reproduce() -> Findings:
     return found
 
 
+def as_printed() -> pd.DataFrame:
+    """The nymphs' adjusted densities as Table 1 prints them, which are what the paper regressed."""
+    rows = [(year, *pair) for year, row in ADJUSTED.items() for pair in zip(NYMPHS, row.split()[1:], strict=False)]
+    return pd.DataFrame(rows, columns=["year", "stage", "density"])
+
+
 def _table_1(found: Findings, table: pd.DataFrame) -> None:
     """The printed densities are rounded to 0.005, and the correction and the ratios carry that error on."""
     raw, adjusted, survivorship = (by_year(table, name) for name in ("density", "adjusted", "survivorship"))
     error = 0.005 * adjusted / raw
     for year, row in ADJUSTED.items():
         for stage, printed in zip(HORST_STAGES, row.split(), strict=True):
-            cause = {"13-15": _CLASS_13_15, "adult": _ADULTS}.get(stage, "Off by two parts in 10,000; cause unknown.")
+            cause = _MISPRINTS.get((year, stage), "Off by less than a thousandth, just beyond rounding.")
             if printed != "-":
                 found.check(
                     f"Table 1, adjusted density, {year} {stage}",
@@ -128,7 +135,7 @@ def _table_3(found: Findings, regressions: pd.DataFrame) -> None:
             cause = (
                 "A misprint by a factor of ten."
                 if misprint
-                else "The paper regressed its own rounded Table 1, 7.19 included, and cuts off digits."
+                else "Regressing the printed densities comes close; the paper may have cut digits or used rounded ratios."
             )
             found.check(f"Table 3, {name}, {line['stage']}", printed, value, cause)
     eggs, nymphs, adults = (np.array(column) for column in TABLE_2.values())

@@ -19,6 +19,7 @@ _INTERNAL = (
     "column",
     "along",
     "plot",
+    "panels",
     "noise_parameters",
 )
 _BY_NAME = ("metrics", "probabilities", "parameters", "indices", "tests", "fits", "sites")

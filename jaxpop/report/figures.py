@@ -7,9 +7,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxpop.errors import InputError, unknown
-from jaxpop.record import facts_of
+from jaxpop.record import facts_of, notes_of
 from jaxpop.report import fit_plots, run_plots, table_plots
-from jaxpop.report.style import styled
+from jaxpop.report.style import GREY, styled
 
 Plot = Callable[[xr.DataTree], Figure]
 
@@ -55,4 +55,8 @@ def draw(tree: xr.DataTree, name: str | None = None) -> Figure:
     if name is not None and name not in plots:
         raise unknown("figure", name, plots)
     with styled():
-        return plots[name or next(iter(plots))](tree)
+        figure = plots[name or next(iter(plots))](tree)
+        sources = (note.text.split(":")[0] for note in notes_of(tree) if note.topic == "source")
+        if simulated := " ".join(text.rstrip(".") + "." for text in sources if text.startswith("Simulated")):
+            figure.suptitle(f"{simulated} {figure.get_suptitle()}", x=0.99, ha="right", fontsize=8, color=GREY)
+    return figure

@@ -24,9 +24,8 @@ def fitted(tree: xr.DataTree) -> Figure:
         "eggs": "per row",
     }
     groups = table.sort_values(along, kind="stable").groupby("panel", sort=False)
-    names = sorted(groups.groups, key=lambda name: groups.groups[name].min())
-    figure, axes = panels(names)
-    for ax, name in zip(axes, names, strict=False):
+    figure, axes = panels(facts["panels"])
+    for ax, name in zip(axes, facts["panels"], strict=False):
         rows = groups.get_group(name)
         _band(ax, rows.groupby(along, sort=False).mean(numeric_only=True), joined=facts["design"] != "life-table")
         done = rows.get("completed", pd.Series(1, rows.index)) > 0

@@ -39,7 +39,8 @@ class Request:
         command = command or own_command(keys)
         _checked(keys, name)
         changes = {key: value for key, value in (changes or {}).items() if value is not None}
-        keys["model"] = changes.pop("model", keys["model"])
+        named = changes.pop("model", keys["model"])
+        keys["model"] = str(named) if isinstance(named, Path) else named
         before = dict(keys.get("options", {}))
         options = [option.name for option in fields(model_class(keys["model"]))]
         keys["options"] = (

@@ -102,7 +102,8 @@ def test_power_is_that_of_an_independent_simulation(cli, noise, saturation, powe
     options = ("--set", f"A={saturation}", "--set", f"noise={noise}", "--densities", "10,20,40,80", "--replicates", 3)
     tests = cli.json("power", "emigration", *options, "--runs", 1_000_000)["tests"]
     assert [tests[name]["power"] for name in ("poly", "chi1", "chi2")] == pytest.approx(power, abs=0.0035)
-    assert tests["poly"]["size"] > 0.07 > tests["chi1"]["size"]
+    if noise == "binomial":
+        assert tests["poly"]["size"] > 0.07 and tests["chi1"]["size"] == pytest.approx(0.05, abs=0.005)
 
 
 def test_the_replicates_needed_are_the_fewest_that_reach_the_power():

@@ -51,7 +51,7 @@ def test_the_other_kernels_lower_for_cuda():
     assert_lowers(
         count_rejections, tabulate(np.array([10.0, 20]), np.array([0.1, 0.2]), "binomial", 0.05), np.uint32(0), 0, 9, 3
     )
-    assert_lowers(jax.vmap(eigen), np.ones((9, 3, 3)))
+    assert_lowers(lambda matrices: jax.vmap(eigen)(matrices), np.ones((9, 3, 3)))
 
 
 def test_tiles_follow_the_memory_of_a_gpu():

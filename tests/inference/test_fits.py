@@ -10,6 +10,9 @@ from scipy import stats
 import jaxpop
 from jaxpop.inference import checks, diagnostics
 from jaxpop.inference.convergence import summarise
+from jaxpop.inference.sampling import posteriors
+from jaxpop.runs.inputs import FitInputs
+from jaxpop.runs.request import Request
 
 INITIAL = np.repeat([10, 20, 40, 80], 3)
 
@@ -213,3 +216,12 @@ def test_predictive_checks_find_overdispersion_patterns_and_misplaced_priors():
     assert "vary" in texts(2 * rng.normal(size=80))
     assert "pattern" in texts(np.sin(x / 6))
     assert "widen the priors" in texts(rng.normal(size=80), simulated + 9)
+
+
+def test_the_lockstep_sampler_of_a_gpu_gives_the_exact_posterior():
+    inputs = FitInputs.read(Request.of("emigration", "fit"))
+    target = inputs.pose(inputs.table).target
+    with jax.enable_x64(True):
+        fits = posteriors([target] * 2, [0, 1], inputs.settings, seed=0, platform="gpu")
+    mean, sd = exact_posterior(target.design.rows.value)
+    assert [fit.summary.statistics["mean"][0] for fit in fits] == pytest.approx([mean] * 2, abs=4 * sd / 400**0.5)

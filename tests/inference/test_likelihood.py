@@ -136,9 +136,9 @@ def test_the_state_space_density_integrates_to_the_kalman_likelihood():
         )
         potential = jax.jit(lambda latent, target=target: target.potential(jnp.append(0.0, latent)))
         gradient, hessian = jax.grad(potential)(np.zeros(3)), jax.hessian(potential)(np.zeros(3))
-        ours = -potential(-np.linalg.solve(hessian, gradient)) - np.linalg.slogdet(hessian)[1] / 2
+        ours = -potential(-jnp.linalg.solve(hessian, gradient)) - np.linalg.slogdet(hessian)[1] / 2
         covariance = process_sd**2 * np.minimum.outer(time, time) + 0.2**2 * np.eye(4)
-        found.append(ours - stats.multivariate_normal(np.log(64 * 0.5**time), covariance).logpdf(np.log(y)))
+        found.append(float(ours) - stats.multivariate_normal(np.log(64 * 0.5**time), covariance).logpdf(np.log(y)))
     assert found[0] == pytest.approx(found[1], abs=1e-6)
 
 

@@ -67,6 +67,6 @@ def test_tribolium_with_a_model_of_ones_own(fit, root):
     )
 
 
-@pytest.mark.parametrize(("name", "rows"), [("culex", 1750), ("lake-erie-surveys", 170)])
+@pytest.mark.parametrize(("name", "rows"), [("culex", 1754), ("lake-erie-surveys", 170)])
 def test_the_slower_runs_are_understood(public, root, cli, name, rows):
     assert cli.json("check", root / "fits" / f"{name}.toml")["rows"] == rows

@@ -31,7 +31,7 @@ reusing_folder = settings(suppress_health_check=[HealthCheck.function_scoped_fix
 
 @pytest.fixture
 def read(tmp_path):
-    def run(content, columns=COLUMNS, **keys):
+    def run(content, columns=COLUMNS, /, **keys):
         (tmp_path / "data.csv").write_bytes(content.encode() if isinstance(content, str) else content)
         return read_table({"file": tmp_path / "data.csv"} | keys, columns).frame
 
@@ -140,7 +140,7 @@ def test_wide_tables_filters_and_sums(read):
     assert read(text, columns, **keys).to_numpy().tolist() == [[1990, "larva", 3], [1990, "pupa", 4], [1991, "pupa", 5]]
     assert read(text, columns, **keys, sum_blanks="skip")["count"].tolist() == [3, 4, 1, 5]
     summed = read("box,n,left\n1,2,yes\n1,2,Yes\n2,1,no\n", [Column("n"), Column("left")], sum="left", sum_by="box")
-    assert summed.to_numpy().tolist() == [[2, 2], [1, 0]]
+    assert summed[["n", "left"]].to_numpy().tolist() == [[2, 2], [1, 0]]
 
 
 def test_past_the_row_limit_a_file_is_refused(read, monkeypatch):

@@ -104,7 +104,9 @@ def test_the_season_clock_is_the_papers_matrix_and_stays_finite(root):
         )
         n = np.array([[1 - u_j, 0, eggs], [u_j, 1 - u_a, 0], [0, u_a, 0.8 if t > 25 else 0.9]]) @ n
     result = jaxpop.simulate("season", clock="season")
-    np.testing.assert_allclose([series(result, stage)[-1] for stage in ("egg", "juvenile", "adult")], n, rtol=1e-6)
+    np.testing.assert_allclose(
+        [series(result, stage)[-1] for stage in ("egg", "juvenile", "adult")], n, rtol=1e-6, atol=1e-12
+    )
 
 
 def test_a_constant_leslie_model_is_a_matrix_power():

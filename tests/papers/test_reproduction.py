@@ -1,5 +1,6 @@
 """Reference values from independent re-computations of the papers."""
 
+import numpy as np
 import pytest
 
 from jaxpop import analysis
@@ -30,7 +31,8 @@ def test_the_status_follows_from_the_tolerance_and_each_difference_has_a_reason(
 
 
 def test_horst(claims):
-    assert claims("horst", "Growth rate")["computed"].tolist() == pytest.approx([0.128, 0.221, 0.308, 0.171], abs=5e-4)
+    """The reference growth rates come from Table 1's rounded survivorships, which moves them by up to 0.001."""
+    assert claims("horst", "Growth rate")["computed"].tolist() == pytest.approx([0.128, 0.221, 0.308, 0.171], abs=1e-3)
     assert claims("horst", "correlation$")["computed"].tolist() == pytest.approx([-0.98, -0.78], abs=0.01)
     assert claims("horst", "carrying")["computed"].item() == pytest.approx(323, abs=0.5)
     assert claims("horst", "Equilibrium")["computed"].tolist() == pytest.approx([291.3, 235.0], abs=0.05)
@@ -38,7 +40,7 @@ def test_horst(claims):
     assert claims("horst", "adjusted density, 1972 (?:13|adult)")["computed"].tolist() == pytest.approx(
         [7.12, 5.95], abs=0.005
     )
-    lines = analysis.survivorship_regressions(horst.TABLE_1)
+    lines = analysis.survivorship_regressions(horst.as_printed())
     assert lines["intercept"].tolist() == pytest.approx([0.707, 0.602, 0.830, 0.530, 1.468], abs=5e-4)
     assert lines["slope"].tolist() == pytest.approx([-0.00247, -0.00376, -0.0189, -0.0163, -0.252], rel=3e-3)
 
@@ -59,8 +61,26 @@ def test_kolar(claims):
     assert ((gaps("Table 3") == 0).sum(), gaps("Table 3").max()) == (32, 2)
     assert gaps("Table 5, capacity").max() < 1
     assert claims("kolar", "full model, capacity")["computed"].tolist() == pytest.approx([311, 332, 338, 341], abs=0.5)
-    means = [11.3, 4.7, 2.6, 15.7, 5.6, 2.9, 21.2, 6.8, 3.2, 27.6, 8.2, 3.6]
-    assert claims("kolar", "Table 7, without")["computed"].tolist() == pytest.approx(means, rel=0.02, abs=0.06)
+
+
+def test_kolars_table_7_is_a_plain_simulation(claims):
+    """Within the sampling error of both; and within 5% of the reference means, which are of fewer runs."""
+    rng, runs, means, errors = np.random.default_rng(0), 50_000, [], []
+    for r in (0.3, 0.6, 0.9, 1.2):
+        for events in (5, 10, 15):
+            years, n, diet = rng.integers(20, size=(events, runs)), np.zeros(runs), np.zeros(runs)
+            for t in range(20):
+                diet = np.where(n > 100, np.maximum(diet, 0.01), diet)
+                grown = n + r * n * (0.1 + t / 50 - n / 350) + 2.6 - 13 * diet
+                n, diet = (
+                    np.where((years == t).any(axis=0), n / 10, np.maximum(grown, 0)),
+                    diet + 0.6 * diet * (1 - diet),
+                )
+            means.append(n.mean())
+            errors.append(n.std() * np.sqrt(2 / runs))
+    computed = claims("kolar", "Table 7, without")["computed"].to_numpy()
+    assert np.all(np.abs(computed - means) < 4 * np.array(errors))
+    np.testing.assert_allclose(computed, [11.3, 4.7, 2.6, 15.7, 5.6, 2.9, 21.2, 6.8, 3.2, 27.6, 8.2, 3.6], rtol=0.05)
 
 
 def test_chang():
