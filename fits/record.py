@@ -88,7 +88,7 @@ def lake_erie() -> list[str]:
 
 
 def calibration(run: str) -> list[str]:
-    found = jaxpop.calibrate(run, datasets=1000)
+    found = jaxpop.calibrate(run, datasets=400)
     notes = [note["text"] for note in found.to_json()["notes"] if note["topic"] == "sampler"]
     return [" ".join([found.answer, *notes]), markdown(found.summary().drop(columns="se_90").reset_index())]
 

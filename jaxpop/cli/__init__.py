@@ -1,6 +1,7 @@
 """The command line: arguments in, text out. Commands import what they need, so that `--help` is instant."""
 
 import gc
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -19,6 +20,8 @@ _INTERRUPTED = 130
 def program() -> None:
     """`main` as a process. Importing JAX makes a million objects that never die, so garbage is collected seldom."""
     gc.set_threshold(200_000, 20, 20)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal that lacks λ or ² still gets its numbers
     status = main()
     gc.freeze()
     sys.exit(status)

@@ -32,7 +32,7 @@ def as_dates(cells: pd.Series, order: str | None, codes: Collection[str], refuse
     if failures[best]:
         refuse(
             failures[best][0],
-            f"is not a {'' if order is None else f'{order} '}date like the rest; write it as 1998-03-25",
+            f"is not a {order or 'readable'} date like the rest; write it as 1998-03-25, or use skip_rows",
         )
     for other in (each for each in readings if not failures[each]):
         if unclear := [cell for cell in given if readings[other][cell] != readings[best][cell]]:

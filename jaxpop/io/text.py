@@ -33,7 +33,10 @@ def decode(raw: bytes, name: str, encoding: str | None, expected: Collection[str
         text = raw.decode(marked or encoding or "utf-8")
     except LookupError:
         raise InputError(f'encoding = \'{encoding}\' is not known; try "utf-8", "cp1252" or "cp949"') from None
-    except UnicodeError:
+    except UnicodeError as error:
+        if not (marked or encoding) and _mostly_utf8(raw):
+            row = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise InputError(f"{name}, row {row}: a stray byte amid UTF-8; retype the row, or set encoding") from None
         if marked or encoding or not (guess := _code_page(raw, expected)):
             raise InputError(
                 f"{name} is not {marked or encoding or 'readable'} text; set encoding, or save it as UTF-8"
@@ -43,6 +46,12 @@ def decode(raw: bytes, name: str, encoding: str | None, expected: Collection[str
     if "\0" in text:
         raise InputError(f"{name} is not a table; give CSV, TSV, Excel, .rds or .rda")
     return text.replace("\ufeff", ""), guess
+
+
+def _mostly_utf8(raw: bytes) -> bool:
+    """Whether sound non-ASCII characters outnumber the bytes that are none."""
+    mended = raw.decode("utf-8", "ignore")
+    return len(mended) - len(mended.encode("ascii", "ignore")) > len(raw) - len(mended.encode())
 
 
 def _code_page(raw: bytes, expected: Collection[str]) -> str | None:

@@ -135,7 +135,7 @@ def _table_3(found: Findings, regressions: pd.DataFrame) -> None:
             cause = (
                 "A misprint by a factor of ten."
                 if misprint
-                else "Regressing the printed densities comes close; the paper may have cut digits or used rounded ratios."
+                else "Close to a regression of the printed densities; the paper may have cut or rounded digits."
             )
             found.check(f"Table 3, {name}, {line['stage']}", printed, value, cause)
     eggs, nymphs, adults = (np.array(column) for column in TABLE_2.values())

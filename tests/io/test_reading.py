@@ -129,6 +129,11 @@ def test_labels_lose_case_spaces_and_control_characters(read):
     }
 
 
+def test_a_stray_byte_does_not_turn_utf8_into_a_code_page(read):
+    with pytest.raises(jaxpop.InputError, match="row 5: a stray byte"):
+        read(CLEAN.to_csv(index=False).encode() + b"1998-12-01,\xff,1\n")
+
+
 def test_wide_tables_filters_and_sums(read):
     text = "Jahr,Lake,L1,L2,P\n1989,a,9,9,9\n1990,A,1,2,4\n1991,a,1,,5\n1991,b,9,9,9\n"
     keys = {
