@@ -13,6 +13,7 @@ from typing import Any
 
 import xarray as xr
 
+from jaxpop.errors import InputError
 from jaxpop.inference import comparison
 from jaxpop.io import storage
 from jaxpop.io.source import Data
@@ -140,6 +141,8 @@ def power(
 
 def compare(fits: Mapping[str, xr.DataTree | str | os.PathLike[str]]) -> Result:
     """Rank named fits of the same data, or stored ones, by PSIS-LOO."""
+    if not isinstance(fits, Mapping):
+        raise InputError('give the fits by name, as in compare({"simple": one, "full": other})')
     trees = {name: each if isinstance(each, xr.DataTree) else load(each) for name, each in fits.items()}
     settings = {"command": "compare", "fits": {name: storage.settings_of(tree) for name, tree in trees.items()}}
     return Result._of(storage.stamp(comparison.compare(trees), settings))

@@ -75,6 +75,8 @@ def elasticities(study: Study) -> xr.DataTree:
         f"{study.metric} moves in whole steps, so differences of ±10% stand in for its derivatives, which are zero."
     ]
     answer = f"{study.metric} responds most to {top['parameter']}, with an elasticity of {number(top['elasticity'])}."
+    if np.isnan(top["elasticity"]):
+        answer = f"{study.metric} is zero or has no value here, so it has no elasticities."
     return study.result(
         "elasticity", answer, table, tally, notices("method", stepwise * study.is_time), samples=len(members)
     )

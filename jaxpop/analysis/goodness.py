@@ -39,6 +39,8 @@ def goodness_of_fit(data: Data, parameters: int = 0) -> pd.DataFrame:
     count, expected = table["count"], table["expected"]
     chi_square = np.sum((count - expected)[expected > 0] ** 2 / expected[expected > 0])
     df, r_squared = int(np.sum(expected > 0)) - parameters, Line.through(expected, count).correlation ** 2
+    if not 0 <= parameters < np.sum(expected > 0):
+        raise InputError(f"parameters = {parameters} must be 0 or more, and fewer than the rows")
     row = {
         "n": len(table),
         "r_squared": r_squared,

@@ -59,6 +59,8 @@ def growth_rates(
     for stage, value in (survival or {}).items():
         if stage not in values:
             raise unknown("stage", stage, values)
+        if not 0 <= value <= 1:
+            raise InputError(f"the survival of {stage}, {value}, must be between 0 and 1")
         values[stage] = np.full(len(observed), value)
     if lacking := [stage for stage in values if np.isnan(values[stage]).any()]:
         raise InputError(f"no year has a survivorship for {lacking[0]}; give one under survival")

@@ -13,10 +13,10 @@ from jax import Array, lax
 from jaxpop.analysis.eigen import Eigen, eigen
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.hardware import in_parallel, platform_of
-from jaxpop.engine.stepping import as_arrays
+from jaxpop.engine.stepping import as_arrays, one_time_unit
 from jaxpop.errors import InputError, unknown, within_limit
 from jaxpop.io.matrix import read_matrix
-from jaxpop.models import Model, Now
+from jaxpop.models import Model
 from jaxpop.models.contract import MOST_LABELS
 from jaxpop.models.parameters import elements
 from jaxpop.record import number
@@ -39,6 +39,9 @@ def eigen_analysis(data: Any, births: Any = None) -> xr.Dataset:
     if not np.all(np.isfinite(values) & (values >= 0)):
         *_, row, column = np.argwhere(~(np.isfinite(values) & (values >= 0)))[0] + 1
         raise InputError(f"the matrix is negative or blank in row {row}, column {column}; write 0 for no transition")
+    births = None if births is None else _labelled(births).to_numpy()
+    if births is not None and births.shape not in (values.shape, values.shape[-2:]):
+        raise InputError(f"births has the shape {births.shape}; give it that of the matrix, {values.shape}")
     flat = [None if x is None else np.broadcast_to(x, values.shape).reshape(-1, size, size) for x in (values, births)]
     count, platform = values.size // size**2, platform_of("auto")
     tile = min(count, max((2**14 if platform == "cpu" else 2**24) // size**2, 1))
@@ -69,6 +72,9 @@ def _labelled(data: Any) -> xr.DataArray:
         raise InputError(f"a projection matrix must be square, but this has the shape {data.shape}")
     stages = data.coords.get(data.dims[-1], np.arange(1, data.shape[-1] + 1))
     names = [str(stage) for stage in np.asarray(stages)]
+    rows = [str(stage) for stage in data[data.dims[-2]].to_numpy()]
+    if sorted(rows) == sorted(names):
+        data = data.isel({data.dims[-2]: [rows.index(name) for name in names]})
     leading = {dim: data[dim] for dim in data.dims[:-2] if dim in data.coords}
     dims = (*data.dims[:-2], "to_stage", "stage")
     return xr.DataArray(data.to_numpy().astype(float), leading | {"to_stage": names, "stage": names}, dims)
@@ -99,7 +105,7 @@ def _linearised(values: dict[str, Array], *, model: Model) -> Array:
 
         def project(abundance: Array) -> Array:
             state = model.with_abundance(as_arrays(model.start(p, None, 1)), abundance)
-            return jnp.asarray(model.abundance(model.step(p, state, Now(jnp.zeros(())))))
+            return jnp.asarray(model.abundance(one_time_unit(model, p, state)))
 
         return jax.jacfwd(project)(jnp.zeros(len(model.labels)))
 
@@ -107,7 +113,7 @@ def _linearised(values: dict[str, Array], *, model: Model) -> Array:
 
 
 def projection_matrices(model: Model, parameters: Mapping[str, Any] | None = None) -> xr.DataArray:
-    """A model's projection matrix at low density: one, or one per `draw` if some parameters are arrays.
+    """A model's projection matrix for one time unit at low density; one per `draw` if some parameters are arrays.
 
     For a posterior, pass `result.draws()`. Entries that the model does not have, such as `sigma`, are ignored
     there; a single number under an unknown name is an error.
@@ -116,7 +122,7 @@ def projection_matrices(model: Model, parameters: Mapping[str, Any] | None = Non
     if model.weather:
         raise InputError("a model that is driven by weather has no single projection matrix")
     for name in parameters:
-        if name not in known and not np.ndim(parameters[name]):
+        if name not in known and (name in model.parameters() or not np.ndim(parameters[name])):
             raise unknown("parameter", name, known)
     arrays = np.broadcast_arrays(*(np.asarray(parameters.get(name, known[name].default), float) for name in known))
     with jax.enable_x64(True):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
-from jax import Array, lax
+from jax import Array
 from pydantic import Field
 
 from jaxpop.analysis.experiments import BLOCK, MOST_REPLICATES, TESTS, Experiment, count_rejections, tabulate
@@ -16,9 +16,8 @@ from jaxpop.engine.compiling import kernel
 from jaxpop.engine.hardware import in_parallel
 from jaxpop.engine.jobs import counted
 from jaxpop.engine.scenario import Scenario
-from jaxpop.engine.stepping import as_arrays, conditions_of
+from jaxpop.engine.stepping import as_arrays, conditions_of, one_time_unit
 from jaxpop.errors import InputError, listed, unknown
-from jaxpop.models import Now
 from jaxpop.record import Note, notices, record, tabular
 from jaxpop.settings import Settings, Several
 
@@ -44,9 +43,7 @@ def _changes(scenario: Scenario, densities: Array) -> Array:
 
     def after(abundance: Array) -> Array:
         state = model.with_abundance(as_arrays(model.start(p, None, 1)), abundance)
-        ticks = jnp.arange(model.steps_per_unit) / model.steps_per_unit
-        state, _ = lax.scan(lambda state, t: (model.step(p, state, Now(t, None, today)), None), state, ticks)
-        return jnp.asarray(model.abundance(state)).sum()
+        return jnp.asarray(model.abundance(one_time_unit(model, p, state, today))).sum()
 
     stocked = jnp.eye(len(model.labels))[:, None] * densities[None, :, None]
     return jax.vmap(jax.vmap(after))(stocked) - after(jnp.zeros(len(model.labels))) - densities[None]

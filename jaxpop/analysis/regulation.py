@@ -57,9 +57,14 @@ def key_factors(data: Data, stages: Sequence[str] = ()) -> pd.DataFrame:
             }
             | {"density_dependent": bool(proven)}
         )
-    key = max(rows, key=lambda row: row["key_slope"])["stage"]
+    strongest = max(rows, key=lambda row: row["key_slope"])
+    key = (
+        "undefined, as too few years have every stage"
+        if np.isnan(strongest["key_slope"])
+        else f"the loss from {strongest['stage']}"
+    )
     dependent = listed(row["stage"] for row in rows if row["density_dependent"]) or "no step"
-    answer = f"The key factor is the loss from {key}; the two-way test finds density dependence at {dependent}."
+    answer = f"The key factor is {key}; the two-way test finds density dependence at {dependent}."
     return finding(rows, answer, table.attrs["notes"])
 
 

@@ -68,8 +68,6 @@ def _as_one_routine(function: Callable[..., Any], *args: Any, **options: Any) ->
     read, found = routine(*args)
     if set(_operations(routine.trace(*args).jaxpr.jaxpr)) <= _JOINABLE:
         read = set_xla_metadata(read, xla_cpu_small_call="true", inlineable="false")
-    else:
-        print("NOT JOINED", function.__name__, set(_operations(routine.trace(*args).jaxpr.jaxpr)) - _JOINABLE)
     return read, found
 
 

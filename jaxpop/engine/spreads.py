@@ -94,7 +94,7 @@ def as_value(given: Any) -> float | Spread:
     if isinstance(given, dist.Distribution):
         return _from_numpyro(given)
     try:
-        return float(given)
+        return _parse("") if isinstance(given, bool) else float(given)
     except (TypeError, ValueError):
         return _parse(str(given))
 
@@ -103,6 +103,8 @@ def _from_numpyro(given: Any) -> Spread:
     name = type(given).__name__
     if given.batch_shape or given.event_shape:
         raise InputError(f"this {name} has several values; give one scalar distribution for each label")
+    if name == "Delta":
+        raise InputError("a Delta is a fixed value; give the number itself")
     if name in LAWS:
         return _checked(name, [float(getattr(given, argument)) for argument in LAWS[name].arguments], {})
     return OtherSpread(name, (given,))

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxpop.engine.scenario import Scenario
 from jaxpop.errors import unknown
-from jaxpop.models import Metric, Model, Now
+from jaxpop.models import Metric, Model, Now, Parameters
 from jaxpop.models.metrics import OF_ANY_SERIES
 
 _START_STREAM = 2**31 - 1  # steps use the streams below this, parameters those above
@@ -93,6 +93,12 @@ def trajectory(
     """
     days = {name: jnp.asarray(series)[:steps] for name, series in (weather or {}).items()}
     return run_member(Scenario(model, steps, {}, weather=days), values or {}, key, record=True).series
+
+
+def one_time_unit(model: Model, p: Parameters, state: Any, conditions: Any = None) -> Any:
+    """The expected state at time 1, under conditions that stay the same."""
+    times = jnp.arange(model.steps_per_unit) / model.steps_per_unit
+    return lax.scan(lambda state, t: (model.step(p, state, Now(t, None, conditions)), None), state, times)[0]
 
 
 def as_arrays(state: Any) -> Any:

@@ -35,7 +35,7 @@ def _by_element(declared: Mapping[str, Parameter], name: str, value: Any) -> dic
     labels = declared[name].per if name in declared else ()
     if not labels:
         return {name: value}
-    if isinstance(value, Mapping):
+    if hasattr(value, "items") and all(isinstance(label, str) for label in value.keys()):  # noqa: SIM118 (a Series too)
         return {indexed(name, label): each for label, each in value.items()}
     if not isinstance(value, list | tuple) and not getattr(value, "ndim", 0):
         value = [value] * len(labels)

@@ -1,9 +1,10 @@
 """Choosing the design that suits a table, and what it needs from the table."""
 
+import re
 from collections.abc import Collection
 from dataclasses import replace
 
-from jaxpop.errors import unknown
+from jaxpop.errors import InputError, unknown
 from jaxpop.inference import responses, series, survivorship
 from jaxpop.inference.design import Layout
 from jaxpop.inference.settings import FitSettings
@@ -52,7 +53,9 @@ def adapted(model: Model, table: Table, settings: FitSettings) -> Model:
     if model.dim != "species" or "species" not in table:
         return model
     spelling = {label.casefold(): label for label in model.labels}
-    found: set[str] = {spelling.get(label.casefold(), str(label)) for label in table["species"] if "+" not in label}
+    found: set[str] = {
+        spelling.get(label.casefold(), str(label)) for label in table["species"] if not re.fullmatch(r".+\+.+", label)
+    }
     ordered = [label for label in model.labels if label in found] + sorted(found - {*model.labels, "total"})
     return model.for_labels(tuple(ordered)) if ordered else model
 
@@ -65,5 +68,7 @@ def lay_out(model: Model, table: Table, settings: FitSettings, weather: Weather 
     )  # one answer for any row order
     if settings.design == "series":
         return series.lay_out(model, table, settings, groups, weather)
+    if unused := settings.model_fields_set & {"units", "alone", "start", "time_step", "first_state"}:
+        raise InputError(f"{min(unused)} applies only to a time series, not to {settings.design} data; remove it")
     design = survivorship if settings.design == "life-table" else responses
     return design.lay_out(model, table, settings, groups)

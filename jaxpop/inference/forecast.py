@@ -15,7 +15,7 @@ from jaxpop.models.safe import ratio
 
 @dataclass(frozen=True)
 class Forecast(Model):
-    """`base`, whose abundances become the parameter `fitted_state` at time `anchor`.
+    """`base`, whose abundances become the parameter `fitted_state` after `anchor` steps.
 
     Each time unit brings lognormal noise: of SD `process_sd` after a state-space fit, and after a one-step fit
     as large as the error of one step under `family`. `noise` names the parameters that this takes.
@@ -48,7 +48,7 @@ class Forecast(Model):
             shock = jax.random.normal(jax.random.fold_in(now.key, 2**32 - 1), abundance.shape)
             abundance *= jnp.exp(self._sd(p, abundance) * shock / self.steps_per_unit**0.5)
         if self.anchor:
-            arriving = jnp.round(now.t * self.steps_per_unit) == self.anchor * self.steps_per_unit - 1
+            arriving = jnp.round(now.t * self.steps_per_unit) == self.anchor - 1
             abundance = jnp.where(arriving, p.fitted_state, abundance)
         return self.with_abundance(state, abundance)
 

@@ -46,38 +46,55 @@ def outlook(
     `weather_from(date)` gives the daily weather from the fit's first date, its own first date, and notes.
     """
     facts = facts_of(fit)
-    unit = _unit(facts["unit_names"], settings.unit)
+    unit = _unit(fit, settings.unit)
     flat = flat_draws(fit).reshape(facts["chains"] * facts["draws"], -1)
     draws = {name: flat[:, slots[unit]] for name, slots in facts["sources"].items()}
     fixed, notes = facts["values"], _notes(facts, unit, settings)
-    lead, timeline, origin = 0, Timeline(), None
+    origin = facts["origins"][unit] if facts["design"] == "series" and facts["along"] == "date" else None
+    weather, first_date, remarks = weather_from(origin)
+    lead, timeline = 0, Timeline(first_date=first_date or origin)
     if facts["design"] == "series":
         from_end = (settings.start or ("beginning" if model.weather else "end")) == "end"
-        lead = facts["lengths"][unit] if from_end else 0
-        steps = steps or (max(facts["lengths"][unit], 1) if from_end and not model.weather else None)
-        origin = facts["origins"][unit] if facts["along"] == "date" else None
-        timeline = Timeline(0.0 if origin else float(facts["origins"][unit]), facts["time_step"], origin)
-        restarted = not from_end and any(name.split("[")[0] == "initial" for name in changes)
+        restarted = any(name.split("[")[0] == "initial" for name in changes)
+        if restarted and from_end:
+            raise InputError('initial has no effect on a forecast from the last census; set start = "beginning" too')
+        anchor = facts["last_ticks"][unit] if from_end else 0
+        lead = -(-anchor // model.steps_per_unit)
+        steps = steps or (lead if from_end and not model.weather else None) or None
+        timeline = timeline._replace(origin=0.0 if origin else float(facts["origins"][unit]), step=facts["time_step"])
         states = fit["states"]["last_abundance" if from_end else "first_abundance"].to_numpy()[:, :, unit]
-        draws |= {indexed("fitted_state", label): states[..., i].ravel() for i, label in enumerate(model.labels)}
-        model = _forecast(model, facts, None if restarted else lead)
+        name = "initial" if restarted else "fitted_state"
+        draws |= {indexed(name, label): states[..., i].ravel() for i, label in enumerate(model.labels)}
+        notes += _series_notes(model, states, timeline)
+        model = _forecast(model, facts, None if restarted else anchor)
         draws, fixed = _for_every_label(model, draws), _for_every_label(model, fixed)
-        notes += notices("time", [f"Metrics count time from the start of the fitted data, {facts['origins'][unit]}."])
-    weather, first_date, remarks = weather_from(origin)
     known = elements(model.parameters())
-    given = {name: value for name, value in fixed.items() if name in known} | checked_values(
-        model.parameters(), changes
-    )
+    given = {name: value for name, value in fixed.items() if name in known and name not in draws}
     order = np.random.default_rng(0).permutation(len(flat))  # so that a few members do not all come from one chain
     drawn = {name: values[order] for name, values in draws.items() if name in known}
-    scenario = Scenario.of(model, given, steps, weather, drawn, lead)
-    return Outlook(scenario, timeline._replace(first_date=first_date or origin), notes + remarks)
+    scenario = Scenario.of(model, given | checked_values(model.parameters(), changes), steps, weather, drawn, lead)
+    return Outlook(scenario, timeline, notes + remarks)
 
 
-def _unit(names: list[str], wanted: str | None) -> int:
+def _unit(fit: xr.DataTree, wanted: str | None) -> int:
+    """The unit that is wanted, or else the first of those that hold the most stages or species."""
+    names = facts_of(fit)["unit_names"]
     if wanted is not None and wanted not in names:
         raise unknown("unit", wanted, filter(None, names))
-    return names.index(wanted) if wanted else 0
+    if wanted or "states" not in fit.children:
+        return names.index(wanted) if wanted else 0
+    return int(fit["states"]["last_abundance"].to_numpy().any(axis=(0, 1)).sum(axis=-1).argmax())
+
+
+def _series_notes(model: Model, states: np.ndarray, timeline: Timeline) -> list[Note]:
+    since = timeline.first_date or f"{timeline.origin:g}"
+    scale = f", in units of {timeline.step:g} of the data's time" if timeline.step != 1 else ""
+    absent = [label for i, label in enumerate(model.labels) if not states[..., i].any()]
+    counted = [metric.series for metric in model.metrics().values()]
+    empty = [
+        f"The metrics are of {name}, which is absent here; set metrics or unit." for name in absent if name in counted
+    ]
+    return notices("time", [f"Metrics count time from {since}{scale}."]) + notices("unit", empty, "warning")
 
 
 def _forecast(model: Model, facts: Mapping[str, Any], anchor: int | None) -> Forecast:

@@ -111,7 +111,7 @@ def lay_out(
         rounds=tick if process == "one-step" else None,
         facts={
             "origins": [as_text(origin) for origin in origins],
-            "lengths": last_tick // model.steps_per_unit,
+            "last_ticks": last_tick,
             "time_step": settings.time_step,
         },
     )

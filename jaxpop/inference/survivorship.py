@@ -18,11 +18,12 @@ from jaxpop.engine.stepping import as_arrays
 from jaxpop.engine.values import Value
 from jaxpop.errors import InputError, listed
 from jaxpop.inference import suggestions
-from jaxpop.inference.design import Design, Layout, Prediction, Suggestions, find_units, innovation, measured
+from jaxpop.inference.design import Design, Layout, Prediction, Suggestions, find_units, innovation, measured, positions
 from jaxpop.inference.observation import Rows
 from jaxpop.inference.responses import Responses
 from jaxpop.inference.settings import FitSettings
 from jaxpop.models import Model, Now, Parameter, Parameters
+from jaxpop.models.presets import HORST_STAGES
 from jaxpop.table import Column, Table
 
 COLUMNS = [
@@ -54,6 +55,8 @@ def stage_order(table: Table, known: Sequence[str] = ()) -> list[str]:
     stages, places = list(dict.fromkeys(table["stage"])), [label.casefold() for label in known]
     if all(stage.casefold() in places for stage in stages):
         return sorted(stages, key=lambda stage: places.index(stage.casefold()))
+    if known and tuple(known) != HORST_STAGES:
+        positions(table, "stage", known)  # the user listed the stages, so name the one that is missing
     position = table.frame["stage"].map(stages.index)
     within = [table.frame[name] for name in table.frame if name not in ("stage", "density", "se", "days")]
     cure = "list the stages from youngest to oldest in the option stages"

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from jaxpop.errors import InputError
+from jaxpop.io.labels import clean
 from jaxpop.io.sheet import Sheet
 from jaxpop.io.source import Data, Source
 from jaxpop.table import Column
@@ -15,11 +16,12 @@ def read_matrix(data: Data) -> pd.DataFrame:
     if len(headers) == len(cells) + 1 and all(header.lstrip("-.,")[:1].isdigit() for header in headers):
         first = pd.DataFrame([headers], index=[cells.index[0] - 1], columns=headers)  # the header is a row of numbers
         cells, headers = pd.concat([first, cells]), [str(i + 1) for i in range(len(headers))]
-    elif len(headers) == len(cells) + 1:
-        cells, headers = cells.iloc[:, 1:], headers[1:]
+    rows = None
+    if len(headers) == len(cells) + 1:
+        rows, cells, headers = [clean(cell) for cell in cells.iloc[:, 0]], cells.iloc[:, 1:], headers[1:]
     if len(headers) != len(cells):
         raise InputError(
             f"{sheet.name} has {len(cells)} rows and {len(headers)} columns; a projection matrix is square"
         )
     sheet.cells = cells.set_axis(headers, axis=1)
-    return sheet.table([Column(header, "amount") for header in headers]).frame.set_axis(headers)
+    return sheet.table([Column(header, "amount") for header in headers]).frame.set_axis(rows or headers)

@@ -138,6 +138,7 @@ def _checked_option(name: str, value: Any, hint: Any) -> Any:
         if not isinstance(items, list | tuple):
             raise InputError(f"option {name} = {value!r} must be a list")
         return tuple(map(str, items) if get_args(hint)[0] is str else items)
+    value = value.item() if hasattr(value, "item") else value  # a NumPy scalar
     if hint in (bool, int) and type(value) is not hint:
         raise InputError(f"option {name} = {value!r} must be {'true or false' if hint is bool else 'whole'}")
     return value

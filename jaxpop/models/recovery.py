@@ -161,7 +161,8 @@ class Recovery(Model):
         return {self.labels[0]: self.labels[:1]} | super().totals()
 
     def observe(self, p: Parameters, state: State) -> dict[str, Array]:
-        return super().observe(p, state) | {"eaten": p.predation * state.diet}
+        seen = super().observe(p, state)
+        return seen | {"eaten": seen.get("eaten", p.predation * state.diet)}
 
     def metrics(self) -> dict[str, Metric]:
         recovered = SettlesAbove(self.labels[0], lambda p: self.target(p) - p.recovery_margin)

@@ -14,7 +14,7 @@ _INTERNAL = (
     "sources",
     "unit_names",
     "origins",
-    "lengths",
+    "last_ticks",
     "time_step",
     "column",
     "along",

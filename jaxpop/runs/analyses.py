@@ -1,6 +1,7 @@
 """The classical analyses as commands."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -81,7 +82,7 @@ def run_analysis(name: str, run: str | None, changes: Mapping[str, Any]) -> xr.D
         raise unknown("analysis", name, ANALYSES)
     changes = {key: value for key, value in changes.items() if value is not None}
     function, plot = ANALYSES[name]
-    if name == "equilibria" or (name == "eigen" and run):
+    if name == "equilibria" or (name == "eigen" and run and "data" not in changes):
         (found, settings), notes = _of_model(name, run, changes), []
     else:
         source = _source(name, run, changes)
@@ -124,6 +125,8 @@ def _arguments(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
         try:
             listing = value.split(",") if key == "stages" and isinstance(value, str) else value
             arguments[key] = TypeAdapter(known[key].annotation).validate_python(listing)
+            if isinstance(arguments[key], float) and not math.isfinite(arguments[key]):
+                raise InputError(f"{key} = {value} must be a finite number")
         except ValidationError as error:
             raise InputError(f"{key} = {value!r} cannot be used: {error.errors()[0]['msg']}") from None
     for each in parameters:

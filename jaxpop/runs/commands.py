@@ -27,7 +27,7 @@ from jaxpop.inference.prediction import outlook
 from jaxpop.io.storage import settings_of, stamp
 from jaxpop.io.weather import Weather
 from jaxpop.models import Model
-from jaxpop.record import Note, add_notes, notes_of, plain
+from jaxpop.record import Note, add_notes, notes_of, notices, plain
 from jaxpop.runs.checking import check_fit, check_scenario
 from jaxpop.runs.inputs import FitInputs, provenance, source_described, weather_days
 from jaxpop.runs.loading import described
@@ -74,14 +74,17 @@ class Task:
         )
 
     def stamped(self, tree: xr.DataTree) -> xr.DataTree:
-        add_notes(tree, self.notes)
+        fitted_here = self.posterior is not None and self.request.name
+        unread = () if fitted_here else sorted(self.request.changed_sources - set(self.sources))
+        texts = [f"This {self.request.command} reads no {name}, so what was given is not used." for name in unread]
+        add_notes(tree, [*self.notes, *notices("unused", texts, "warning")])
         if self.weather and tree.attrs["kind"] == "fit":  # so that a forecast needs no other file
             tree["weather"] = xr.Dataset.from_dataframe(self.weather.daily[list(self.model.weather)])
         return stamp(tree, self.settings(), self.request.run.seed)
 
 
 def _as_written(value: Any) -> Any:
-    if isinstance(value, dict):
+    if hasattr(value, "items"):
         return {key: _as_written(each) for key, each in value.items()}
     if isinstance(value, list | tuple) or np.ndim(value):
         return [_as_written(each) for each in value]

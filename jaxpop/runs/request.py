@@ -27,6 +27,7 @@ class Request:
     overrides: dict[str, Any] = field(default_factory=dict)
     unchanged: Model | None = None
     """The model as the run file has it, if its options were changed."""
+    changed_sources: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, what: Any, command: str | None, changes: Mapping[str, Any] | None = None) -> "Request":
@@ -39,12 +40,15 @@ class Request:
         command = command or own_command(keys)
         _checked(keys, name)
         changes = {key: value for key, value in (changes or {}).items() if value is not None}
+        for table in ("parameters", "options"):
+            if not hasattr(changes.get(table, {}), "keys"):
+                raise InputError(f"{table} must be a table of names and values; set each by its own name")
         named = changes.pop("model", keys["model"])
         keys["model"] = str(named) if isinstance(named, Path) else named
         before = dict(keys.get("options", {}))
         options = [option.name for option in fields(model_class(keys["model"]))]
         keys["options"] = (
-            before | changes.pop("options", {}) | {key: changes.pop(key) for key in options if key in changes}
+            before | dict(changes.pop("options", {})) | {key: changes.pop(key) for key in options if key in changes}
         )
         model, overrides = build_model(keys["model"], keys["options"]), dict(changes.pop("parameters", {}))
         section = _SECTIONS.get(command, command)
@@ -60,7 +64,8 @@ class Request:
             else:
                 overrides[key] = value  # a fit's own parameter, or a mistake that is reported with all known names
         unchanged = build_model(keys["model"], before) if keys["options"] != before else None
-        return cls(_checked(keys, ""), command, name, overrides, unchanged)
+        sources = frozenset({"data", "weather"} & {key.split(".")[0] for key in changes})
+        return cls(_checked(keys, ""), command, name, overrides, unchanged, sources)
 
     def model(self) -> Model:
         return build_model(self.run.model, self.run.options)

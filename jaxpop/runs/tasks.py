@@ -15,7 +15,7 @@ from jaxpop.io.public import checksum
 from jaxpop.io.source import WeatherSource
 from jaxpop.runs.bundled import bundled_runs
 from jaxpop.runs.commands import Task, prepare
-from jaxpop.runs.loading import BUILT_IN, model_file
+from jaxpop.runs.loading import BUILT_IN, build_model, model_file
 from jaxpop.runs.request import Request
 
 
@@ -63,6 +63,9 @@ def request_after(fit: xr.DataTree, command: str, changes: Mapping[str, Any], ru
     request = Request.of(
         run or model or name, command, {"title": stored["title"], "options": stored["model"]["options"], **changes}
     )
+    fitted, changed = build_model(request.run.model, stored["model"]["options"]), request.model()
+    if (fitted.parameters(), fitted.steps_per_unit) != (changed.parameters(), changed.steps_per_unit):
+        raise InputError("that option changes what the fitted parameters mean; fit again with it, or leave it out")
     named = model_file(request.run.model)
     if named and stored["model"]["sha256"] not in (None, checksum(named[0])):
         raise InputError(f"{named[0]} has changed since the fit; fit again, or give the file as it was")

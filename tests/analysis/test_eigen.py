@@ -96,3 +96,8 @@ def test_gause_equilibria_are_the_closed_form():
 def test_a_negative_entry_is_named():
     with pytest.raises(jaxpop.InputError, match="row 2, column 1"):
         eigen_analysis([[0, 2], [-0.5, 0]])
+
+
+def test_rows_are_matched_to_columns_by_name(tmp_path):
+    (tmp_path / "matrix.csv").write_text(",young,adult\nadult,0.5,0\nyoung,0,2\n")
+    assert eigen_analysis(tmp_path / "matrix.csv")["growth"] == pytest.approx(1)

@@ -61,6 +61,10 @@ def test_a_copy_of_each_bundled_run_is_the_same_run(cli, run):
         ("analyze degree-days season", "--set base=VALUE"),
         ("report nowhere", "not there"),
         ("fti", "fti"),
+        ("simulate lake-erie --set r=true", "write a number"),
+        ("simulate lake-erie --set options=3", "must be a table"),
+        ("check survivorship --set stages=egg,larva", "unknown stage"),
+        ("check survivorship --set time_step=2", "only to a time series"),
     ],
 )
 def test_bad_arguments_exit_2_with_one_line(cli, arguments, words):

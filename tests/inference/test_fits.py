@@ -177,6 +177,26 @@ def test_competition_recovers_its_true_values_and_forecasts_from_the_last_census
     )
 
 
+def test_a_forecast_keeps_fractional_time_and_absent_species():
+    time = np.arange(7) / 4
+    count = np.round(1000 * 1.25 ** np.arange(7))
+    data = {
+        "culture": ["x"] * 7 + ["y"] * 7,
+        "time": [*time, *time],
+        "species": ["a"] * 7 + ["b"] * 7,
+        "count": [*count, *count],
+    }
+    result = jaxpop.fit("competition", data, {"K": 1e12, "extra_cv": 1e-3}, substeps=4, method="laplace")
+    bands = jaxpop.predict(result, steps=1, members=2000).to_json()["bands"]
+    assert bands["time"] == [2, 3] and bands["series"]["a"]["median"][0] == pytest.approx(1000 * 1.25**8, rel=0.01)
+    restarted = jaxpop.predict(result, {"initial[a]": 5}, start="beginning", steps=1, members=100).to_json()["bands"][
+        "series"
+    ]
+    assert (restarted["a"]["median"][0], restarted["b"]["high"]) == (5, [0, 0])
+    with pytest.raises(jaxpop.InputError, match="what the fitted parameters mean"):
+        jaxpop.predict(result, substeps=1)
+
+
 def test_horsts_slopes_under_both_readings():
     latent, regression = jaxpop.fit("survivorship"), jaxpop.fit("survivorship", process="one-step")
     assert latent.converged
