@@ -103,9 +103,9 @@ def false_alarms() -> list[str]:
         )
         data = pd.DataFrame({"density": rng.gamma(16, true / 16).ravel(), "se": true.ravel() / 4}, index)
         for process in ("one-step", "state-space"):
-            fits = jaxpop.fit("survivorship", data, by="table", process=process, chains=2, draws=500, retries=0).tables[
-                "parameters"
-            ]
+            fits = jaxpop.fit(
+                "survivorship", data, by="table", process=process, chains=2, draws=500, retries=0, target_accept=0.9
+            ).tables["parameters"]
             slopes = fits[fits["parameter"].str.startswith("slope")]
             excluding = ((slopes["low"] > 0) | (slopes["high"] < 0)).groupby(slopes["parameter"]).mean()
             rows.append({"years": years, "process": process} | excluding.to_dict())

@@ -23,6 +23,7 @@ class CalibrateSettings(Settings):
     datasets: int = Field(default=400, ge=10, le=100_000)
     chains: int = Field(default=2, ge=1, le=256)
     draws: int = Field(default=500, ge=10, le=100_000)
+    target_accept: float = Field(default=0.9, gt=0, lt=1)
 
 
 @dataclass
@@ -57,7 +58,7 @@ class Calibration(Job):
     def compute(self, piece: int) -> Partial:
         numbers = range(self.settings.datasets)[piece * lanes_for(self.platform) :][: lanes_for(self.platform)]
         sets = {number: self.simulated(number) for number in numbers}
-        effort = {"chains": self.settings.chains, "draws": self.settings.draws, "retries": 0}
+        effort = self.settings.model_dump(include={"chains", "draws", "target_accept"}) | {"retries": 0}
         settings = self.fit_settings.model_copy(update=effort)
         found = fit_together({n: target for n, (target, _) in sets.items()}, settings, self.seed, self.platform)
         ranks, troubled = np.full((len(sets), len(self.problem.slots)), np.nan), np.ones(len(sets), bool)
