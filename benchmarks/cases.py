@@ -47,8 +47,8 @@ def _fit(run: str) -> Case:
     contenders = [
         Contender("jaxpop", _call("jaxpop", "fit", run, seeded=True), repeats=3),
         Contender("NumPyro defaults", _call("numpyro", "fit", run, seeded=True), 8, 1),
-        Contender("Stan defaults", _call("stan", "fit", run, seeded=True, metric="diag_e"), 5, 1),
-        Contender("Stan, dense metric", _call("stan", "fit", run, seeded=True, metric="dense_e"), None, 1),
+        Contender("Stan defaults", _call("stan", "fit", run, seeded=True, metric="diag_e"), 5, 0),
+        Contender("Stan, dense metric", _call("stan", "fit", run, seeded=True, metric="dense_e"), None, 0),
     ]
     return Case(f"`{run}` fit, ESS per second", contenders, (0.05, 0))
 

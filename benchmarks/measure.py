@@ -18,7 +18,7 @@ def measure(contender: Contender) -> dict[str, object]:
         calls.append(
             {"wall": wall, "seconds": wall, "work": 1} | (found if isinstance(found, dict) else {"answer": found})
         )
-    best = max(calls[1:], key=lambda call: call["work"] / call["seconds"])
+    best = max(calls[1:] or calls, key=lambda call: call["work"] / call["seconds"])
     peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
     return best | {"first": calls[0]["wall"], "megabytes": peak / (2**20 if sys.platform == "darwin" else 2**10)}
 

@@ -1,0 +1,26 @@
+"""10⁹ Lake Erie members as a batch job and as a plain ensemble: `python -m benchmarks.billion`."""
+
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+
+
+def timed(*arguments: str) -> tuple[bytes, float]:
+    command = [sys.executable, "-m", "jaxpop", *arguments, "lake-erie", "--members", str(10**9), "--json"]
+    began = time.perf_counter()
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        subprocess.Popen([*command, "--out", folder], stdout=subprocess.PIPE) as process,
+    ):
+        answer, _ = process.communicate()
+    seconds = time.perf_counter() - began
+    print(f"{arguments[0]}: {seconds:.1f} s")
+    return answer, seconds
+
+
+if __name__ == "__main__":
+    (batched, slow), (plain, fast) = timed("batch"), timed("ensemble")
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**10
+    print(f"overhead {slow / fast - 1:+.1%}, peak {peak:.0f} MB, answers {'equal' if batched == plain else 'differ'}")
