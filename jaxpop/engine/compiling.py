@@ -16,19 +16,22 @@ from jaxpop.folders import cache_folder
 _CACHE_BYTES = 500 * 2**20
 _DISPATCHES_EACH_OPERATION = jax.__version_info__ < (0, 11)
 
-_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # spares most copies of the state in each step
+}
 if _DISPATCHES_EACH_OPERATION:  # neither the newer emitters nor library fusions can be part of one routine
     _OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 _JOINABLE = frozenset(
     """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp closed_call concatenate
     cond convert_element_type copy cos cumlogsumexp cummax cummin cumprod cumsum custom_jvp_call custom_vjp_call
-    digamma div dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge
-    gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg nextafter not or pad
-    population_count pow random_bits random_fold_in random_seed random_split random_unwrap random_wrap reduce_and
-    reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan scatter scatter-add
-    select_n shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tanh tile transpose unstack while xor""".split()  # noqa: SIM905
+    custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1
+    floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg nextafter
+    not or pad platform_index population_count pow random_bits random_fold_in random_seed random_split
+    random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev
+    round rsqrt scan scatter scatter-add select_n shift_left shift_right_arithmetic shift_right_logical sign sin
+    slice split sqrt square squeeze stack stop_gradient sub tanh tile transpose unstack while xor""".split()  # noqa: SIM905
 )
 
 
@@ -66,16 +69,17 @@ def _as_one_routine(function: Callable[..., Any], *args: Any, **options: Any) ->
         return read, function(*args, **options)
 
     read, found = routine(*args)
-    if set(_operations(routine.trace(*args).jaxpr.jaxpr)) <= _JOINABLE:
+    if {each.primitive.name for each in operations(routine.trace(*args).jaxpr.jaxpr)} <= _JOINABLE:
         read = set_xla_metadata(read, xla_cpu_small_call="true", inlineable="false")
     return read, found
 
 
-def _operations(jaxpr: Any) -> Iterator[str]:
+def operations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of a traced function, those inside its loops and calls included."""
     for equation in jaxpr.eqns:
-        yield equation.primitive.name
+        yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from _operations(inner)
+            yield from operations(inner)
 
 
 def use_compilation_cache() -> None:

@@ -6,17 +6,27 @@ rejection. Neither approximates by a normal law, and neither rounds the mean to 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
 from jaxpop.models.counts import log_binomial, log_poisson
 
 _LARGE_MEAN = 24.0
 _TERMS = 48
+
+
+class Hat(NamedTuple):
+    """Hörmann's constants. Most proposals fall under the `squeeze`, and are accepted without a logarithm."""
+
+    a: Array
+    b: Array
+    centre: Array
+    squeeze: Array
 
 
 def binomial(key: Array, n: ArrayLike, p: ArrayLike) -> Array:
@@ -41,7 +51,11 @@ def _binomial(key: Array, n: Array, chance: Array) -> Array:
     large = n * p > _LARGE_MEAN
     odds = p / (1 - p)
     few = _invert(key, ~large, jnp.exp(n * jnp.log1p(-p)), lambda k: (n - k) * odds * (1 / (k + 1)))
+    count = jnp.where(large, _where_wanted(_large_binomial, key, large, n, p), few)
+    return jnp.where(chance > 0.5, n - count, count)
 
+
+def _large_binomial(key: Array, wanted: Array, n: Array, p: Array) -> Array:
     sd = jnp.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * sd
     a = -0.0873 + 0.0248 * b + 0.01 * p
@@ -50,21 +64,32 @@ def _binomial(key: Array, n: Array, chance: Array) -> Array:
         below_mode = log_binomial(k, n, p) - log_binomial(jnp.floor((n + 1) * p), n, p)
         return jnp.where(k <= n, below_mode - jnp.log((2.83 + 5.1 / b) * sd), -jnp.inf)
 
-    count = jnp.where(large, _reject(key, large, a, b, n * p + 0.5, log_height), few)
-    return jnp.where(chance > 0.5, n - count, count)
+    return _reject(key, wanted, Hat(a, b, n * p + 0.5, 0.92 - 4.2 / b), log_height)
 
 
 def _poisson(key: Array, mean: Array) -> Array:
     large = mean > _LARGE_MEAN
     few = _invert(key, ~large, jnp.exp(-mean), lambda k: mean * (1 / (k + 1)))
+    return jnp.where(large, _where_wanted(_large_poisson, key, large, mean), few)
 
+
+def _large_poisson(key: Array, wanted: Array, mean: Array) -> Array:
     b = 0.931 + 2.53 * jnp.sqrt(mean)
     a = -0.059 + 0.02483 * b
 
     def log_height(k: Array) -> Array:
         return log_poisson(k, mean) - jnp.log(1.1239 + 1.1328 / (b - 3.4))
 
-    return jnp.where(large, _reject(key, large, a, b, mean + 0.43, log_height), few)
+    return _reject(key, wanted, Hat(a, b, mean + 0.43, 0.9277 - 3.6224 / (b - 2)), log_height)
+
+
+def _where_wanted(draw: Callable[..., Array], key: Array, wanted: Array, *law: Array) -> Array:
+    """On a CPU, members take turns at `draw`: none waits for the unluckiest, and those that need none skip it."""
+
+    def if_any(key: Array, wanted: Array, *law: Array) -> Array:
+        return lax.cond(wanted.any(), lambda: draw(key, wanted, *law), lambda: jnp.zeros(wanted.shape))
+
+    return lax.platform_dependent(key, wanted, *law, cpu=sequential_vmap(if_any), default=draw)
 
 
 def _invert(key: Array, wanted: Array, p_zero: Array, growth: Callable[[Any], Array]) -> Array:
@@ -89,17 +114,19 @@ def _invert(key: Array, wanted: Array, p_zero: Array, growth: Callable[[Any], Ar
     return jnp.where(beyond, lax.while_loop(lambda search: jnp.any(search[1] > 0), add_term, again)[0], count)
 
 
-def _reject(
-    key: Array, wanted: Array, a: Array, b: Array, centre: Array, log_height: Callable[[Array], Array]
-) -> Array:
+def _reject(key: Array, wanted: Array, hat: Hat, log_height: Callable[[Array], Array]) -> Array:
     """Propose from Hörmann's hat until every wanted element has a count. NaN marks those that have none."""
+    a, b, centre, squeeze = hat
 
     def propose(search: tuple[Array, Array]) -> tuple[Array, Array]:
         attempt, count = search
         u, v = jax.random.uniform(jax.random.fold_in(key, attempt), (2, *wanted.shape))
         edge = 0.5 - jnp.abs(u - 0.5)
         k = jnp.floor((2 * a / edge + b) * (u - 0.5) + centre)
-        accepted = (k >= 0) & (jnp.log(v / (a / edge**2 + b)) <= log_height(k))
+        sure = (edge >= 0.07) & (v <= squeeze)
+        accepted = lax.cond(
+            sure.all(), lambda: sure, lambda: (k >= 0) & (jnp.log(v / (a / edge**2 + b)) <= log_height(k))
+        )
         return attempt + 1, jnp.where(jnp.isnan(count) & accepted, k, count)
 
     def unfinished(search: tuple[Array, Array]) -> Array:

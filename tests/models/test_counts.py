@@ -41,17 +41,24 @@ def chi_square_p(sample, law):
     return stats.chisquare(observed[expected > 0], expected[expected > 0]).pvalue
 
 
+def by_member(draw):
+    """As an ensemble draws, each member from its own key. A CPU then takes another path than for one array."""
+    return jax.jit(lambda key, *law: jax.vmap(draw)(jax.random.split(key, DRAWS), *jnp.broadcast_arrays(*law)))
+
+
+@pytest.mark.parametrize("draw", [draw_binomial, by_member(binomial)], ids=["array", "members"])
 @pytest.mark.parametrize(
     ("n", "p"), [(10, 0.02), (80, 0.16), (80, 0.9), (48, 0.5), (50, 0.5), (1e4, 0.0023), (1e10, 0.3)]
 )
-def test_binomial_draws_are_exact(n, p):
-    sample = np.asarray(draw_binomial(root_key(1), jnp.full(DRAWS, n, float), p))
+def test_binomial_draws_are_exact(draw, n, p):
+    sample = np.asarray(draw(root_key(1), jnp.full(DRAWS, n, float), p))
     assert chi_square_p(sample, stats.binom(int(n), p)) > 1e-4
 
 
+@pytest.mark.parametrize("draw", [draw_poisson, by_member(poisson)], ids=["array", "members"])
 @pytest.mark.parametrize("mean", [0.05, 3, 23.9, 24.1, 500, 1e4, 1e10])
-def test_poisson_draws_are_exact_and_have_their_mean_as_variance(mean):
-    sample = np.asarray(draw_poisson(root_key(2), jnp.full(DRAWS, mean, float)))
+def test_poisson_draws_are_exact_and_have_their_mean_as_variance(draw, mean):
+    sample = np.asarray(draw(root_key(2), jnp.full(DRAWS, mean, float)))
     assert chi_square_p(sample, stats.poisson(mean)) > 1e-4
     assert sample.var() / mean == pytest.approx(1, abs=5 * np.sqrt((2 + 1 / mean) / DRAWS))
 
