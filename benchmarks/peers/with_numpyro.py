@@ -1,4 +1,7 @@
-"""The same fits written for NumPyro, at its defaults: four chains in turn, 1,000 + 1,000 draws, a diagonal metric."""
+"""The same fits written for NumPyro, at its defaults: four chains in turn, 1,000 + 1,000 draws, a diagonal metric.
+
+Chains start at the priors' medians. From NumPyro's random starts, those of `competition` stick and never agree.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -10,7 +13,7 @@ import numpyro
 import numpyro.distributions as dist
 from arviz_stats.base import array_stats
 from jax import Array, lax
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, init_to_median
 
 from benchmarks.peers import fit_data
 
@@ -64,7 +67,7 @@ def emigration(initial: Array, emigrants: Array) -> None:
 def _sampler(model: Callable[..., None]) -> MCMC:
     """Built once and given its data as arguments, which is how NumPyro reuses most of its compilation."""
     return MCMC(
-        NUTS(model),
+        NUTS(model, init_strategy=init_to_median),
         num_warmup=1000,
         num_samples=1000,
         num_chains=4,
