@@ -50,7 +50,7 @@ def add_notes(tree: xr.DataTree, notes: Iterable[Note]) -> None:
     tree.attrs["notes"] = json.dumps([*notes_of(tree), *notes])
 
 
-def tabular(frame: pd.DataFrame, dim: str | None = None) -> xr.Dataset:
+def tabular(frame: pd.DataFrame | Mapping[str, Any], dim: str | None = None) -> xr.Dataset:
     """A table as a group of a result. With `dim`, that column labels the rows."""
     columns = {str(name): _storable(frame[name]) for name in frame}
     coords = {dim: columns.pop(dim)} if dim else {}
@@ -58,9 +58,11 @@ def tabular(frame: pd.DataFrame, dim: str | None = None) -> xr.Dataset:
     return xr.Dataset(variables, coords, attrs={"table": 1})
 
 
-def _storable(column: pd.Series) -> np.ndarray:
-    values = column.to_numpy()
-    return np.array(column.fillna("").astype(str).tolist(), dtype=object) if values.dtype == object else values
+def _storable(column: Any) -> np.ndarray:
+    values = np.asarray(column)
+    if values.dtype.kind not in "OU":
+        return values
+    return np.array([str(cell) for cell in np.where(pd.isna(values), "", values)], dtype=object)
 
 
 def plain(value: Any) -> Any:

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from pydantic import Field
 
@@ -98,7 +97,7 @@ class Ensemble(Job):
             groups |= self._over_time()
         return record(
             "ensemble",
-            _answer(table.iloc[0], members, self.units[self.metrics[0]]),
+            _answer({name: column[0] for name, column in table.items()}, members, self.units[self.metrics[0]]),
             groups,
             [*_losses(table, members, failed), *notices("model", self.scenario.cautions(), "warning")],
             members=members,
@@ -113,7 +112,7 @@ class Ensemble(Job):
     def _probabilities(self, passed: np.ndarray, sound: int) -> xr.Dataset:
         share = passed / sound if sound else np.full(len(passed), np.nan)
         columns = {"probability": share, "se": np.sqrt(share * (1 - share) / max(sound, 1))}
-        return tabular(pd.DataFrame({"threshold": self.settings.thresholds} | columns), "threshold")
+        return tabular({"threshold": self.settings.thresholds} | columns, "threshold")
 
     def _kept(self, kept: np.ndarray) -> xr.Dataset:
         failed, metrics, parameters = np.split(kept, [1, 1 + len(self.metrics)], axis=1)
@@ -148,7 +147,7 @@ def _members(first: int, size: int, total: int) -> np.ndarray:
     return np.arange(first, min(first + size, total), dtype=np.uint32)
 
 
-def _answer(row: pd.Series, members: int, unit: str) -> str:
+def _answer(row: dict[str, Any], members: int, unit: str) -> str:
     if np.isnan(row["mean"]):
         return f"None of {members:,} members has a defined {row['metric']}."
     undefined = f"; it is undefined for {row['undefined']:,}" if row["undefined"] else ""
@@ -158,7 +157,7 @@ def _answer(row: pd.Series, members: int, unit: str) -> str:
     )
 
 
-def _losses(table: pd.DataFrame, members: int, failed: int) -> list[Note]:
+def _losses(table: dict[str, np.ndarray], members: int, failed: int) -> list[Note]:
     undefined = [
         f"{name} is undefined for {count:,} of {members:,} members, which never reached it. "
         "Its statistics describe the others; more steps may let more reach it."

@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-import pandas as pd
 import xarray as xr
 from jax import Array
 
@@ -42,7 +41,7 @@ def simulate(scenario: Scenario, metrics: tuple[str, ...], seed: int, timeline: 
     return record(
         "simulate",
         f"In a run of {scenario.steps:,} {model.time_unit}s, {', '.join(found)}.",
-        {"metrics": tabular(pd.DataFrame({"metric": metrics, "value": values}), "metric"), "trajectory": series},
+        {"metrics": tabular({"metric": metrics, "value": values}, "metric"), "trajectory": series},
         notices("model", problems, "warning") + notices("parameters", medians),
         failed=not outcome.finite,
         units=units,

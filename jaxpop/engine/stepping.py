@@ -54,11 +54,11 @@ def run_member(
         return lax.scan(advance, state, when)
 
     def advance_and_look(carry: tuple[Any, Array, dict[str, Any]], when: tuple[Array, Any]) -> tuple[Any, Any]:
-        state, finite, memory = carry
+        state, overflow, memory = carry
         state, _ = advance_unit(state, when)
         seen, t = model.observe(model.bind(values), state), (when[0][-1] + 1) / model.steps_per_unit
         memory = {name: f.update(memory[name], t.astype(float), pick(seen, f.series)) for name, f in folds.items()}
-        return (state, finite & _is_finite(model, state), memory), seen if record else {}
+        return (state, overflow + _overflow(model, state), memory), seen if record else {}
 
     p, end = model.bind(values), lead + scenario.steps
     schedule = jnp.arange(end * model.steps_per_unit), conditions
@@ -68,12 +68,12 @@ def run_member(
         state, _ = lax.scan(advance_unit, state, jax.tree.map(lambda x: x[:lead], schedule))
     first = model.observe(p, state)
     memory = {name: f.start(p, jnp.asarray(lead, float), pick(first, f.series)) for name, f in folds.items()}
-    (state, finite, memory), later = lax.scan(
-        advance_and_look, (state, _is_finite(model, state), memory), jax.tree.map(lambda x: x[lead:], schedule)
+    (state, overflow, memory), later = lax.scan(
+        advance_and_look, (state, _overflow(model, state), memory), jax.tree.map(lambda x: x[lead:], schedule)
     )
     last = model.observe(p, state)
     return Outcome(
-        finite,
+        overflow == 0,
         {name: f.finish(memory[name], jnp.asarray(end, float), pick(last, f.series)) for name, f in folds.items()},
         {name: jnp.append(first[name], series) for name, series in later.items()},
     )
@@ -106,8 +106,10 @@ def as_arrays(state: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float if isinstance(leaf, int) else None), state)
 
 
-def _is_finite(model: Model, state: Any) -> Array:
-    return jnp.isfinite(sum(model.abundance(state)))
+def _overflow(model: Model, state: Any) -> Array:
+    """0 while the abundances are finite, and else NaN. Adding these up is cheaper than keeping a flag."""
+    first, *others = model.abundance(state)
+    return 0.0 * sum(others, first)
 
 
 def conditions_of(model: Model, values: Mapping[str, Any], weather: Mapping[str, Any]) -> Any:

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array, lax
 
 from jaxpop.engine.compiling import kernel
@@ -98,28 +97,32 @@ def merge_summaries(a: Partial, b: Partial) -> Partial:
         }
 
 
-def histogram(summary: Partial, metrics: tuple[str, ...]) -> pd.DataFrame:
-    """How many members had each rounded value of each metric."""
+def _counted(summary: Partial) -> tuple[np.ndarray, np.ndarray]:
+    """The metric and the value that each count belongs to."""
     which, bins = np.divmod(summary["bins"], 2 * _SIDE)
     size = ((np.abs(bins - _SIDE) + _SMALLEST) << _DROPPED_BITS).view(np.float64)
-    value = np.clip(np.sign(bins - _SIDE) * size, summary["min"][which], summary["max"][which])
-    return pd.DataFrame({"metric": np.array(metrics)[which], "value": value, "members": summary["counts"]})
+    return which, np.clip(np.sign(bins - _SIDE) * size, summary["min"][which], summary["max"][which])
 
 
-def statistics(summary: Partial, metrics: tuple[str, ...], members: int) -> pd.DataFrame:
+def histogram(summary: Partial, metrics: tuple[str, ...]) -> dict[str, np.ndarray]:
+    """How many members had each rounded value of each metric."""
+    which, value = _counted(summary)
+    return {"metric": np.array(metrics, object)[which], "value": value, "members": summary["counts"]}
+
+
+def statistics(summary: Partial, metrics: tuple[str, ...], members: int) -> dict[str, np.ndarray]:
     """One row per metric, over the members for which it is defined."""
-    n, counted = summary["n"], histogram(summary, metrics)
+    n, (which, value) = summary["n"], _counted(summary)
     quantiles = np.full((len(metrics), 3), np.nan)
     for i in np.flatnonzero(n):
-        own = counted[counted["metric"] == metrics[i]]
-        ranks = np.searchsorted(own["members"].cumsum(), np.array([0.5, *INTERVAL]) * n[i])
-        quantiles[i] = own["value"].to_numpy()[ranks]
+        ranks = np.searchsorted(summary["counts"][which == i].cumsum(), np.array([0.5, *INTERVAL]) * n[i])
+        quantiles[i] = value[which == i][ranks]
     quantiles[np.abs(quantiles) > 1e57] = np.nan  # beyond the last bin
     sd = np.where(summary["min"] == summary["max"], 0, np.sqrt(summary["squares"] / np.maximum(n - 1, 1)))
     moments = {"mean": np.clip(summary["mean"], summary["min"], summary["max"]), "sd": sd}
     moments |= {"min": summary["min"], "max": summary["max"]}
-    return pd.DataFrame(
-        {"metric": metrics}
+    return (
+        {"metric": np.array(metrics, object)}
         | {name: np.where(n > 0, values, np.nan) for name, values in moments.items()}
         | dict(zip(("median", "low", "high"), quantiles.T, strict=True))
         | {"undefined": members - summary["failed"] - n}

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.engine.compiling import kernel
+from jaxpop.engine.compiling import kernel, operations
 from jaxpop.engine.hardware import current_device
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import Outcome, as_arrays, conditions_of, conditions_vary, run_member
 from jaxpop.engine.streams import root_key
-from jaxpop.models import Model
+from jaxpop.models import Model, Now
 
 _CPU_TILE_NUMBERS = 400  # of state; with the copies that a step makes, they stay in the first-level cache
 _GPU_MEMORY_SHARE = 0.25
@@ -29,10 +29,11 @@ class Block(NamedTuple):
 
 
 class Footprint(NamedTuple):
-    """The numbers that one member needs in each step, and holds over its whole run."""
+    """The numbers that one member needs in each step, holds over its whole run, and computes in that run."""
 
     per_step: int
     whole_run: int
+    work: int
 
 
 @dataclass(frozen=True)
@@ -49,10 +50,10 @@ class Tiling:
 
     @classmethod
     def plan(cls, scenario: Scenario, metrics: tuple[str, ...], seed: int, platform: str, **options: bool) -> "Tiling":
-        """Blocks take a CPU core some milliseconds. Their size never depends on how many cores there are."""
+        """Blocks take a CPU core some tens of milliseconds. Their size never depends on how many cores there are."""
         footprint = _footprint(scenario, options.get("record", False))
-        work = footprint.per_step * (scenario.lead + scenario.steps) * scenario.model.steps_per_unit
-        size = np.clip(2**27 / max(work, 20 * footprint.whole_run, 1), 64, 2**16) * (1 if platform == "cpu" else 64)
+        work = max(footprint.work, 320 * footprint.whole_run, 1)
+        size = np.clip(2**31 / work, 64, 2**17) * (1 if platform == "cpu" else 32)
         return cls(scenario, metrics, seed, _power_of_two(size), footprint, **options)
 
     def run(self, members: np.ndarray, given: Mapping[str, np.ndarray] | None = None) -> Block:
@@ -133,24 +134,29 @@ def run_block(
 
 def _footprint(scenario: Scenario, record: bool) -> Footprint:
     model, steps = scenario.model, scenario.lead + scenario.steps
-    state, series, per_day = _sizes(model)
+    state, series, per_day, work = _sizes(model)
     varying = conditions_vary(model, [*scenario.spreads, *scenario.draws])
-    return Footprint(state, steps * (per_day * varying + series * record))
+    return Footprint(state, steps * (per_day * varying + series * record), steps * model.steps_per_unit * work)
 
 
 @cache
 def _sizes(model: Model) -> tuple[int, ...]:
-    """How many real numbers the state, the series and one day's conditions have."""
+    """How many real numbers the state, the series and one day's conditions have, and one step computes."""
 
     def one_day() -> tuple[Any, Any, Any]:
         state = as_arrays(model.start(model.bind(), None, 1))
-        return (
-            state,
-            model.observe(model.bind(), state),
-            conditions_of(model, {}, dict.fromkeys(model.weather, np.ones(1))),
-        )
+        days = conditions_of(model, {}, dict.fromkeys(model.weather, np.ones(1)))
+        return state, model.observe(model.bind(), state), jax.tree.map(lambda x: x[0], days)
 
-    return tuple(sum(x.size for x in jax.tree.leaves(part) if x.dtype.kind == "f") for part in jax.eval_shape(one_day))
+    def step(state: Any, today: Any) -> Any:
+        return model.step(model.bind(), state, Now(jnp.zeros(()), jax.random.key(0), today))
+
+    def reals(arrays: Any) -> int:
+        return sum(x.size for x in jax.tree.leaves(arrays) if jnp.issubdtype(x.dtype, jnp.floating))
+
+    state, series, today = jax.eval_shape(one_day)
+    computed = [out.aval for each in operations(jax.make_jaxpr(step)(state, today).jaxpr) for out in each.outvars]
+    return tuple(map(reals, (state, series, today, computed)))
 
 
 def _power_of_two(at_most: float) -> int:

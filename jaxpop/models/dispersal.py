@@ -10,6 +10,7 @@ from jax import Array
 from jaxpop.models.contract import Model, Now, Response
 from jaxpop.models.draws import binomial, poisson
 from jaxpop.models.parameters import Parameter, Parameters
+from jaxpop.models.safe import at_most
 
 
 class State(NamedTuple):
@@ -61,7 +62,7 @@ class Dispersal(Model):
 
     def _rate(self, p: Parameters, density: Array) -> Array:
         if self.emigration == "dependent":
-            return jnp.minimum(density / p.A, 1)
+            return at_most(density / p.A, 1)
         if self.emigration == "independent":
             return p.alpha
         log_odds = jax.scipy.special.logit(jnp.clip(p.alpha, 1e-30, 1 - jnp.finfo(p.alpha.dtype).eps))

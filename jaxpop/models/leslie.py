@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.models.contract import Model, Now
 from jaxpop.models.metrics import Final, Lowest, Metric
 from jaxpop.models.parameters import Parameter, Parameters
 from jaxpop.models.presets import HORST, HORST_STAGES, by_label
+from jaxpop.models.safe import at_least, at_most
 
 State = tuple[Array, ...]
 """One scalar per stage, so that an ensemble's arithmetic runs along its members."""
@@ -71,7 +71,7 @@ class Leslie(Model):
         if self.survivorship == "constant":
             return p.survival[stage]
         line = p.intercept[stage] + p.slope[stage] * density
-        return jnp.clip(line, 0, 1) if self.survivorship == "linear" else jax.nn.sigmoid(line)
+        return at_most(at_least(line, 0), 1) if self.survivorship == "linear" else jax.nn.sigmoid(line)
 
     def with_abundance(self, state: State, abundance: Array) -> State:
         return tuple(abundance)

@@ -12,7 +12,7 @@ from jaxpop.models.events import draw_calendar, is_marked
 from jaxpop.models.metrics import Final, Metric, SettlesAbove
 from jaxpop.models.parameters import Parameter, Parameters
 from jaxpop.models.presets import KOLAR, KOLAR_EFFECTS
-from jaxpop.models.safe import non_negative, ratio
+from jaxpop.models.safe import at_least, non_negative, ratio
 
 
 class State(NamedTuple):
@@ -114,7 +114,7 @@ class Recovery(Model):
         """Table 1 as a difference equation. Predation removes numbers; hypoxia replaces a year's growth."""
         (focal, rival), dt = self._competitors(p), 1 / self.substeps
         toxicity = p.toxicity * jnp.maximum(1 - ratio(now.t, p.toxicity_years, otherwise=1.0), 0)
-        diet = jnp.where(state.focal > p.switch_density, jnp.maximum(state.diet, p.switch_start), state.diet)
+        diet = jnp.where(state.focal > p.switch_density, at_least(state.diet, p.switch_start), state.diet)
 
         gain = focal.change(state.focal, state.rival, toxicity) + p.immigration - p.predation * diet
         rival_gain = rival.change(state.rival, state.focal) - p.predation * (1 - diet)

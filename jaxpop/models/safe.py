@@ -10,6 +10,16 @@ def non_negative(x: Array) -> Array:
     return x - jnp.where(x < 0, x, 0)
 
 
+def at_least(x: Array, low: ArrayLike) -> Array:
+    """`max(x, low)` for a hot loop: cheaper than `jnp.maximum`, which passes on a NaN from `low` too."""
+    return jnp.where(x < low, low, x)
+
+
+def at_most(x: Array, high: ArrayLike) -> Array:
+    """`min(x, high)`, likewise. A NaN in `x` stays."""
+    return jnp.where(x > high, high, x)
+
+
 def ratio(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
     """`top / bottom` where `bottom` is positive."""
     positive = jnp.greater(bottom, 0)

@@ -29,7 +29,9 @@ def table_of(tree: xr.DataTree, name: str) -> pd.DataFrame:
     dims = next(iter(dataset.data_vars.values())).dims
     labels = [dim for dim in dims if dim not in ("row", "observation")]
     others = [coord for coord in dataset.coords if coord not in dims]
-    return dataset.to_dataframe(dims).reset_index()[[*labels, *others, *dataset.data_vars]]
+    sizes = {dim: dataset.sizes[dim] for dim in dims}
+    names = [*labels, *others, *dataset.data_vars]
+    return pd.DataFrame({name: dataset[name].variable.set_dims(sizes).values.ravel() for name in names})
 
 
 def tables_of(tree: xr.DataTree) -> dict[str, pd.DataFrame]:
@@ -40,10 +42,12 @@ def tables_of(tree: xr.DataTree) -> dict[str, pd.DataFrame]:
 def shown_tables(tree: xr.DataTree) -> dict[str, pd.DataFrame]:
     """Those that a person reads, without the columns that are empty."""
     tables = {name: table_of(tree, name) for name in _SHOWN if name in tree.children}
-    return {
-        name: table.loc[:, (table.notna() & (table != "")).any() | table.columns.isin(["value"])]
-        for name, table in tables.items()
-    }
+    return {name: table.loc[:, _filled(table) | (table.columns == "value")] for name, table in tables.items()}
+
+
+def _filled(table: pd.DataFrame) -> np.ndarray:
+    cells = table.to_numpy(object)
+    return (pd.notna(cells) & (cells != "")).any(axis=0)
 
 
 def cell_text(column: str, value: object) -> str:

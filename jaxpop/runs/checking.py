@@ -66,4 +66,4 @@ def _parameters(model: Model, values: dict[str, object]) -> xr.Dataset:
     declared = [known.get(name) or known.get(name.split("[")[0]) for name in values]
     columns = {"parameter": list(values), "value": [as_text(value) for value in values.values()]}
     about = {name: [getattr(each, name, "") for each in declared] for name in ("unit", "meaning")}
-    return tabular(pd.DataFrame(columns | about), "parameter")
+    return tabular(columns | about, "parameter")

@@ -58,7 +58,7 @@ def test_tiles_follow_the_memory_of_a_gpu():
     small, large = (
         SimpleNamespace(platform="gpu", memory_stats=lambda gb=gb: {"bytes_limit": gb * 2**30}) for gb in (4, 32)
     )
-    footprint = Footprint(per_step=200, whole_run=50_000)
+    footprint = Footprint(per_step=200, whole_run=50_000, work=10**6)
     assert tile_size(footprint, large) == 8 * tile_size(footprint, small)
     assert tile_size(footprint, small) * 50_000 * 8 < 2**30
 

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -57,7 +58,7 @@ def test_quantiles_keep_their_stated_error_for_any_values(values):
         halves = [
             summaries.summarise({"x": np.array(half)}, np.ones(8, bool), 8, []) for half in (values[:8], values[8:])
         ]
-    row = summaries.statistics(summaries.merge_summaries(*halves), ("x",), 16).iloc[0]
+    row = pd.DataFrame(summaries.statistics(summaries.merge_summaries(*halves), ("x",), 16)).iloc[0]
     exact = np.quantile(values, [0.5, 0.025, 0.975], method="inverted_cdf")
     np.testing.assert_allclose(
         row[["median", "low", "high"]].astype(float), exact, rtol=summaries.QUANTILE_ERROR, atol=1e-19
