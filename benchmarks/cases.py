@@ -46,17 +46,19 @@ def _ensemble(title: str, run: str, model: str, members: int, targets: dict[str,
 def _fit(run: str) -> Case:
     contenders = [
         Contender("jaxpop", _call("jaxpop", "fit", run, seeded=True), repeats=3),
-        Contender("NumPyro defaults", _call("numpyro", "fit", run, seeded=True), 8, 1),
+        Contender("NumPyro defaults", _call("numpyro", "fit", run, seeded=True), 8, 0),
+        Contender("NumPyro under `jax.jit`", _call("numpyro", "fit", run, seeded=True, jit=True), None, 1),
         Contender("Stan defaults", _call("stan", "fit", run, seeded=True, metric="diag_e"), 5, 0),
         Contender("Stan, dense metric", _call("stan", "fit", run, seeded=True, metric="dense_e"), None, 0),
     ]
     return Case(f"`{run}` fit, ESS per second", contenders, (0.05, 0))
 
 
-def _sites(module: str, count: int) -> Callable[[int], Any]:
+def _sites(module: str, count: int, **options: bool) -> Callable[[int], Any]:
     initial = np.repeat([10, 20, 40, 80], 3)
     emigrants = np.random.default_rng(0).binomial(initial, initial / 200, (1000, len(initial)))[:count]
-    return lambda seed: {"answer": _call(module, "emigration_fits", initial, emigrants)(seed)[:10], "work": count}
+    fits = _call(module, "emigration_fits", initial, emigrants, **options)
+    return lambda seed: {"answer": fits(seed)[:3], "work": count}
 
 
 def _tenfold(title: str, call: Callable[[int], Callable[[int], Any]], repeats: int = 5) -> Case:
@@ -123,7 +125,8 @@ CASES = {
         "1,000 emigration fits, fits per second",
         [
             Contender("jaxpop", _sites("jaxpop", 1000), repeats=1),
-            Contender("NumPyro loop, timed on 10", _sites("numpyro", 10), 50, 1),
+            Contender("NumPyro loop, timed on 3", _sites("numpyro", 3), 50, 1),
+            Contender("the loop under `jax.jit`, timed on 100", _sites("numpyro", 100, jit=True), None, 1),
         ],
         (0.02, 0),
     ),

@@ -5,6 +5,7 @@ Chains start at the priors' medians. From NumPyro's random starts, those of `com
 
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -64,23 +65,24 @@ def emigration(initial: Array, emigrants: Array) -> None:
 
 
 @cache
-def _sampler(model: Callable[..., None]) -> MCMC:
-    """Built once and given its data as arguments, which is how NumPyro reuses most of its compilation."""
-    return MCMC(
-        NUTS(model, init_strategy=init_to_median),
-        num_warmup=1000,
-        num_samples=1000,
-        num_chains=4,
-        chain_method="sequential",
-        progress_bar=False,
-        jit_model_args=True,
-    )
+def _sampler(model: Callable[..., None], jit: bool) -> Callable[..., dict[str, Array]]:
+    """`MCMC.run` compiles anew for each chain of each fit, unless the whole of it is put under `jax.jit`."""
+
+    def sample(key: Array, *data: Any) -> dict[str, Array]:
+        nuts = NUTS(model, init_strategy=init_to_median)
+        mcmc = MCMC(
+            nuts, num_warmup=1000, num_samples=1000, num_chains=4, chain_method="sequential", progress_bar=False
+        )
+        mcmc.run(key, *data)
+        return mcmc.get_samples(group_by_chain=True)
+
+    return jax.jit(sample) if jit else sample
 
 
-def fit(run: str, seed: int) -> dict[str, object]:
-    sampler = _sampler({"season": season, "competition": competition}[run])
-    sampler.run(jax.random.key(seed), jax.tree.map(jnp.asarray, getattr(fit_data, run)()))
-    draws = {name: np.asarray(x).reshape(4, 1000, -1) for name, x in sampler.get_samples(group_by_chain=True).items()}
+def fit(run: str, seed: int, jit: bool = False) -> dict[str, object]:
+    sample = _sampler({"season": season, "competition": competition}[run], jit)
+    found = sample(jax.random.key(seed), jax.tree.map(jnp.asarray, getattr(fit_data, run)()))
+    draws = {name: np.asarray(x).reshape(4, 1000, -1) for name, x in found.items()}
     ess = array_stats.ess(np.moveaxis(np.concatenate(list(draws.values()), axis=-1), -1, 0)).min()
     return {
         "answer": [np.median(draws[name][..., 0]) for name in ("k_max" if run == "season" else "K", "extra_cv")],
@@ -88,11 +90,10 @@ def fit(run: str, seed: int) -> dict[str, object]:
     }
 
 
-def emigration_fits(initial: np.ndarray, emigrants: np.ndarray) -> list[float]:
+def emigration_fits(initial: np.ndarray, emigrants: np.ndarray, jit: bool = False) -> list[float]:
     """One fit after another, each with its diagnostics. The answer is the posterior means."""
     means = []
     for i, counts in enumerate(emigrants):
-        _sampler(emigration).run(jax.random.key(i), initial, counts)
-        draws = np.asarray(_sampler(emigration).get_samples(group_by_chain=True)["A"])
+        draws = np.asarray(_sampler(emigration, jit)(jax.random.key(i), initial, counts)["A"])
         means.append((draws.mean(), array_stats.ess(draws), array_stats.rhat(draws))[0])
     return means
