@@ -5,8 +5,10 @@ shows as noise in the likelihood. Here every term is small, as in the saddle-poi
 the other laws are ratios of Poisson probabilities.
 """
 
+import math
+
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpop.models.safe import log_or_zero, ratio
 
@@ -15,21 +17,19 @@ _SHIFT = 8
 
 def _at_own_mean(k: Array) -> Array:
     """`k log k − k − log k!`, by Stirling's series at `k + 8`, where it is good to 10⁻¹²."""
-    z = k + _SHIFT
-    w = 1 / (z * z)
-    series = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w / 1188)))) / z
-    rising = jnp.ones_like(z)
-    for i in range(1, _SHIFT):
-        rising *= (k + i) / z
+    inverse = 1 / (k + _SHIFT)
+    w = inverse**2
+    series = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w / 1188)))) * inverse
+    rising = math.prod(1 - i * inverse for i in range(1, _SHIFT))
     power = -k * jnp.log1p(ratio(_SHIFT, k))
-    return power + _SHIFT + jnp.log(rising / jnp.sqrt(2 * jnp.pi * z)) - series
+    return power + _SHIFT + jnp.log(rising * jnp.sqrt(inverse / (2 * jnp.pi))) - series
 
 
 def _shortfall(k: Array, mean: Array) -> Array:
     """`k log(mean / k) − (mean − k)`: how much less likely `k` is under `mean` than under its own mean."""
-    excess = ratio(mean - k, k)
-    near = excess > -0.5
-    log_ratio = jnp.where(near, jnp.log1p(jnp.where(near, excess, 0)), log_or_zero(ratio(mean, k)))
+    times, excess = ratio(mean, k), ratio(mean - k, k)
+    rounded_off = jnp.where(jnp.abs(excess) < 0.5, excess - (times - 1), 0)  # as exact as log1p, where that matters
+    log_ratio = log_or_zero(times) + lax.stop_gradient(rounded_off)
     return jnp.where((k > 0) & (mean <= 0), -jnp.inf, k * log_ratio - (mean - k))
 
 
@@ -39,10 +39,8 @@ def log_poisson(k: Array, mean: Array) -> Array:
 
 
 def _log_split(a: Array, b: Array, mean_a: Array, mean_b: Array) -> Array:
-    """log P(a and b | their sum) for two Poisson counts. One stacked formula compiles faster than three."""
-    a, b, mean_a, mean_b = jnp.broadcast_arrays(a, b, mean_a, mean_b)
-    first, second, both = log_poisson(jnp.stack([a, b, a + b]), jnp.stack([mean_a, mean_b, a + b]))
-    return first + second - both
+    """log P(a and b | their sum) for two Poisson counts."""
+    return log_poisson(a, mean_a) + log_poisson(b, mean_b) - _at_own_mean(a + b)
 
 
 def log_binomial(k: Array, n: Array, p: Array) -> Array:
