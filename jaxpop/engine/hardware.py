@@ -61,6 +61,15 @@ def computing_on(device: Any) -> Iterator[None]:
         _device.reset(token)
 
 
+@contextmanager
+def meanwhile(work: Callable[[], None]) -> Iterator[None]:
+    """Do `work` in another thread while the block runs, and then wait for it."""
+    with ThreadPoolExecutor(1) as pool:
+        done = pool.submit(computing_on(current_device())(work))
+        yield
+    done.result()
+
+
 def in_parallel(work: Callable[[Item], Answer], items: Iterable[Item], platform: str) -> Iterator[Answer]:
     """`map(work, items)` on every core or device. Only a few answers wait at a time, so memory is flat."""
     available = devices(platform)

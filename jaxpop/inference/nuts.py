@@ -16,7 +16,7 @@ from jaxpop.engine.hardware import in_parallel
 from jaxpop.engine.jobs import report_progress
 from jaxpop.engine.streams import root_key
 from jaxpop.inference.lanes import over_lanes, stack, take
-from jaxpop.inference.metric import corrected_axes
+from jaxpop.inference.metric import corrected_axes, first_axes
 from jaxpop.inference.starts import Spot
 from jaxpop.inference.target import Target
 
@@ -89,6 +89,13 @@ def advance(chains: Chain, leg: Array, length: Array, tuning: Array, *, vectoris
         return Spot(point(state.z), state.potential_energy, state.z_grad), state.adapt_state.step_size, draws
 
     return over_lanes(one, vectorised, chains)
+
+
+def rehearse(target: Target) -> None:
+    """Compile the kernel for one CPU chain of this target, by running it for no iterations."""
+    zero = np.zeros(target.size)
+    chain = Chain(target, Spot(zero, 0.0, zero), first_axes(np.diag(zero)), np.zeros(3, np.uint32), 0.9)
+    advance(stack([chain]), 0, 0, True, vectorised=False)
 
 
 def sample(data_sets: Sequence[Sequence[Chain]], warmup: int, draws: int, platform: str, together: bool) -> Draws:

@@ -1,10 +1,13 @@
 """From posterior densities to draws: find starts, run NUTS, and try harder where that was not enough."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxpop.engine.hardware import meanwhile
 from jaxpop.engine.jobs import report_progress
 from jaxpop.inference import nuts, starts
 from jaxpop.inference.convergence import Summary, separated, summarise
@@ -49,7 +52,8 @@ def posteriors(
 ) -> list[Posterior | None]:
     """Sample targets of one shape, each with the random stream of its number. None marks a hopeless one."""
     together = len(targets) > 1 or platform != "cpu"
-    ends, hessians = survey(targets, numbers, seed, platform != "cpu")
+    with nullcontext() if together else meanwhile(partial(nuts.rehearse, targets[0])):
+        ends, hessians = survey(targets, numbers, seed, platform != "cpu")
 
     def chains_of(i: int, attempt: int, target_accept: float) -> list[Chain]:
         own, axes = take(ends, i), first_axes(hessians[i])
