@@ -128,10 +128,15 @@ def _ends(problem: Problem, fitted: Evaluation, shape: tuple[int, ...]) -> dict[
 
 
 def _cautions(problem: Problem, high: np.ndarray) -> list[str]:
-    """What the model says about the upper end of each interval."""
+    """What the model says about the upper end of each interval, and what of it the fit left out."""
+    if problem.layout.name != "series":
+        return []
     model = problem.target.design.model
     values = {name: float(high[slots].max()) for name, slots in problem.sources.items()}
-    return model.cautions(model.bind(problem.target.fixed | values)) if problem.layout.name == "series" else []
+    p = model.bind(problem.target.fixed | values)
+    cure = 'Turn it off, or let process = "state-space" stand in for it.'
+    left_out = [f"The fit leaves out {what}. {cure}" for what in [model.randomness(p)] if what]
+    return model.cautions(p) + left_out
 
 
 def _effort_notes(posterior: Posterior, settings: FitSettings) -> list[Note]:

@@ -125,6 +125,10 @@ class Model(ABC):
         """In plain words, why results at these (concrete) values might mislead."""
         return []
 
+    def randomness(self, p: Parameters) -> str:
+        """What is random at these (concrete) values, if anything. A fit says that it leaves this out."""
+        return ""
+
     def bind(self, values: Mapping[str, Any] | None = None) -> Parameters:
         """The `p` of these values, given by full name (`"slope[egg]"`); the others keep their defaults."""
         return Parameters(self.parameters(), {} if values is None else values)

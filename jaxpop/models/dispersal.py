@@ -94,5 +94,8 @@ class Dispersal(Model):
         observation = "poisson" if self.noise == "poisson" else "binomial"
         return {"emigration": Response("emigrants", inputs, emigrants, observation, trials="initial")}
 
+    def randomness(self, p: Parameters) -> str:
+        return "" if self.noise == "expected" else f"the {self.noise} noise in the number that leaves"
+
     def for_labels(self, labels: tuple[str, ...]) -> Self:
         return self if labels == self.labels else replace(self, species=labels)

@@ -171,6 +171,9 @@ class Recovery(Model):
     def for_labels(self, labels: tuple[str, ...]) -> Self:
         return self if not self.species and set(labels) <= set(self.labels) else replace(self, species=labels)
 
+    def randomness(self, p: Parameters) -> str:
+        return "the timing and the losses of hypoxia" if p.hypoxia_events > 0 else ""
+
     def cautions(self, p: Parameters) -> list[str]:
         rates = (float(species.r) / self.substeps for species in self._competitors(p))
         return [

@@ -197,6 +197,20 @@ def test_a_forecast_keeps_fractional_time_and_absent_species():
         jaxpop.predict(result, substeps=1)
 
 
+def test_a_fit_warns_of_growth_near_instability_and_of_events_that_it_leaves_out():
+    count = [10.0]
+    for _ in range(9):
+        count.append(count[-1] * (1 + 1.8 * (1 - count[-1] / 5000)))
+    data = {"time": range(10), "species": ["a"] * 10, "count": np.round(count)}
+
+    def warnings(**changes):
+        notes = jaxpop.fit("competition", data, method="laplace", **changes).to_json()["notes"]
+        return " ".join(note["text"] for note in notes if note["topic"] == "model")
+
+    assert "raise substeps" in warnings() and "hypoxia" not in warnings()
+    assert "leaves out the timing and the losses of hypoxia" in warnings(hypoxia_events=2)
+
+
 def test_horsts_slopes_under_both_readings():
     latent, regression = jaxpop.fit("survivorship"), jaxpop.fit("survivorship", process="one-step")
     assert latent.converged
