@@ -73,7 +73,7 @@ def lake_erie() -> list[str]:
         "the 1997 model, r from 0.3 to 1.2": jaxpop.ensemble("lake-erie", members=20_000),
     }
     with styled():
-        figure, [ax] = panels(["Hexagenia in western Lake Erie: medians and 95% bands"])
+        figure, [ax] = panels(["Hexagenia: medians and 95% bands"])
         for (name, run), colour in zip(runs.items(), (BLUE, ORANGE), strict=True):
             band = run["bands"].to_dataset().sel(series="Hexagenia").isel(time=slice(56))
             ax.fill_between(1990 + np.arange(56), band["low"], band["high"], color=colour, alpha=0.3, linewidth=0)
