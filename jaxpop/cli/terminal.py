@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 NOT_CONVERGED = 3
-_MOST_ROWS = 250
+_MOST_ROWS = 400
 _LEFT_OUT = ("ess_tail", "prior")  # the terminal is narrow; the CSV and the page have them
 
 
