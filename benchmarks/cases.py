@@ -72,11 +72,8 @@ def _tenfold(title: str, call: Callable[[int], Callable[[int], Any]], repeats: i
 def _command(limit: float, *arguments: str) -> Case:
     def run(seed: int) -> list[float]:
         environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
-        return [
-            subprocess.run(
-                [sys.executable, "-m", "jaxpop", *arguments], capture_output=True, env=environment
-            ).returncode
-        ]
+        command = [sys.executable, "-m", "jaxpop", *arguments]
+        return [subprocess.run(command, capture_output=True, env=environment).returncode]
 
     limit_row = Contender(f"a limit of {limit} s", lambda seed: {"answer": [0], "seconds": limit}, 1, 1)
     return Case(f"`jaxpop {' '.join(arguments)}`", [Contender("jaxpop", run), limit_row])

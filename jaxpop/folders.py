@@ -29,7 +29,10 @@ def writing(path: Path, replace: bool = True) -> Iterator[Path]:
             yield scratch
             with scratch.open("rb+") as file:
                 os.fsync(file.fileno())
-            scratch.replace(path) if replace else _link(scratch, path)
+            if replace:
+                scratch.replace(path)
+            else:
+                _link(scratch, path)
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:

@@ -36,10 +36,8 @@ def season(data: dict[str, Array]) -> None:
         (young, adults), (staying, entering, eggs, daily_survival) = state, day
         laid = fertility * eggs * jnp.maximum(1 - (young[1].sum() + adults) / k_max, 0) * adults
         hatched, matured = (young * (1 - staying)).sum(axis=1)
-        young, adults = (
-            young * staying + jnp.stack([laid, hatched])[:, None] * entering,
-            daily_survival * adults + matured,
-        )
+        young = young * staying + jnp.stack([laid, hatched])[:, None] * entering
+        adults = daily_survival * adults + matured
         return (young, adults), jnp.append(young.sum(axis=1), adults)
 
     days = data["staying"], data["entering"], data["eggs"], survival[data["hot"]]

@@ -67,9 +67,8 @@ def count_rejections(experiment: Experiment, seed: Array, block: Array, runs: Ar
                 ),
             )
 
-        return lax.fori_loop(
-            0, replicates, add_replicate, (jnp.zeros((len(x), 2, _TILE)), jnp.zeros((2, _TILE)), rejected)
-        )[2]
+        nothing_yet = jnp.zeros((len(x), 2, _TILE)), jnp.zeros((2, _TILE)), rejected
+        return lax.fori_loop(0, replicates, add_replicate, nothing_yet)[2]
 
     return lax.fori_loop(0, (runs + _TILE - 1) // _TILE, add_tile, jnp.zeros((MOST_REPLICATES, len(TESTS), 2), int))
 

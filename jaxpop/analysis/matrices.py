@@ -82,7 +82,7 @@ def _labelled(data: Any) -> xr.DataArray:
 
 def _notes(found: Eigen) -> list[str]:
     alive, simple = found.growth > 0, np.isfinite(found.sensitivity).all(axis=(1, 2))
-    cases = [
+    cases: list[tuple[Any, str]] = [
         (~alive, "λ is 0: no stage leads back to itself (there is no fecundity), so nothing else is defined."),
         (alive & ~simple, "λ is a repeated root, so its sensitivities are not defined."),
         (

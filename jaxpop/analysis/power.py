@@ -18,7 +18,7 @@ from jaxpop.engine.jobs import counted
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import as_arrays, conditions_of, one_time_unit
 from jaxpop.errors import InputError, listed, unknown
-from jaxpop.record import Note, notices, record, tabular
+from jaxpop.record import Note, record, tabular
 from jaxpop.settings import Settings, Several
 
 _CURVE_RUNS, _SEARCH_RUNS = 5_000, 100_000
@@ -90,16 +90,16 @@ class Power:
             counts = (f"over {MOST_REPLICATES}" if np.isnan(n) else f"{n:.0f}" for n in needed)
             answer += f" A power of {settings.wanted:g} takes {listed(counts)} replicates."
             curve = curve[: max(int(1.5 * np.nanmax([*needed, settings.replicates])), 10)]
-        flat = ["The model's rate is the same at all these densities, so there is no effect to detect."] * bool(
-            np.ptp(share) < 1e-12
-        )
+        if np.ptp(share) < 1e-12:
+            flat = "The model's rate is the same at all these densities, so there is no effect to detect."
+            notes.append(Note("warning", "effect", flat))
         by_replicates = {name: (("replicates", "test"), curve[..., i]) for i, name in enumerate(("power", "size"))}
         coords = {"replicates": np.arange(len(curve)) + 1, "test": list(TESTS)}
         return record(
             "power",
             answer,
             {"tests": tabular(table, "test"), "curve": xr.Dataset(by_replicates, coords, attrs={"table": 1})},
-            notes + notices("effect", flat, "warning"),
+            notes,
             **settings.model_dump() | {"noise": noise, "label": label, "densities": density},
             shares=share,
             values=self.scenario.at_centre().described(),
@@ -124,17 +124,12 @@ class Power:
         """The share of runs that reject, by replicates, test and hypothesis."""
 
         def block(i: int) -> np.ndarray:
-            return np.asarray(
-                count_rejections(experiment, np.uint32(self.seed), i, min(runs - i * BLOCK, BLOCK), replicates)
-            )
+            size = min(runs - i * BLOCK, BLOCK)
+            return np.asarray(count_rejections(experiment, np.uint32(self.seed), i, size, replicates))
 
         blocks = range(-(-runs // BLOCK))
-        return (
-            np.asarray(sum(counted(in_parallel(block, blocks, self.platform), "Simulating experiments", len(blocks))))[
-                :replicates
-            ]
-            / runs
-        )
+        rejections = counted(in_parallel(block, blocks, self.platform), "Simulating experiments", len(blocks))
+        return np.asarray(sum(rejections))[:replicates] / runs
 
     def _curve(self, experiment: Experiment) -> np.ndarray:
         """Power against replicates; where one is wanted, far enough to reach it, and with more runs."""

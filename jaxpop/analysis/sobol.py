@@ -99,25 +99,21 @@ class Sobol(Job):
             for end, values in ends.items()
         }
         table = pd.DataFrame({"parameter": self.names} | columns).sort_values("total", ascending=False)
-        noise, top = (
-            dict(zip(("share", "low", "high"), (values[-1] for values in ends.values()), strict=True)),
-            table.iloc[0],
-        )
+        noise = dict(zip(("share", "low", "high"), (values[-1] for values in ends.values()), strict=True))
+        top = table.iloc[0]
         answer = (
             f"{top['parameter']} matters most to {study.metric}: {top['first']:.0%} of its variance alone, and "
             f"{top['total']:.0%} with interactions."
-            + f" The model's own noise makes {noise['share']:.0%}."
-            * bool(noise["share"])
         )
-        wide = [Note("note", "precision", "Some intervals are wider than ±0.05; raise samples.")] * bool(
-            np.any(margin > 0.05)
-        )
+        if noise["share"]:
+            answer += f" The model's own noise makes {noise['share']:.0%}."
+        wide = Note("note", "precision", "Some intervals are wider than ±0.05; raise samples.")
         return study.result(
             "sobol",
             answer if varies else f"{study.metric} is the same in every run, so it has no indices.",
             table,
             total["tally"].sum(axis=0),
-            wide,
+            [wide] if np.any(margin > 0.05) else [],
             samples=self.pieces * self.size,
             noise=noise,
             variance=variance[0, 0],

@@ -77,13 +77,14 @@ class Study:
         self, method: str, answer: str, table: pd.DataFrame, tally: np.ndarray, notes: list[Note], **facts: Any
     ) -> xr.DataTree:
         runs, undefined, failed = map(int, tally)
-        losses = [
-            f"{self.metric} was never reached in {undefined:,} of {runs:,} runs; these undefined runs count as "
-            f"{self.never}, one step past the end. More steps may let them reach it."
-        ] * bool(undefined)
-        losses += [
-            f"{failed:,} of {runs:,} runs overflowed or had no value; the samples they belong to are left out."
-        ] * bool(failed)
+        losses = []
+        if undefined:
+            losses.append(
+                f"{self.metric} was never reached in {undefined:,} of {runs:,} runs; these undefined runs count as "
+                f"{self.never}, one step past the end. More steps may let them reach it."
+            )
+        if failed:
+            losses.append(f"{failed:,} of {runs:,} runs overflowed or had no value; their samples are left out.")
         return record(
             "sensitivity",
             answer,

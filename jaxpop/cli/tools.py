@@ -37,9 +37,10 @@ def analyze(
         changes = {"data": data, "data.columns": pairs("column", column) or None} | values(set)
         return deliver(lambda: run_analysis(name, run, changes), output)
     about = {key: str(each.function.__doc__).splitlines()[0] for key, each in ANALYSES.items()}
-    print_json({"analyses": about}) if output.json else print_rows(
-        ["analysis", "gives"], [list(row) for row in about.items()]
-    )
+    if output.json:
+        print_json({"analyses": about})
+    else:
+        print_rows(["analysis", "gives"], [list(row) for row in about.items()])
     return 0
 
 
@@ -75,10 +76,9 @@ def report(result: Path, /, *, output: Output = TO_TERMINAL) -> int:
     kept = write_views(tree, beside, output.format_list, output.force)
     show(tree, output.json)
     if not output.json:
-        say(
-            f"{len(kept)} files were there already and are left as they are; --force writes them anew. " * bool(kept)
-            + f"Open {beside / PAGE}"
-        )
+        if kept:
+            say(f"{len(kept)} files were there already and are left as they are; --force writes them anew.")
+        say(f"Open {beside / PAGE}")
     return 0
 
 
@@ -88,8 +88,10 @@ def list_(*, json: AsJson = False) -> None:
     from jaxpop.runs.bundled import catalogue
 
     runs = catalogue()
-    rows = [[name, *about.values()] for name, about in runs.items()]
-    print_json({"runs": runs}) if json else print_rows(["run", *next(iter(runs.values()))], rows)
+    if json:
+        print_json({"runs": runs})
+    else:
+        print_rows(["run", *next(iter(runs.values()))], [[name, *about.values()] for name, about in runs.items()])
 
 
 def new(run: str, folder: Path, /, *, force: bool = False, json: AsJson = False) -> None:
@@ -104,9 +106,10 @@ def new(run: str, folder: Path, /, *, force: bool = False, json: AsJson = False)
     from jaxpop.runs.bundled import copy_run
 
     files = [str(path) for path in copy_run(run, folder, force)]
-    print_json({"files": files}) if json else say(
-        f"Wrote {', '.join(files)}. Edit them, then try: jaxpop check {files[0]}"
-    )
+    if json:
+        print_json({"files": files})
+    else:
+        say(f"Wrote {', '.join(files)}. Edit them, then try: jaxpop check {files[0]}")
 
 
 def devices(*, json: AsJson = False) -> None:

@@ -134,22 +134,18 @@ def _cautions(problem: Problem, high: np.ndarray) -> list[str]:
     model = problem.target.design.model
     values = {name: float(high[slots].max()) for name, slots in problem.sources.items()}
     p = model.bind(problem.target.fixed | values)
-    cure = 'Turn it off, or let process = "state-space" stand in for it.'
-    left_out = [f"The fit leaves out {what}. {cure}" for what in [model.randomness(p)] if what]
-    return model.cautions(p) + left_out
+    if left_out := model.randomness(p):
+        cure = 'Turn that off, or let process = "state-space" stand in for it.'
+        return [*model.cautions(p), f"The fit leaves out {left_out}. {cure}"]
+    return model.cautions(p)
 
 
 def _effort_notes(posterior: Posterior, settings: FitSettings) -> list[Note]:
     draws, accept = posterior.effort
     if settings.method != "nuts" or posterior.effort == (settings.draws or DRAWS, settings.target_accept):
         return []
-    return [
-        Note(
-            "note",
-            "sampler",
-            f"A first try fell short, so this fit used {draws} draws and target_accept = {accept:.3g}.",
-        )
-    ]
+    text = f"A first try fell short, so this fit used {draws} draws and target_accept = {accept:.3g}."
+    return [Note("note", "sampler", text)]
 
 
 def _answer(table: pd.DataFrame) -> str:

@@ -46,11 +46,10 @@ def _one_shape(targets: list[Target]) -> list[Target]:
 
     def common(*leaves: np.ndarray) -> list[np.ndarray]:
         sizes = np.array([np.shape(leaf) for leaf in leaves], int)
-        if (sizes == sizes[0]).all():
+        equal = (sizes == sizes[0]).all(axis=0)
+        if equal.all():
             return list(leaves)
-        shape = np.where((sizes == sizes[0]).all(axis=0), sizes[0], 2 ** np.ceil(np.log2(sizes.max(axis=0)))).astype(
-            int
-        )
+        shape = np.where(equal, sizes[0], 2 ** np.ceil(np.log2(sizes.max(axis=0)))).astype(int)
         return [np.pad(leaf, [(0, extra) for extra in shape - np.shape(leaf)], "edge") for leaf in leaves]
 
     columns = [common(*leaves) for leaves in zip(*map(jax.tree.leaves, targets), strict=True)]

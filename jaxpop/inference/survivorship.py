@@ -26,6 +26,8 @@ from jaxpop.models import Model, Now, Parameter, Parameters
 from jaxpop.models.presets import HORST_STAGES
 from jaxpop.table import Column, Table
 
+Pair = tuple[Array, Array]
+
 COLUMNS = [
     Column("year", "label"),
     Column("stage", "label"),
@@ -103,16 +105,16 @@ class LatentCohorts(Design):
         precision = jnp.where(rows.scored, 1 / (variance() + 1e-30), 0)
         cells = [jnp.zeros(draws.shape).at[rows.unit, rows.label].add(x) for x in (rows.value * rows.scored, precision)]
 
-        def cohort(values: Mapping[str, Array], draws: Array, seen: Array, precision: Array) -> tuple[Array, Array]:
-            def next_stage(expected: tuple[Array, Array], stage: Array) -> tuple[tuple[Array, Array], Array]:
+        def cohort(values: Mapping[str, Array], draws: Array, seen: Array, precision: Array) -> Pair:
+            def next_stage(expected: Pair, stage: Array) -> tuple[Pair, Pair]:
                 mean, sd = expected
                 noise, log_density = innovation(draws[stage], sd, seen[stage] - mean, precision[stage])
                 density = mean + sd * noise
                 survivors = _survivors(self.model, self.model.bind(values), stage, density)
-                return (survivors, values["process_sd"] * density), jnp.stack([density, log_density])
+                return (survivors, values["process_sd"] * density), (density, log_density)
 
             first = values["first_mean"], values["first_sd"]
-            return tuple(lax.scan(next_stage, first, jnp.arange(len(draws)))[1].T)
+            return lax.scan(next_stage, first, jnp.arange(len(draws)))[1]
 
         axes = {name: 0 if jnp.ndim(value) else None for name, value in values.items()}
         density, log_density = jax.vmap(cohort, (axes, 0, 0, 0))(dict(values), draws, *cells)

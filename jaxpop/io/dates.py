@@ -16,6 +16,7 @@ _MONTHS = {name.casefold(): i for names in (calendar.month_name, calendar.month_
 _MONTHS["sept"] = 9
 _CLOCK = re.compile(r"[t\s,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m)?\s*(?:z|utc|gmt|[-+]\d\d:?\d\d)?$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
+_ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
 _SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
 _ORDERS = ("day-first", "month-first")
 
@@ -49,14 +50,10 @@ def _date(cell: Any, order: str) -> datetime.datetime | None:
     clock = datetime.timedelta()
     if match := _CLOCK.search(text):
         hour = int(match[1]) % 12 + 12 * (match[4] == "pm") if match[4] else int(match[1])
-        clock, text = (
-            datetime.timedelta(hours=hour, minutes=int(match[2]), seconds=int(match[3] or 0)),
-            text[: match.start()],
-        )
+        clock = datetime.timedelta(hours=hour, minutes=int(match[2]), seconds=int(match[3] or 0))
+        text = text[: match.start()]
     compact = re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text)
-    parts = (
-        list(compact.groups()) if compact else re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
-    )
+    parts = list(compact.groups()) if compact else re.findall(r"\d+|[a-z]+", _ORDINAL.sub("", text))
     try:
         day = datetime.datetime(*_year_month_day(parts, order))
     except (ValueError, KeyError, OverflowError):

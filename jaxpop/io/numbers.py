@@ -11,27 +11,8 @@ import pandas as pd
 Refuse = Callable[[Any, str], NoReturn]
 """Stops at the first row of a column that holds this cell, with this problem."""
 
-_MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "<na>",
-    "nan",
-    "null",
-    "none",
-    "missing",
-    "nd",
-    "n.d.",
-    "\\n",
-    "?",
-    ".",
-    "-",
-    "--",
-    "–",
-    "—",
-}
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null", "none", "missing", "nd", "n.d.", "\\n"}
+_MISSING |= {"?", ".", "-", "--", "–", "—"}
 _WORDS = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
 _GROUP_GAP = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")

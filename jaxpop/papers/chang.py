@@ -62,9 +62,8 @@ def _table_2(found: Findings) -> None:
 
 
 def _net_change(density: float, emigration: str, **values: float) -> float:
-    return np.diff(
-        series(run("simulate", "dispersal", values | {"initial": density}, emigration=emigration, steps=1), "density")
-    )[0]
+    step = run("simulate", "dispersal", values | {"initial": density}, emigration=emigration, steps=1)
+    return np.diff(series(step, "density"))[0]
 
 
 def _figures(found: Findings) -> None:

@@ -9,19 +9,8 @@ from jaxpop.record import facts_of, notes_of, plain
 from jaxpop.report.tables import table_of
 from jaxpop.table import as_text
 
-_INTERNAL = (
-    "slots",
-    "sources",
-    "unit_names",
-    "origins",
-    "last_ticks",
-    "time_step",
-    "column",
-    "along",
-    "plot",
-    "panels",
-    "noise_parameters",
-)
+_FOR_FORECASTS = ("slots", "sources", "unit_names", "origins", "last_ticks", "time_step", "noise_parameters")
+_FOR_FIGURES = ("column", "along", "plot", "panels")
 _BY_NAME = ("metrics", "probabilities", "parameters", "indices", "tests", "fits", "sites")
 _AS_ROWS = ("grid", "curve", "claims", "columns", "table")
 
@@ -29,7 +18,7 @@ _AS_ROWS = ("grid", "curve", "claims", "columns", "table")
 def document(tree: xr.DataTree) -> dict[str, Any]:
     """Strict JSON data. The same run gives the same document."""
     kind = tree.attrs["kind"]
-    facts = {name: fact for name, fact in facts_of(tree).items() if name not in _INTERNAL}
+    facts = {name: fact for name, fact in facts_of(tree).items() if name not in _FOR_FORECASTS + _FOR_FIGURES}
     found: dict[str, Any] = {"kind": kind, "answer": tree.attrs["answer"], "seed": tree.attrs.get("seed")} | facts
     tables = {name: table_of(tree, name) for name in (*_BY_NAME, *_AS_ROWS) if name in tree.children}
     if kind == "fits":
@@ -38,9 +27,8 @@ def document(tree: xr.DataTree) -> dict[str, Any]:
     found |= {name: _by_name(table) if name in _BY_NAME else _rows(table) for name, table in tables.items()}
     if kind == "simulate":
         found |= _over_time(tree["trajectory"])
-        found["metrics"], found["series"] = (
-            {k: v["value"] for k, v in found[part].items()} for part in ("metrics", "series")
-        )
+        for part in ("metrics", "series"):
+            found[part] = {name: each["value"] for name, each in found[part].items()}
     if "bands" in tree.children:
         found["bands"] = _over_time(tree["bands"])
     return plain(found | {"notes": [note._asdict() for note in notes_of(tree)]})

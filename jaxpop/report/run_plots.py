@@ -98,10 +98,8 @@ def indices(tree: xr.DataTree) -> Figure:
 def grid(tree: xr.DataTree) -> Figure:
     """The metric's mean along the first swept parameter, with a line for each value of the second."""
     facts, table = facts_of(tree), table_of(tree, "grid")
-    (first, *others), (figure, [ax]) = (
-        facts["axes"],
-        panels(["averaged over the other swept parameters" * (len(facts["axes"]) > 2)]),
-    )
+    first, *others = facts["axes"]
+    figure, [ax] = panels(["averaged over the other swept parameters" if len(others) > 1 else ""])
     if others:
         means = table.pivot_table("mean", first, others[0])
         scale = cm.ScalarMappable(colors.Normalize(means.columns.min(), means.columns.max()), "viridis")

@@ -54,15 +54,12 @@ def cell_text(column: str, value: object) -> str:
     """A cell for a person to read."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
-    if isinstance(value, float):
-        return (
-            "–"
-            if np.isnan(value)
-            else f"{value:.3f}"
-            if column == "r_hat"
-            else number(value, 3 if "ess" in column else 4).replace(",", "")
-        )
-    return as_text(value)
+    if not isinstance(value, float):
+        return as_text(value)
+    if np.isnan(value):
+        return "–"
+    digits = 3 if column.startswith("ess_") else 4
+    return f"{value:.3f}" if column == "r_hat" else number(value, digits).replace(",", "")
 
 
 def as_csv(table: pd.DataFrame) -> bytes:

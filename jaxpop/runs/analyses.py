@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import pandas as pd
 import xarray as xr
 from pydantic import TypeAdapter, ValidationError
 
@@ -89,10 +88,8 @@ def run_analysis(name: str, run: str | None, changes: Mapping[str, Any]) -> xr.D
         arguments = _arguments(name, {key: value for key, value in changes.items() if key.split(".")[0] != "data"})
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the answer says the same
             found = function(source, **arguments)
-        settings, notes = (
-            arguments | ({"data": source_described(source)} if source else {}),
-            provenance(source, "data"),
-        )
+        settings = arguments | ({"data": source_described(source)} if source else {})
+        notes = provenance(source, "data")
     groups = _eigen_groups(found) if isinstance(found, xr.Dataset) else {"table": tabular(found)}
     notes = [*notices("analysis", found.attrs["notes"]), *notes]
     tree = record("analysis", found.attrs["answer"], groups, notes, analysis=name, plot=plot and plot._asdict())
@@ -161,17 +158,15 @@ def _of_model(name: str, run: str | None, changes: Mapping[str, Any]) -> tuple[A
 
 def _eigen_groups(found: xr.Dataset) -> dict[str, xr.Dataset]:
     """Medians over the draws, if there are any, with the interval of λ."""
-    ends = (
-        dict(zip(("growth_low", "growth_high"), found["growth"].quantile(INTERVAL).to_numpy(), strict=True))
-        if "draw" in found.dims
-        else {}
-    )
-    middle = found.median("draw", skipna=False) if ends else found
+    middle, ends = found, {}
+    if "draw" in found.dims:
+        middle = found.median("draw", skipna=False)
+        ends = dict(zip(("growth_low", "growth_high"), found["growth"].quantile(INTERVAL).to_numpy(), strict=True))
     scalars = {name: middle[name].item() for name in ("growth", "r", "damping_ratio", "generation_time")} | ends
     stages = middle[["stable_stages", "reproductive_value"]].assign(
         elasticity=middle["elasticity"].sum("to_stage", skipna=False)
     )
-    summary = pd.DataFrame({"metric": list(scalars), "value": list(scalars.values())})
+    summary = {"metric": list(scalars), "value": list(scalars.values())}
     entries = middle[["sensitivity", "elasticity"]].drop_attrs().assign_attrs(table=1)
     return {
         "metrics": tabular(summary, "metric"),

@@ -32,6 +32,7 @@ from jaxpop.runs.checking import check_fit, check_scenario
 from jaxpop.runs.inputs import FitInputs, provenance, source_described, weather_days
 from jaxpop.runs.loading import described
 from jaxpop.runs.request import Request
+from jaxpop.table import Table
 
 
 @dataclass
@@ -61,8 +62,6 @@ class Task:
                 "run": request.name,
                 "title": run.title,
                 "model": described(run.model, self.model),
-            }
-            | {
                 "seed": run.seed,
                 "steps": run.steps,
                 "device": platform_of(run.device),
@@ -109,33 +108,28 @@ def _on_data(request: Request) -> Task:
     if request.command == "fit" and settings.by:
         work = SiteFits(inputs.table, inputs.pose, settings, *how)
     else:
-        first_site = (
-            inputs.table[settings.by] == min(inputs.table[settings.by]) if settings.by else range(len(inputs.table))
-        )
-        problem = inputs.pose(inputs.table.select(first_site))
-        work = Calibration(problem, settings, run.calibrate, *how)
-        work = {"fit": partial(fit, problem, settings, *how), "check": partial(check_fit, inputs, problem)}.get(
-            request.command, work
-        )
+        problem = inputs.pose(_first_site(inputs.table, settings.by))
+        if request.command == "calibrate":
+            work = Calibration(problem, settings, run.calibrate, *how)
+        elif request.command == "check":
+            work = partial(check_fit, inputs, problem)
+        else:
+            work = partial(fit, problem, settings, *how)
     sources = ("data", "weather") if inputs.weather else ("data",)
-    return Task(
-        request,
-        inputs.model,
-        work,
-        [note for name in sources for note in provenance(getattr(run, name), name)],
-        sources,
-        weather=inputs.weather,
-    )
+    notes = [note for name in sources for note in provenance(getattr(run, name), name)]
+    return Task(request, inputs.model, work, notes, sources, weather=inputs.weather)
+
+
+def _first_site(table: Table, by: str | None) -> Table:
+    return table.select(table[by] == min(table[by])) if by else table
 
 
 def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
     run, model = request.run, request.model()
     if posterior is None:
         weather, first_date, notes = weather_days(run, model, days=run.steps)
-        scenario, timeline = (
-            Scenario.of(model, request.parameters(model), run.steps, weather),
-            Timeline(first_date=first_date),
-        )
+        scenario = Scenario.of(model, request.parameters(model), run.steps, weather)
+        timeline = Timeline(first_date=first_date)
     else:
         changes = request.parameters(model, base=False)
         scenario, timeline, notes = outlook(

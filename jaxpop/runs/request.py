@@ -75,16 +75,13 @@ class Request:
 
         A run file's value for a parameter that a changed option removed is dropped with it.
         """
-        sections = [
-            getattr(self.run, name) for name in _LAYERS.get(self.command, (self.command,)) if hasattr(self.run, name)
-        ]
+        names = _LAYERS.get(self.command, (self.command,))
+        sections = [getattr(self.run, name) for name in names if hasattr(self.run, name)]
         layers = [section.parameters for section in ([self.run, *sections] if base else sections[-1:])]
         gone = self.unchanged.parameters().keys() - model.parameters().keys() if self.unchanged else ()
+        layers = [{key: value for key, value in each.items() if key.split("[")[0] not in gone} for each in layers]
         merged: dict[str, Any] = {}
-        for layer in [
-            *({k: v for k, v in each.items() if k.split("[")[0] not in gone} for each in layers),
-            self.overrides,
-        ]:
+        for layer in [*layers, self.overrides]:
             ordered = dict(sorted(layer.items(), key=lambda item: "[" in item[0]))
             merged = {key: value for key, value in merged.items() if key not in layer} | ordered
         return merged
@@ -92,16 +89,13 @@ class Request:
     def explain(self, error: InputError) -> InputError:
         """An error about a parameter, told with where that parameter came from and what else it might have meant."""
         model, section = self.model(), getattr(self.run, _SECTIONS.get(self.command, self.command), self.run)
+        text = str(error)
         for key in self.overrides:
-            if (
-                str(error).startswith(f"unknown parameter '{key}'")
-                and "[" not in key
-                and "did you mean" not in str(error)
-            ):
+            if text.startswith(f"unknown parameter '{key}'") and "[" not in key and "did you mean" not in text:
                 names = [*model.parameters(), *(option.name for option in fields(model)), *type(section).model_fields]
                 return unknown("parameter or setting", key, names)
-        ours = any(f"parameter '{key}'" in str(error) or f"parameter {key} " in str(error) for key in self.overrides)
-        in_file = self.name and not ours and str(error).startswith(("unknown parameter", "parameter "))
+        ours = any(f"parameter '{key}'" in text or f"parameter {key} " in text for key in self.overrides)
+        in_file = self.name and not ours and text.startswith(("unknown parameter", "parameter "))
         return InputError(f"{self.name}: {error}") if in_file else error
 
 

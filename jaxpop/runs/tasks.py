@@ -42,9 +42,8 @@ def task_for(what: Any, command: str | None, changes: Mapping[str, Any]) -> Task
         return prepare(Request.of(what, command, changes))
     options = [option.name for option in fields(Request.of(what, command, changes).model())]
     shared = ("data", "weather", "seed", "device", "model", "fit", *options)
-    fit = prepare(
-        Request.of(what, "fit", {key: value for key, value in changes.items() if key.split(".")[0] in shared})
-    ).run()
+    for_fit = {key: value for key, value in changes.items() if key.split(".")[0] in shared}
+    fit = prepare(Request.of(what, "fit", for_fit)).run()
     return prepare(request_after(fit, command, changes, what), fit)
 
 
@@ -69,17 +68,15 @@ def request_after(fit: xr.DataTree, command: str, changes: Mapping[str, Any], ru
     named = model_file(request.run.model)
     if named and stored["model"]["sha256"] not in (None, checksum(named[0])):
         raise InputError(f"{named[0]} has changed since the fit; fit again, or give the file as it was")
-    if "weather" in fit.children and not (
-        request.run.weather and any(each is not None for each in _origin(request.run.weather))
-    ):
-        keys = (
-            request.run.weather.model_dump(include={"year", "start", "end", "max_gap"}) if request.run.weather else {}
-        )
-        frame = pd.DataFrame({name: days.to_numpy() for name, days in fit["weather"].variables.items()})
-        weather = WeatherSource(frame=frame, temperature_unit="C", **keys)
-        request = replace(request, run=request.run.model_copy(update={"weather": weather}))
-    return request
+    return _with_stored_weather(request, fit)
 
 
-def _origin(source: WeatherSource) -> tuple[Any, ...]:
-    return source.file, source.url, source.frame
+def _with_stored_weather(request: Request, fit: xr.DataTree) -> Request:
+    """The fit's own weather serves, unless the request names other weather."""
+    given = request.run.weather
+    if "weather" not in fit.children or (given and (given.file or given.url or given.frame is not None)):
+        return request
+    keys = given.model_dump(include={"year", "start", "end", "max_gap"}) if given else {}
+    frame = pd.DataFrame({name: days.to_numpy() for name, days in fit["weather"].variables.items()})
+    weather = WeatherSource(frame=frame, temperature_unit="C", **keys)
+    return replace(request, run=request.run.model_copy(update={"weather": weather}))
