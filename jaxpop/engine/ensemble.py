@@ -15,7 +15,7 @@ from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import metric_units, series_names
 from jaxpop.engine.tiles import Tiling
 from jaxpop.engine.timeline import Timeline
-from jaxpop.errors import within_limit
+from jaxpop.errors import listed, within_limit
 from jaxpop.record import INTERVAL, Note, notices, number, record, tabular
 from jaxpop.settings import Settings, Several
 
@@ -95,11 +95,15 @@ class Ensemble(Job):
             groups["members"] = self._kept(total["kept"])
         if self.followed:
             groups |= self._over_time()
+        notes = [*_losses(table, members, failed), *notices("model", self.scenario.cautions(), "warning")]
+        if narrow := summaries.too_narrow(table):
+            text = f"The quantiles of {listed(narrow)} are rounded to 0.1%, which is coarse beside so small a spread."
+            notes.append(Note("note", "quantiles", f'{text} Use the mean and SD, or keep = "members".'))
         return record(
             "ensemble",
             _answer({name: column[0] for name, column in table.items()}, members, self.units[self.metrics[0]]),
             groups,
-            [*_losses(table, members, failed), *notices("model", self.scenario.cautions(), "warning")],
+            notes,
             members=members,
             failed=failed,
             band_members=self.followed,

@@ -127,3 +127,10 @@ def statistics(summary: Partial, metrics: tuple[str, ...], members: int) -> dict
         | dict(zip(("median", "low", "high"), quantiles.T, strict=True))
         | {"undefined": members - summary["failed"] - n}
     )
+
+
+def too_narrow(table: dict[str, np.ndarray]) -> list[str]:
+    """The metrics that vary, but over only a few bins, and are not small whole numbers."""
+    size, ends = np.abs(table["mean"]), np.abs([table["min"], table["max"]])
+    exact = np.all((ends % 1 == 0) & (ends <= 1 / QUANTILE_ERROR), axis=0)
+    return table["metric"][(1e-9 * size < table["sd"]) & (table["sd"] < 4 * QUANTILE_ERROR * size) & ~exact].tolist()

@@ -190,3 +190,9 @@ def test_float32_stays_within_its_stated_error(model):
 def test_a_float32_ensemble_agrees_with_float64():
     narrow, wide = erie(precision="float32").summary(), erie().summary()
     assert np.all(np.abs(narrow["mean"] - wide["mean"]) < 5 * wide["sd"] * np.sqrt(2 / 70_000))
+
+
+@pytest.mark.parametrize(("high", "noted"), [(100.01, True), (200, False)])
+def test_quantiles_that_are_coarse_beside_the_spread_get_a_note(high, noted):
+    found = jaxpop.ensemble("dispersal", {"A": f"Uniform(100, {high})", "immigration": 9}, members=1000).to_json()
+    assert any(note["topic"] == "quantiles" for note in found["notes"]) == noted
