@@ -15,8 +15,10 @@ from jaxpop.errors import within_limit
 
 TESTS = ("poly", "chi1", "chi2")
 MOST_REPLICATES = 1024
-_TILE = 512
-BLOCK = 64 * _TILE
+_TILE = 256
+BLOCK = 128 * _TILE
+
+Sums = tuple[Array, Array]
 
 
 class Experiment(NamedTuple):
@@ -31,8 +33,10 @@ class Experiment(NamedTuple):
 
 
 @kernel()
-def count_rejections(experiment: Experiment, seed: Array, block: Array, runs: Array, replicates: Array) -> Array:
-    """How many of a block's runs reject, by replicates so far, test and hypothesis."""
+def count_rejections(
+    experiment: Experiment, seed: Array, block: Array, runs: Array, fewest: Array, most: Array
+) -> Array:
+    """How many of a block's runs reject, by replicates (from `fewest` to `most`), test and hypothesis."""
     x = experiment.density[:, None, None]
     curve = x**2 - x * (x**3).sum() / (x**2).sum()  # N² made orthogonal to N
 
@@ -46,29 +50,30 @@ def count_rejections(experiment: Experiment, seed: Array, block: Array, runs: Ar
             position = position + jnp.where(below, 2**level, 0).astype(jnp.int32)
         return experiment.first.T[..., None] + (position - start)
 
+    def rejects(done: Array, leaving: Array, squares: Array) -> Array:
+        """By test, hypothesis and run, from the sums of the counts and of their squares."""
+        n = done + 1
+        linear, curved = ((term * leaving).sum(axis=0) ** 2 / (n * (term**2).sum()) for term in (x, curve))
+        residual = jnp.maximum(squares - linear - curved, 1e-12 * squares)
+        differ, trend = fleiss(x, n * x, leaving)
+        limits = experiment.critical_f[done] * residual, *experiment.critical_chi
+        return jnp.stack([value > limit for value, limit in zip((curved, differ, trend), limits, strict=True)])
+
     def add_tile(tile: Array, rejected: Array) -> Array:
         key = jax.random.fold_in(jax.random.fold_in(root_key(seed), block), tile)
         wanted = tile * _TILE + jnp.arange(_TILE) < runs
 
-        def add_replicate(done: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            leaving, squares, rejected = sums
-            counts, n = draw(jax.random.fold_in(key, done)), done + 1
-            leaving, squares = leaving + counts, squares + (counts**2).sum(axis=0)
-            linear, curved = ((term * leaving).sum(axis=0) ** 2 / (n * (term**2).sum()) for term in (x, curve))
-            residual = jnp.maximum(squares - linear - curved, 1e-12 * squares)
-            differ, trend = fleiss(x, n * x, leaving)
-            limits = experiment.critical_f[done] * residual, *experiment.critical_chi
-            tests = jnp.stack([value > limit for value, limit in zip((curved, differ, trend), limits, strict=True)])
-            return (
-                leaving,
-                squares,
-                lax.dynamic_update_index_in_dim(
-                    rejected, rejected[done] + (tests & wanted[None, None]).sum(axis=-1), done, 0
-                ),
-            )
+        def add_replicate(done: Array, sums: Sums) -> Sums:
+            counts = draw(jax.random.fold_in(key, done))
+            return sums[0] + counts, sums[1] + counts**2
 
-        nothing_yet = jnp.zeros((len(x), 2, _TILE)), jnp.zeros((2, _TILE)), rejected
-        return lax.fori_loop(0, replicates, add_replicate, nothing_yet)[2]
+        def add_and_test(done: Array, carry: tuple[Sums, Array]) -> tuple[Sums, Array]:
+            (leaving, squares), rejected = add_replicate(done, carry[0]), carry[1]
+            found = (rejects(done, leaving, squares.sum(axis=0)) & wanted[None, None]).sum(axis=-1)
+            return (leaving, squares), lax.dynamic_update_index_in_dim(rejected, rejected[done] + found, done, 0)
+
+        sums = lax.fori_loop(0, fewest - 1, add_replicate, (jnp.zeros((len(x), 2, _TILE)),) * 2)
+        return lax.fori_loop(fewest - 1, most, add_and_test, (sums, rejected))[1]
 
     return lax.fori_loop(0, (runs + _TILE - 1) // _TILE, add_tile, jnp.zeros((MOST_REPLICATES, len(TESTS), 2), int))
 

@@ -68,7 +68,7 @@ class Power:
         label, share = self._shares(density)
         noise = settings.noise or ("poisson" if getattr(self.scenario.model, "noise", "") == "poisson" else "binomial")
         experiment = tabulate(density, share, noise, settings.level)
-        power, size = self._rates(experiment, settings.runs, settings.replicates)[-1].T
+        power, size = self._rates(experiment, settings.runs, settings.replicates, fewest=settings.replicates)[-1].T
         curve = self._curve(experiment)
         table = pd.DataFrame(
             {"test": TESTS, "power": power, "power_se": self._se(power), "size": size, "size_se": self._se(size)}
@@ -120,16 +120,16 @@ class Power:
             )
         return labels[best], np.minimum(shares[best], 1)
 
-    def _rates(self, experiment: Experiment, runs: int, replicates: int) -> np.ndarray:
-        """The share of runs that reject, by replicates, test and hypothesis."""
+    def _rates(self, experiment: Experiment, runs: int, most: int, fewest: int = 1) -> np.ndarray:
+        """The share of runs that reject, by replicates from `fewest` to `most`, test and hypothesis."""
 
         def block(i: int) -> np.ndarray:
             size = min(runs - i * BLOCK, BLOCK)
-            return np.asarray(count_rejections(experiment, np.uint32(self.seed), i, size, replicates))
+            return np.asarray(count_rejections(experiment, np.uint32(self.seed), i, size, fewest, most))
 
         blocks = range(-(-runs // BLOCK))
         rejections = counted(in_parallel(block, blocks, self.platform), "Simulating experiments", len(blocks))
-        return np.asarray(sum(rejections))[:replicates] / runs
+        return np.asarray(sum(rejections))[fewest - 1 : most] / runs
 
     def _curve(self, experiment: Experiment) -> np.ndarray:
         """Power against replicates; where one is wanted, far enough to reach it, and with more runs."""

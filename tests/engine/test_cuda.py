@@ -49,7 +49,13 @@ def test_ensemble_gradient_and_sampler_lower_for_cuda(run):
 def test_the_other_kernels_lower_for_cuda():
     assert_lowers(summaries._reduce, [np.ones(64)], np.ones(64, bool), 64, np.ones(1), tests=((0, "<"),))
     assert_lowers(
-        count_rejections, tabulate(np.array([10.0, 20]), np.array([0.1, 0.2]), "binomial", 0.05), np.uint32(0), 0, 9, 3
+        count_rejections,
+        tabulate(np.array([10.0, 20]), np.array([0.1, 0.2]), "binomial", 0.05),
+        np.uint32(0),
+        0,
+        9,
+        1,
+        3,
     )
     assert_lowers(lambda matrices: jax.vmap(eigen)(matrices), np.ones((9, 3, 3)))
 
