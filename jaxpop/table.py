@@ -58,9 +58,10 @@ class Table:
         rows = np.flatnonzero(bad)
         if not rows.size:
             return
-        place = f"{self.source}, row {self.frame.index[rows[0]]}, column '{self.headers.get(column, column)}'"
+        first = min(rows, key=lambda position: self.frame.index[position])  # in the file, however rows were sorted
+        place = f"{self.source}, row {self.frame.index[first]}, column '{self.headers.get(column, column)}'"
         others = f" ({rows.size - 1} more like it)" if rows.size > 1 else ""
-        value = as_text(self.frame[column].iloc[rows[0]])
+        value = as_text(self.frame[column].iloc[first])
         raise InputError(f"{place}: {problem.replace('{}', value, 1)}{others}")
 
 

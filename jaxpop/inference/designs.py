@@ -63,9 +63,8 @@ def adapted(model: Model, table: Table, settings: FitSettings) -> Model:
 def lay_out(model: Model, table: Table, settings: FitSettings, weather: Weather | None) -> Layout:
     """Arrange the table for its design."""
     groups = group_columns(model, settings)
-    table = replace(
-        table, frame=table.frame.sort_values(list(table.frame), kind="stable")
-    )  # one answer for any row order
+    in_order = table.frame.sort_values(list(table.frame), kind="stable")  # one answer for any row order
+    table = replace(table, frame=in_order)
     if settings.design == "series":
         return series.lay_out(model, table, settings, groups, weather)
     if unused := settings.model_fields_set & {"units", "alone", "start", "time_step", "first_state"}:

@@ -62,7 +62,8 @@ class Observation(ABC):
         if self.kind != "number":
             table.refuse(rows.value < 0, column, "{} is negative; correct it, or leave the cell blank")
         if self.kind == "count":
-            cure = 'give whole counts (with an effort column if they were scaled), or set observation = "lognormal"'
+            cure = "give whole counts (with an effort column if they were scaled), or --set observation=lognormal"
+            cure = "give the number of animals, not their share" if self.needs_trials else cure
             table.refuse(rows.value % 1 != 0, column, f"{{}} is not a whole number; {cure}")
         return rows
 

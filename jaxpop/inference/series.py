@@ -155,7 +155,8 @@ def _observed_series(model: Model, table: Table) -> tuple[tuple[str, ...], np.nd
         try:
             series_parts(known, spelt[text])
         except InputError as error:
-            table.refuse(table[model.dim] == text, model.dim, str(error))
+            cure = "; or name your stages, youngest first, with --set stages=A,B,C and set their parameters"
+            table.refuse(table[model.dim] == text, model.dim, f"{error}{cure if hasattr(model, 'stages') else ''}")
     series = (*(name for name in known if name in spelt.values()), *sorted(set(spelt.values()) - set(known)))
     return series, np.array([series.index(spelt[text]) for text in table[model.dim]])
 

@@ -64,6 +64,7 @@ def test_a_copy_of_each_bundled_run_is_the_same_run(cli, run):
         ("simulate lake-erie --set r=true", "write a number"),
         ("simulate lake-erie --set options=3", "must be a table"),
         ("check survivorship --set stages=egg,larva", "unknown stage"),
+        ("check season --set stages=nymph,adult", "--set stages=A,B,C"),
         ("check survivorship --set time_step=2", "only to a time series"),
     ],
 )
@@ -85,6 +86,8 @@ def test_bad_arguments_exit_2_with_one_line(cli, arguments, words):
         ("data.csv", "initial,left\n10,1", "data.csv has no column 'emigrants'"),
         ("data.csv", "initial,emigrants\n10,1\n\n20,-2", "data.csv, row 4, column 'emigrants': -2 is negative"),
         ("data.csv", "initial,emigrants\n10,11", "row 2, column 'emigrants': 11 is more"),
+        ("data.csv", "initial,emigrants\n20,0.3\n10,0.2", "row 2, column 'emigrants': 0.3 is not a whole number"),
+        ("data.csv", "initial,emigrants\n10,0.2", "not their share"),
         ("data.csv", "", "no rows"),
         (
             "mine.py",
