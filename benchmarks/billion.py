@@ -10,11 +10,8 @@ import time
 def timed(*arguments: str) -> tuple[bytes, float]:
     command = [sys.executable, "-m", "jaxpop", *arguments, "lake-erie", "--members", str(10**9), "--json"]
     began = time.perf_counter()
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        subprocess.Popen([*command, "--out", folder], stdout=subprocess.PIPE) as process,
-    ):
-        answer, _ = process.communicate()
+    with tempfile.TemporaryDirectory() as folder:
+        answer = subprocess.check_output([*command, "--out", folder])
     seconds = time.perf_counter() - began
     print(f"{arguments[0]}: {seconds:.1f} s")
     return answer, seconds
