@@ -1,0 +1,74 @@
+"""What 1.0.0 stored opens whole. See `write_release.py` for how these files were made."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxpop
+from tests.release import cases
+from tests.release.matching import differences, stored_json
+
+
+@pytest.mark.parametrize("name", cases.RESULTS)
+def test_a_stored_result_opens_whole(name):
+    result, old = jaxpop.load(f"{name}.nc"), stored_json(name)
+    with xr.open_datatree(f"{name}.nc", engine="h5netcdf", decode_timedelta=False) as raw:
+        assert (raw.attrs["format_version"], json.loads(raw.attrs["versions"])["jaxpop"]) == (1, "1.0.0")
+        assert raw.attrs.keys() <= result.attrs.keys()
+        for group in raw.children:
+            for key, variable in raw[group].variables.items():
+                xr.testing.assert_equal(result[group].variables[key], variable)
+    assert differences(old, result.to_json()) == []
+    assert (result.answer, result.converged) == (old["answer"], old.get("converged", True))
+    assert result.answer in repr(result) and len(result.summary())
+    tables = result.tables
+    for key, table in stored_json("tables")[name].items():
+        assert tables[key][table["columns"]].shape == (table["rows"], len(table["columns"]))
+    if name in cases.FITS:
+        means = {key: draws.mean() for key, draws in result.draws().items()}
+        assert means == pytest.approx({key: row["mean"] for key, row in old["parameters"].items()})
+
+
+@pytest.mark.parametrize("name", ["weather", "by-site"])
+def test_a_stored_result_can_be_stored_again(name, tmp_path):
+    jaxpop.load(f"{name}.nc").save(tmp_path / "again.nc")
+    assert differences(stored_json(name), jaxpop.load(tmp_path / "again.nc").to_json()) == []
+
+
+def test_the_page_of_a_stored_fit(tmp_path):
+    jaxpop.load("emigration.nc").save(tmp_path, formats=["svg"])
+    assert {"result.nc", "result.json", "parameters.csv", "report.html"} <= {path.name for path in tmp_path.iterdir()}
+    assert list(tmp_path.glob("*.svg"))
+
+
+@pytest.mark.parametrize("name", ["weather", "by-site", "calibration", "comparison"])
+def test_the_main_figure_of_a_stored_result(name):
+    assert jaxpop.load(f"{name}.nc").plot().axes
+
+
+def test_a_finished_batch_folder():
+    status = cases.document("batch --out batch --status")
+    assert (status["done"], status["damaged"]) == (status["chunks"], 0)
+    assert differences(stored_json("batch/result"), jaxpop.load("batch").to_json()) == []
+    assert Path("batch/report.html").is_file()
+
+
+# Each forecast compiles anew. `test_program.py` has those from the other series and from emigration.
+@pytest.mark.parametrize("name", ["ricker-one-step", "weather", "life-table", "laplace"])
+def test_a_stored_fit_can_be_predicted_from(name):
+    model = "ricker.py" if name.startswith("ricker") else None
+    found = jaxpop.predict(f"{name}.nc", model=model, members=64, steps=5).to_json()
+    assert (found["members"], found["failed"]) == (64, 0)
+    for band in found["bands"]["series"].values():
+        assert np.all(np.diff([band[part] for part in ("low", "q25", "median", "q75", "high")], axis=0) >= 0)
+
+
+@pytest.mark.parametrize(
+    "pair", [("emigration", "emigration-independent"), ("emigration", "laplace"), ("life-table", "life-table")]
+)
+def test_stored_fits_can_be_compared(pair):
+    found = jaxpop.compare({"one": f"{pair[0]}.nc", "other": jaxpop.load(f"{pair[1]}.nc")}).to_json()
+    assert found["best"] in ("one", "other") and all(row["elpd"] < 0 for row in found["fits"].values())
