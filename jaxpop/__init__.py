@@ -8,11 +8,23 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxpop import analysis, engine, models
-    from jaxpop.api import calibrate, compare, ensemble, fit, load, power, predict, sensitivity, simulate
+    from jaxpop.api import (
+        calibrate,
+        compare,
+        ensemble,
+        fit,
+        hindcast,
+        likelihood,
+        load,
+        power,
+        predict,
+        sensitivity,
+        simulate,
+    )
     from jaxpop.errors import InputError
     from jaxpop.result import Result
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = [
     "InputError",
     "Result",
@@ -22,6 +34,8 @@ __all__ = [
     "engine",
     "ensemble",
     "fit",
+    "hindcast",
+    "likelihood",
     "load",
     "models",
     "power",

@@ -14,7 +14,7 @@ from typing import Any
 import xarray as xr
 
 from jaxpop.errors import InputError
-from jaxpop.inference import comparison
+from jaxpop.inference.checks import comparison
 from jaxpop.io import storage
 from jaxpop.io.source import Data
 from jaxpop.models import Model
@@ -87,6 +87,65 @@ def calibrate(
     return _run("calibrate", model, parameters, data=data, datasets=datasets, seed=seed, **settings)
 
 
+def likelihood(
+    model: ModelOrRun,
+    data: Data | None = None,
+    parameters: Values = None,
+    *,
+    weather: Data | None = None,
+    particles: int | None = None,
+    filters: int | None = None,
+    seed: int | None = None,
+    **settings: Any,
+) -> Result:
+    """The log-likelihood at fixed values, with all constants, under any process.
+
+    It is exact for a trajectory and for one-step data. Latent states are integrated out by particle filters, whose
+    likelihoods are averaged. `to_json()` has `log_likelihood` and its standard error `se`.
+
+    Args:
+        model: A model, a bundled run or a run file.
+        data: The table, unless the run names one.
+        parameters: A number for every parameter that a fit would estimate.
+        weather: The daily weather, for a model that is driven by it.
+        particles: In each filter. By default, enough for the filters to agree.
+        filters: How many to average. By default, enough for a standard error of 0.05.
+        seed: Of all random numbers.
+        settings: Model options and keys of `[fit]`, such as `process`.
+    """
+    effort = {"particles": particles, "filters": filters}
+    return _run("likelihood", model, parameters, data=data, weather=weather, **effort, seed=seed, **settings)
+
+
+def hindcast(
+    model: ModelOrRun,
+    data: Data | None = None,
+    parameters: Values = None,
+    *,
+    weather: Data | None = None,
+    origins: int | None = None,
+    steps: int | None = None,
+    seed: int | None = None,
+    **settings: Any,
+) -> Result:
+    """Fit the past of a time series, forecast what came next, and score that beside "no change".
+
+    Give several hindcasts of one table to `compare` to rank them.
+
+    Args:
+        model: A model, a bundled run or a run file.
+        data: The table, unless the run names one.
+        parameters: Fixed values and priors, as for `fit`.
+        weather: The daily weather, for a model that is driven by it.
+        origins: How many times to forecast from, spread over the second half of the series; 10 by default.
+        steps: How many censuses ahead to forecast; 5 by default.
+        seed: Of all random numbers.
+        settings: Model options, and keys of `[fit]` and `[hindcast]`.
+    """
+    plan = {"origins": origins, "steps": steps}
+    return _run("hindcast", model, parameters, data=data, weather=weather, **plan, seed=seed, **settings)
+
+
 def predict(
     fit: xr.DataTree | str | os.PathLike[str],
     parameters: Values = None,
@@ -140,7 +199,7 @@ def power(
 
 
 def compare(fits: Mapping[str, xr.DataTree | str | os.PathLike[str]]) -> Result:
-    """Rank named fits of the same data, or stored ones, by PSIS-LOO."""
+    """Rank named fits of the same data by PSIS-LOO, or named hindcasts by their CRPS. Each may be a stored one."""
     if not isinstance(fits, Mapping):
         raise InputError('give the fits by name, as in compare({"simple": one, "full": other})')
     trees = {name: each if isinstance(each, xr.DataTree) else load(each) for name, each in fits.items()}

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxpop.analysis.findings import finding
 from jaxpop.errors import InputError
-from jaxpop.inference.suggestions import for_thermal_curve
+from jaxpop.inference.parameters.suggestions import for_thermal_curve
 from jaxpop.io.sheet import read_table
 from jaxpop.io.source import Data
 from jaxpop.models import DegreeDay, Lactin, Weibull

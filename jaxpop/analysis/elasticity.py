@@ -29,7 +29,11 @@ def gradients(
 
     def one(member: Array, values: dict[str, Array]) -> dict[str, Array]:
         key = jax.random.fold_in(root_key(seed), member)
-        return jax.jacfwd(lambda values: run_member(scenario, values, key, (metric,)).metrics[metric])(values)
+
+        def output(values: dict[str, Array]) -> Array:
+            return run_member(scenario, values, key, (metric,), member=member).metrics[metric]
+
+        return jax.jacfwd(output)(values)
 
     return lax.map(lambda row: one(*row), (members, values))
 

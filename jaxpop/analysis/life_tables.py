@@ -8,7 +8,7 @@ import pandas as pd
 from jaxpop.analysis.findings import finding
 from jaxpop.analysis.matrices import eigen_analysis, projection_matrices
 from jaxpop.errors import InputError, unknown
-from jaxpop.inference.survivorship import COLUMNS, adjusted, stage_order
+from jaxpop.inference.designs.life_tables import COLUMNS, adjusted, stage_order
 from jaxpop.io.sheet import read_table
 from jaxpop.io.source import Data
 from jaxpop.models import Leslie

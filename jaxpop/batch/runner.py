@@ -34,7 +34,8 @@ class Batch:
         if not isinstance(task.work, Job):
             raise InputError(
                 f"this {task.request.command} is one piece of work; batch takes an ensemble, a Sobol design, a "
-                "calibration, or fits with `by`. Choose one with --command, or run the plain command"
+                "calibration, a hindcast, or a fit that is stochastic or has `by`. Choose one with --command, "
+                "or run the plain command"
             )
         if not force and not (folder / MANIFEST).exists():
             refuse_to_overwrite(folder / storage.RESULT_FILE)

@@ -85,7 +85,7 @@ def predict(
 
 
 def compare(*runs: Fitted, changes: Changes = NO_CHANGES, output: Output = TO_TERMINAL) -> int:
-    """Rank fits of the same data by PSIS-LOO."""
+    """Rank fits of the same data by PSIS-LOO, or stored hindcasts by their scores."""
     from jaxpop import api
     from jaxpop.cli.terminal import deliver
     from jaxpop.runs.tasks import is_stored, task_for
@@ -94,6 +94,53 @@ def compare(*runs: Fitted, changes: Changes = NO_CHANGES, output: Output = TO_TE
         return api.compare(
             {run: run if is_stored(run) else task_for(run, "fit", changes.merged()).run() for run in runs}
         )
+
+    return deliver(compute, output)
+
+
+def likelihood(
+    run: RunName,
+    /,
+    *,
+    particles: int | None = None,
+    filters: int | None = None,
+    changes: Changes = NO_CHANGES,
+    output: Output = TO_TERMINAL,
+) -> int:
+    """The log-likelihood at fixed parameter values.
+
+    Args:
+        particles: Particles in each filter; by default enough for the filters to agree.
+        filters: How many filters to average; by default enough for a standard error of 0.05.
+    """
+    return _run("likelihood", run, changes, output, particles=particles, filters=filters)
+
+
+def hindcast(
+    run: RunName,
+    /,
+    *rivals: Annotated[str, Parameter(help="Other runs of the same data, to rank with it.")],
+    origins: int | None = None,
+    steps: int | None = None,
+    laplace: bool = False,
+    changes: Changes = NO_CHANGES,
+    output: Output = TO_TERMINAL,
+) -> int:
+    """Fit the past, forecast what came next, and score the forecasts.
+
+    Args:
+        origins: How many times to forecast from; 10 by default.
+        steps: How many censuses ahead to forecast; 5 by default.
+        laplace: Fit by a quick normal approximation.
+    """
+    from jaxpop import api
+    from jaxpop.cli.terminal import deliver
+    from jaxpop.runs.tasks import task_for
+
+    def compute() -> "xr.DataTree":
+        own = changes.merged(origins=origins, steps=steps, method="laplace" if laplace else None)
+        tasks = {name: task_for(name, "hindcast", own) for name in (run, *rivals)}
+        return api.compare({name: task.run() for name, task in tasks.items()}) if rivals else tasks[run].run()
 
     return deliver(compute, output)
 
@@ -161,7 +208,7 @@ def batch(
     run: Annotated[str | None, Parameter(help="A run, or a stored fit to predict from.")] = None,
     /,
     *,
-    command: Literal["ensemble", "sensitivity", "fit", "calibrate", "predict"] | None = None,
+    command: Literal["ensemble", "sensitivity", "fit", "calibrate", "predict", "hindcast"] | None = None,
     members: Members = None,
     samples: int | None = None,
     steps: Steps = None,
@@ -197,4 +244,4 @@ def batch(
     return batching.run_batch(run, command or implied, own, output, None if merge else (shard, workers, scheduler))
 
 
-ALL = fit, simulate, ensemble, predict, compare, calibrate, sensitivity, power, batch, check
+ALL = fit, simulate, ensemble, predict, compare, hindcast, likelihood, calibrate, sensitivity, power, batch, check

@@ -50,6 +50,8 @@ class Ensemble(Job):
         wanted = [*(settings.metrics or model.metrics()), *(each.metric for each in self.thresholds)]
         self.metrics = tuple(dict.fromkeys(wanted))
         self.units = metric_units(model, self.metrics)
+        order = self.scenario.draw_order
+        self.chain_order = np.argsort(order) if self.thresholds and order is not None else np.zeros(1, int)
         self.varying = [*self.scenario.spreads, *self.scenario.draws]
         per_trajectory = (self.scenario.steps + 1) * len(series_names(model))
         per_member = len(self.metrics) + len(self.varying) + 1
@@ -75,7 +77,7 @@ class Ensemble(Job):
         members = _members(piece * self.tiling.size, self.tiling.size, self.settings.members)
         outcome, parameters = self.tiling.run(members)
         metrics = {name: outcome.metrics[name] for name in self.metrics}
-        partial = summaries.summarise(metrics, outcome.finite, len(members), self.thresholds)
+        partial = summaries.summarise(metrics, outcome.finite, members, self.thresholds, len(self.chain_order))
         if self.settings.keep != "summaries":
             columns = [outcome.finite, *metrics.values(), *(parameters[name] for name in self.varying)]
             partial["kept"] = np.column_stack(columns)[: len(members)]
@@ -90,7 +92,7 @@ class Ensemble(Job):
         table = summaries.statistics(total, self.metrics, members)
         groups = {"metrics": tabular(table, "metric"), "histogram": tabular(summaries.histogram(total, self.metrics))}
         if self.thresholds:
-            groups["probabilities"] = self._probabilities(total["passed"], members - failed)
+            groups["probabilities"] = self._probabilities(total["passed"], total["sound"])
         if "kept" in total:
             groups["members"] = self._kept(total["kept"])
         if self.followed:
@@ -113,10 +115,10 @@ class Ensemble(Job):
             values=self.scenario.described(),
         )
 
-    def _probabilities(self, passed: np.ndarray, sound: int) -> xr.Dataset:
-        share = passed / sound if sound else np.full(len(passed), np.nan)
-        columns = {"probability": share, "se": np.sqrt(share * (1 - share) / max(sound, 1))}
-        return tabular({"threshold": self.settings.thresholds} | columns, "threshold")
+    def _probabilities(self, passed: np.ndarray, sound: np.ndarray) -> xr.Dataset:
+        order = self.chain_order
+        share, error = np.transpose([summaries.probability(by_draw[order], sound[order]) for by_draw in passed])
+        return tabular({"threshold": self.settings.thresholds, "probability": share, "se": error}, "threshold")
 
     def _kept(self, kept: np.ndarray) -> xr.Dataset:
         failed, metrics, parameters = np.split(kept, [1, 1 + len(self.metrics)], axis=1)

@@ -1,6 +1,7 @@
 """Everything that decides a run: the model, its parameters, the weather and the length."""
 
 import zlib
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,11 +13,22 @@ from jax import Array
 from jaxpop.engine.spreads import Spread
 from jaxpop.engine.values import central, checked_values
 from jaxpop.errors import InputError, within_limit
-from jaxpop.models import Model
+from jaxpop.models import Model, Parameters
 from jaxpop.models.parameters import elements
 
 MOST_STEPS = 1_000_000
 STATIC = {"static": True}
+
+
+@dataclass(frozen=True)
+class Resuming(Model):
+    """A model whose runs take up a stored state, after `passed` steps."""
+
+    passed: int
+
+    @abstractmethod
+    def resume(self, p: Parameters, stored: Any, key: Array | None, steps: int) -> Any:
+        """What `start` is to any other model."""
 
 
 @jax.tree_util.register_dataclass
@@ -24,7 +36,8 @@ STATIC = {"static": True}
 class Scenario:
     """Each parameter is `fixed`, has one of `spreads`, or comes jointly with others from `draws`.
 
-    The first `lead` time units are run but not recorded, and `steps` more follow.
+    The first `lead` time units are not recorded, and `steps` more follow. A `Resuming` model has a state for
+    each draw in `states`.
     """
 
     model: Model = field(metadata=STATIC)
@@ -34,6 +47,9 @@ class Scenario:
     draws: dict[str, Any] = field(default_factory=dict)
     weather: dict[str, Any] = field(default_factory=dict)
     lead: int = field(default=0, metadata=STATIC)
+    states: Any = None
+    draw_order: Any = None
+    """Where each draw stood in its sampler's chains, laid end to end."""
 
     @classmethod
     def of(
@@ -79,6 +95,14 @@ class Scenario:
         spreads = {name: str(spread) for name, spread in self.spreads.items()}
         values = self.fixed | spreads | dict.fromkeys(self.draws, "posterior")
         return {name: values[name] for name in elements(self.model.parameters())}
+
+    def first_state(self, p: Parameters, key: Array | None, member: Array | int) -> tuple[Any, int]:
+        """The state that a member starts from, and how many steps have passed by then."""
+        model, steps = self.model, self.lead + self.steps
+        if self.states is None or not isinstance(model, Resuming):
+            return model.start(p, key, steps), 0
+        stored = jax.tree.map(lambda by_draw: by_draw[member % len(by_draw)], self.states)
+        return model.resume(p, stored, key, steps), model.passed
 
     def member_values(self, key: Array, member: Array) -> dict[str, Array]:
         """One member's uncertain parameters. Each has its own stream, which no other parameter shifts."""

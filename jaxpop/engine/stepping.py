@@ -15,7 +15,7 @@ from jaxpop.errors import unknown
 from jaxpop.models import Metric, Model, Now, Parameters
 from jaxpop.models.metrics import OF_ANY_SERIES
 
-_START_STREAM = 2**31 - 1  # steps use the streams below this, parameters those above
+START_STREAM = 2**31 - 1  # steps use the streams below this, parameters those above
 
 
 class Outcome(NamedTuple):
@@ -33,8 +33,9 @@ def run_member(
     metrics: tuple[str, ...] = (),
     record: bool = False,
     conditions: Any = None,
+    member: Array | int = 0,
 ) -> Outcome:
-    """Run the model with `values` in place of the scenario's fixed ones."""
+    """Run the model with `values` in place of the scenario's fixed ones. `member` picks the state to resume."""
     model, lead, values = scenario.model, scenario.lead, {**scenario.fixed, **values}
     folds = {name: find_metric(model, name) for name in metrics}
     if conditions is None:
@@ -62,10 +63,11 @@ def run_member(
 
     p, end = model.bind(values), lead + scenario.steps
     schedule = jnp.arange(end * model.steps_per_unit), conditions
+    state, passed = scenario.first_state(p, stream(START_STREAM), member)
+    state, unrecorded = as_arrays(state), slice(passed, lead * model.steps_per_unit)
+    if unrecorded.start < unrecorded.stop:
+        state, _ = lax.scan(advance, state, jax.tree.map(lambda x: x[unrecorded], schedule))
     schedule = jax.tree.map(lambda x: x.reshape(end, model.steps_per_unit, *x.shape[1:]), schedule)
-    state = as_arrays(model.start(p, stream(_START_STREAM), end))
-    if lead:
-        state, _ = lax.scan(advance_unit, state, jax.tree.map(lambda x: x[:lead], schedule))
     first = model.observe(p, state)
     memory = {name: f.start(p, jnp.asarray(lead, float), pick(first, f.series)) for name, f in folds.items()}
     (state, overflow, memory), later = lax.scan(

@@ -52,3 +52,11 @@ _SPLITMIX = define_prng_impl(
 def root_key(seed: Any) -> Array:
     """The key that all of a run's streams come from. In float32 there are no 64-bit words, so Philox serves."""
     return jax.random.key(seed, impl=_SPLITMIX if jax.enable_x64.value else "philox4x32")  # type: ignore[arg-type]
+
+
+def stream_key(numbers: Array) -> Array:
+    """The key of a stream that is named by a seed and then by any further numbers."""
+    key = root_key(numbers[0])
+    for number in numbers[1:]:
+        key = jax.random.fold_in(key, number)
+    return key

@@ -39,10 +39,22 @@ class Threshold(NamedTuple):
         raise InputError(f"threshold '{text}' cannot be read; write it like \"recovery_year <= 30\"")
 
 
-@kernel("tests")
+@kernel("tests", "draws")
 def _reduce(
-    metrics: list[Array], finite: Array, count: Array, levels: Array, *, tests: tuple[tuple[int, str], ...]
+    metrics: list[Array],
+    finite: Array,
+    count: Array,
+    first_draw: Array,
+    levels: Array,
+    *,
+    tests: tuple[tuple[int, str], ...],
+    draws: int,
 ) -> dict[str, Any]:
+    def by_draw(holds: Array) -> Array:
+        if draws == 1:
+            return holds.sum(keepdims=True)
+        return jnp.zeros(draws, int).at[(first_draw + jnp.arange(len(holds))) % draws].add(holds.astype(int))
+
     wanted = jnp.arange(len(finite)) < count
     sound = wanted & finite
     values = jnp.stack(metrics).astype(float)
@@ -61,15 +73,23 @@ def _reduce(
         "min": jnp.where(defined, values, jnp.inf).min(axis=1),
         "max": jnp.where(defined, values, -jnp.inf).max(axis=1),
         "histogram": [jnp.zeros(2 * _SIDE, jnp.int32).at[row].add(1, mode="promise_in_bounds") for row in bins],
-        "passed": [(sound & _COMPARISONS[op](never[i], levels[j])).sum() for j, (i, op) in enumerate(tests)],
+        "sound": by_draw(sound),
+        "passed": [by_draw(sound & _COMPARISONS[op](never[i], levels[j])) for j, (i, op) in enumerate(tests)],
     }
 
 
-def summarise(metrics: dict[str, Array], finite: Array, count: int, thresholds: list[Threshold]) -> Partial:
-    """Reduce a block's first `count` members on their device. An undefined value lies above every level."""
+def summarise(
+    metrics: dict[str, Array], finite: Array, members: np.ndarray, thresholds: list[Threshold], draws: int
+) -> Partial:
+    """Reduce a block's `members` on their device. An undefined value lies above every level.
+
+    Those that pass a threshold are counted for each of the `draws` that members take in turn.
+    """
     tests = tuple((list(metrics).index(each.metric), each.comparison) for each in thresholds)
     levels = np.array([each.level for each in thresholds])
-    reduced = _reduce(list(metrics.values()), finite, count, levels, tests=tests)
+    reduced = _reduce(
+        list(metrics.values()), finite, len(members), int(members[0]) % draws, levels, tests=tests, draws=draws
+    )
     counts = [np.asarray(row)[1:] for row in reduced.pop("histogram")]
     used = [np.flatnonzero(row != 0) for row in counts]
     return {name: np.array(value) for name, value in reduced.items()} | {
@@ -91,6 +111,7 @@ def merge_summaries(a: Partial, b: Partial) -> Partial:
             "squares": a["squares"] + b["squares"] + gap**2 * a["n"] * share,
             "min": np.minimum(a["min"], b["min"]),
             "max": np.maximum(a["max"], b["max"]),
+            "sound": a["sound"] + b["sound"],
             "passed": a["passed"] + b["passed"],
             "bins": bins,
             "counts": np.bincount(position, np.concatenate([a["counts"], b["counts"]])).astype(np.int64),
@@ -127,6 +148,24 @@ def statistics(summary: Partial, metrics: tuple[str, ...], members: int) -> dict
         | dict(zip(("median", "low", "high"), quantiles.T, strict=True))
         | {"undefined": members - summary["failed"] - n}
     )
+
+
+def probability(passed: np.ndarray, sound: np.ndarray) -> tuple[float, float]:
+    """The share of members that passed, and its standard error, from counts by draw in the sampler's order.
+
+    Members that share a posterior draw are alike, and so are neighbouring draws. More members cannot remove that
+    part of the error, which follows from the draws' own shares and their effective sample size.
+    """
+    if not sound.any():
+        return np.nan, np.nan
+    share = passed.sum() / sound.sum()
+    binomial = share * (1 - share) / sound.sum()
+    deviations = (passed - share * sound)[sound > 0] / sound[sound > 0].mean()
+    if len(deviations) < 8 or not binomial or not deviations.any():
+        return share, np.sqrt(binomial)
+    from arviz_stats.base import array_stats  # a second to import, which plain ensembles are spared
+
+    return share, np.sqrt(max(binomial, deviations.var() / array_stats.ess(deviations[None], method="mean")))
 
 
 def too_narrow(table: dict[str, np.ndarray]) -> list[str]:

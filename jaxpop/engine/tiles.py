@@ -113,14 +113,14 @@ def run_block(
         values = scenario.member_values(key, member) | own
         return values, key, conditions_of(model, scenario.fixed | values, scenario.weather) if vary else None
 
-    def run(values: dict[str, Array], key: Array, conditions: Any) -> Outcome:
-        return run_member(scenario, values, key, metrics, record, conditions if vary else shared)
+    def run(member: Array, values: dict[str, Array], key: Array, conditions: Any) -> Outcome:
+        return run_member(scenario, values, key, metrics, record, conditions if vary else shared, member)
 
     @jax.jit  # traced once, for both its shape and its use
     def run_tile(index: Array) -> Block:
         rows = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index * tile, tile), (members, given))
         drawn = jax.vmap(draw)(*rows)
-        return Block(jax.vmap(run)(*drawn), drawn[0])
+        return Block(jax.vmap(run)(rows[0], *drawn), drawn[0])
 
     def add_tile(index: Array, block: Block) -> Block:
         return jax.tree.map(

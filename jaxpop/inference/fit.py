@@ -1,81 +1,107 @@
-"""One fit, from a problem to a labelled ArviZ tree."""
+"""One fit, from a problem to a checked and labelled ArviZ tree."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxpop.engine.jobs import Job, Partial
 from jaxpop.errors import InputError, within_limit
-from jaxpop.inference import diagnostics
-from jaxpop.inference.checks import predictive_checks
-from jaxpop.inference.labelling import by_draw, data_columns, posterior_dataset
+from jaxpop.inference import labelling, states
+from jaxpop.inference.checks import collapse, convergence
+from jaxpop.inference.checks.information import information_notes
+from jaxpop.inference.checks.model import model_notes
+from jaxpop.inference.checks.predictive import predictive_checks
+from jaxpop.inference.methods import importance
+from jaxpop.inference.methods.choosing import NO_START, in_coordinates_of, posteriors, predictions
+from jaxpop.inference.methods.evaluating import from_prior
+from jaxpop.inference.methods.posterior import DRAWS, Draws, Posterior
 from jaxpop.inference.problem import Problem
-from jaxpop.inference.sampling import DRAWS, NO_START, Posterior, posteriors
-from jaxpop.inference.settings import FitSettings
 from jaxpop.inference.target import Evaluation
-from jaxpop.record import INTERVAL, Note, notices, number, record, tabular
+from jaxpop.record import Note, notices, number, record, tabular
 
 _PRIOR_DRAWS = 500
 _MOST_POINTWISE = 100_000_000
-_LAPLACE = "Laplace approximation, for a first look only: its intervals can be wrong. Fit with NUTS to publish."
 
 
-def fit(problem: Problem, settings: FitSettings, seed: int, platform: str) -> xr.DataTree:
-    """Sample the posterior, check it, and label it."""
-    pointwise = len(problem.layout.table) * settings.chains * (settings.draws or DRAWS)
+def fit(problem: Problem, seed: int, platform: str) -> xr.DataTree:
+    """Find the posterior by NUTS or the Laplace approximation, check it, and label it."""
+    _check_size(problem)
+    posterior = posteriors({0: problem.target.condensed()}, problem.settings, seed, platform)[0]
+    return _result(problem, posterior, seed, platform)
+
+
+@dataclass
+class FilterFit(Job):
+    """The same through the particle filter. Its chains know nothing of each other, so each is a piece."""
+
+    problem: Problem
+    seed: int
+    platform: str
+    activity = "Weighing parameters by particle filters"
+
+    def __post_init__(self) -> None:
+        _check_size(self.problem)
+
+    @property
+    def pieces(self) -> int:
+        return self.problem.settings.chains
+
+    def compute(self, piece: int) -> Partial:
+        search = importance.Search(self.problem.target, self.problem.settings, (self.seed, 0, piece), self.platform)
+        if (draws := search.draws()) is None:
+            raise _hopeless(self.problem)
+        arrays = {"points": draws.points, "reported": draws.reported, **draws.stats}
+        return {name: array[None] for name, array in arrays.items()}
+
+    def finish(self, total: Partial) -> xr.DataTree:
+        stats = {name: array for name, array in total.items() if name not in ("points", "reported")}
+        posterior = importance.judged(Draws(total["points"], total["reported"], stats))
+        return _result(self.problem, posterior, self.seed, self.platform)
+
+
+def _check_size(problem: Problem) -> None:
+    pointwise = len(problem.layout.table) * problem.settings.chains * (problem.settings.draws or DRAWS)
     within_limit("rows × draws", pointwise, _MOST_POINTWISE, "lower draws, combine rows, or fit sites apart with `by`")
-    if settings.method == "laplace":
-        from jaxpop.inference.laplace import approximate  # SciPy's optimisers are slow to import
 
-        posterior, converged = approximate(problem.target, settings, seed, platform)
-    else:
-        [posterior] = posteriors([problem.target.condensed()], [0], settings, seed, platform)
-        converged = posterior is not None and posterior.summary.converged
+
+def _hopeless(problem: Problem) -> InputError:
+    return InputError(f"{problem.layout.table.source}: {NO_START}")
+
+
+def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: str) -> xr.DataTree:
     if posterior is None:
-        raise InputError(f"{problem.layout.table.source}: {NO_START}")
-    return _labelled(problem, posterior, settings, converged, seed, platform)
+        raise _hopeless(problem)
+    layout, target, summary = problem.layout, problem.target, posterior.summary
+    fitted, effective_particles = predictions(target, posterior, seed, 0, platform)
+    prior = from_prior(in_coordinates_of(posterior, target), _PRIOR_DRAWS, seed, 0, platform)
+    posterior, unreached = _unreached(problem, posterior, fitted, effective_particles)
 
-
-def _labelled(
-    problem: Problem, posterior: Posterior, settings: FitSettings, converged: bool, seed: int, platform: str
-) -> xr.DataTree:
-    layout, target, names = problem.layout, problem.target, problem.names
-    draws, summary, rng = posterior.draws, posterior.summary, np.random.default_rng([seed, 1, 1])
-    shape, rows, scored = draws.reported.shape[:2], target.design.rows, target.design.rows.scored
-    fitted = target.evaluate_all(draws.points.reshape(-1, target.size), platform)
-    prior = target.without_data().evaluate_all(target.draw(rng, _PRIOR_DRAWS), platform)
-    with np.errstate(all="ignore"):
-        replicated, from_prior = (
-            target.family.draw(rng, rows, each.mean, each.noise)[:, scored] for each in (fitted, prior)
-        )
-        expected = target.family.centre(fitted.mean)[:, scored]
-
-    data = data_columns(problem).isel(observation=scored)
+    scored, shape = target.design.rows.scored, posterior.draws.reported.shape[:2]
+    data = labelling.data_columns(problem)
+    panels, data = labelling.panel_order(problem, data, scored), data.isel(observation=scored)
     checks, misfits = predictive_checks(
-        rows.value[scored], replicated, from_prior, data["panel"].to_numpy(), data[layout.along].to_numpy()
+        observed=target.design.rows.value[scored],
+        replicated=fitted.replicated[:, scored],
+        from_prior=prior.replicated[:, scored],
+        panel=data["panel"].to_numpy(),
+        along=data[layout.along].to_numpy(),
+        process=layout.process if layout.name == "series" else None,
     )
-    table = pd.DataFrame({"parameter": names} | summary.statistics)
+    table = pd.DataFrame({"parameter": problem.names} | summary.statistics)
     table = table.assign(unit=[slot.unit for slot in problem.slots], prior=[slot.prior for slot in problem.slots])
-    groups = {
-        "posterior": posterior_dataset(problem.slots, draws.reported),
-        "sample_stats": by_draw(draws.stats, shape),
-        "log_likelihood": by_draw({layout.column: fitted.log_likelihood[:, scored]}, shape, data),
-        "log_prior": by_draw({"parameters": fitted.log_prior}, shape),
-        "posterior_predictive": by_draw({layout.column: replicated}, shape, data),
-        "prior": posterior_dataset(problem.slots, prior.reported[None]),
-        "prior_predictive": by_draw({layout.column: from_prior}, (1, _PRIOR_DRAWS), data),
-        "observed_data": data[[layout.column]],
-        "constant_data": data.drop_vars(layout.column),
-        "parameters": tabular(table, "parameter"),
-        "fitted": _fitted(data, expected, replicated),
-    } | _ends(problem, fitted, shape)
+    groups = labelling.arviz_groups(problem, posterior, fitted, prior, data)
+    groups |= {"parameters": tabular(table, "parameter"), "fitted": labelling.fitted_table(problem, fitted, data)}
+    groups |= states.state_groups(problem, fitted.states, shape)
 
-    sampled = settings.method == "nuts"
+    upper_ends = {name: float(summary.statistics["high"][slots].max()) for name, slots in problem.sources.items()}
     notes = [
-        *(diagnostics.convergence_notes(names, draws.reported, summary) if sampled else []),
+        *unreached,
+        *convergence.method_notes(problem.names, posterior, problem.settings),
         *misfits,
-        *notices("model", _cautions(problem, summary.statistics["high"]), "warning"),
-        *diagnostics.information_notes(names, draws.reported, prior.reported, fitted.log_prior),
-        *_effort_notes(posterior, settings),
+        *model_notes(problem, upper_ends),
+        *information_notes(problem.names, posterior.draws.reported, prior.reported, fitted.log_prior),
         *notices("data", layout.table.notes),
     ]
     return record(
@@ -83,69 +109,32 @@ def _labelled(
         _answer(table),
         groups,
         notes,
-        verdict=diagnostics.verdict(summary) if sampled else _LAPLACE + " No clear peak was found." * (not converged),
-        converged=converged,
+        verdict=convergence.verdict(posterior),
+        converged=posterior.converged,
         divergences=summary.divergences,
-        method=settings.method,
+        method=posterior.method,
         chains=shape[0],
         draws=shape[1],
         target_accept=posterior.effort.target_accept,
+        **convergence.method_facts(posterior, problem.settings),
         observations=int(scored.sum()),
         checks=checks,
-        design=layout.name,
-        observation=layout.observation,
-        process=layout.process,
-        noise_parameters=[name for name, _ in target.noise],
-        column=layout.column,
-        along=layout.along,
-        panels=list(dict.fromkeys(data["panel"].to_numpy()[np.lexsort((rows.label[scored], rows.unit[scored]))])),
-        unit=target.design.model.unit,
-        time_unit=target.design.model.time_unit,
-        values=target.fixed,
-        unit_names=layout.unit_names,
-        slots=[[slot.variable, slot.place] for slot in problem.slots],
-        sources=problem.sources,
-        **layout.facts,
+        panels=panels,
+        **labelling.problem_facts(problem),
     )
 
 
-def _fitted(data: xr.Dataset, expected: np.ndarray, replicated: np.ndarray) -> xr.Dataset:
-    """Each observation beside the model's value and the range of new measurements."""
-    columns = {"expected": np.median(expected, axis=0)}
-    for name, simulated in (("expected", expected), ("predicted", replicated)):
-        columns[f"{name}_low"], columns[f"{name}_high"] = np.quantile(simulated, INTERVAL, axis=0)
-    return data.assign({name: ("observation", values) for name, values in columns.items()}).assign_attrs(table=1)
-
-
-def _ends(problem: Problem, fitted: Evaluation, shape: tuple[int, ...]) -> dict[str, xr.Dataset]:
-    """Each unit's first and last abundances, which forecasts start from."""
-    if fitted.ends is None:
-        return {}
-    model, ends = problem.target.design.model, fitted.ends.reshape(*shape, *fitted.ends.shape[1:])
-    dims = "chain", "draw", "unit", model.dim
-    variables = {"first_abundance": (dims, ends[:, :, :, 0]), "last_abundance": (dims, ends[:, :, :, 1])}
-    return {"states": xr.Dataset(variables, {"unit": problem.layout.unit_names, model.dim: list(model.labels)})}
-
-
-def _cautions(problem: Problem, high: np.ndarray) -> list[str]:
-    """What the model says about the upper end of each interval, and what of it the fit left out."""
-    if problem.layout.name != "series":
-        return []
-    model = problem.target.design.model
-    values = {name: float(high[slots].max()) for name, slots in problem.sources.items()}
-    p = model.bind(problem.target.fixed | values)
-    if left_out := model.randomness(p):
-        cure = 'Turn that off, or let process = "state-space" stand in for it.'
-        return [*model.cautions(p), f"The fit leaves out {left_out}. {cure}"]
-    return model.cautions(p)
-
-
-def _effort_notes(posterior: Posterior, settings: FitSettings) -> list[Note]:
-    draws, accept = posterior.effort
-    if settings.method != "nuts" or posterior.effort == (settings.draws or DRAWS, settings.target_accept):
-        return []
-    text = f"A first try fell short, so this fit used {draws} draws and target_accept = {accept:.3g}."
-    return [Note("note", "sampler", text)]
+def _unreached(
+    problem: Problem, posterior: Posterior, fitted: Evaluation, effective_particles: np.ndarray | None
+) -> tuple[Posterior, list[Note]]:
+    """Name the rows that the model cannot reach. A filter that fails at one has not converged."""
+    notes = collapse.impossible_rows(problem.layout, fitted)
+    if effective_particles is None:
+        return posterior, notes
+    if not notes and not posterior.converged:
+        particles = int(posterior.draws.stats["particles"].max())
+        notes = collapse.collapsed_rows(problem.layout, fitted, effective_particles, particles)
+    return posterior._replace(converged=posterior.converged and not notes), notes
 
 
 def _answer(table: pd.DataFrame) -> str:

@@ -1,89 +1,223 @@
-"""A fitted model that carries on from its data, with the process noise that the fit found."""
+"""Forecasts: a posterior as a scenario for the ensemble engine, under the very law that was fitted."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
+import xarray as xr
+from pydantic import Field
 
-from jaxpop.inference.observation import Observation, Rows
-from jaxpop.models import Metric, Model, Now, Parameter, Parameters
-from jaxpop.models.safe import ratio
+from jaxpop.engine.ensemble import EnsembleSettings
+from jaxpop.engine.scenario import Scenario
+from jaxpop.engine.spreads import Spread
+from jaxpop.engine.timeline import Timeline
+from jaxpop.engine.traits import randomness
+from jaxpop.engine.values import checked_values
+from jaxpop.errors import InputError, listed, unknown
+from jaxpop.inference.census_plan import CensusPlan
+from jaxpop.inference.continuation import Continuation
+from jaxpop.inference.labelling import flat_draws
+from jaxpop.inference.lanes import take
+from jaxpop.inference.processes import PROCESSES
+from jaxpop.inference.resuming import last_states
+from jaxpop.inference.states import abundances
+from jaxpop.io.storage import settings_of
+from jaxpop.models import Model
+from jaxpop.models.parameters import elements, indexed
+from jaxpop.record import Note, facts_of, notices
+
+Days = dict[str, np.ndarray] | None
+WeatherFrom = Callable[[str | None], tuple[Days, str | None, list[Note]]]
+"""From the fit's first date: the daily weather, its own first date, and notes on it."""
+
+_NO_SERIES = "The fit had no time series, so the first state and all that it did not estimate are defaults: set them."
 
 
-@dataclass(frozen=True)
-class Forecast(Model):
-    """`base`, whose abundances become the parameter `fitted_state` after `anchor` steps.
+class PredictSettings(EnsembleSettings):
+    start: Literal["end", "beginning"] | None = None
+    unit: str | None = None
+    census_gap: float | None = Field(default=None, gt=0)
 
-    Each time unit brings lognormal noise: of SD `process_sd` after a state-space fit, and after a one-step fit
-    as large as the error of one step under `family`. `noise` names the parameters that this takes.
+
+class Outlook(NamedTuple):
+    """A posterior as a scenario."""
+
+    scenario: Scenario
+    timeline: Timeline
+    notes: list[Note]
+
+
+@dataclass
+class Forecast:
+    """Each member takes one joint draw of the parameters and the state.
+
+    Attributes:
+        fit: The result of a fit.
+        model: Its model, whose options a scenario may have changed.
+        changes: Parameter values that lie over the posterior's.
+        steps: How many time units to run for, if the user said.
+        settings: Where to start from.
     """
 
-    base: Model
-    anchor: int | None
-    process: str
-    noise: tuple[str, ...]
-    family: Observation
+    fit: xr.DataTree
+    model: Model
+    changes: Mapping[str, Any]
+    steps: int | None
+    settings: PredictSettings
 
     def __post_init__(self) -> None:
-        for name in ("dim", "unit", "time_unit", "steps", "weather"):
-            object.__setattr__(self, name, getattr(self.base, name))
+        self.facts = facts_of(self.fit)
+        self.unit = _unit(self.fit, self.settings.unit)
+        flat = flat_draws(self.fit).reshape(self.facts["chains"] * self.facts["draws"], -1)
+        self.draws = {name: flat[:, slots[self.unit]] for name, slots in self.facts["sources"].items()}
+        self.order = np.random.default_rng(0).permutation(len(flat))  # a few members should not share one chain
 
-    def parameters(self) -> dict[str, Parameter]:
-        added = list(self.noise) + ["fitted_state"] * (self.anchor is not None)
-        return self.base.parameters() | {name: Parameter(0, "non-negative", per=self.labels) for name in added}
-
-    def start(self, p: Parameters, key: Array | None, steps: int) -> Any:
-        state = self.base.start(p, key, steps)
-        return self.with_abundance(state, p.fitted_state) if self.anchor == 0 else state
-
-    def step(self, p: Parameters, state: Any, now: Now) -> Any:
-        state = self.base.step(p, state, now)
-        if self.process == "trajectory" and not self.anchor:
-            return state
-        abundance = jnp.asarray(self.abundance(state))
-        if self.process != "trajectory" and now.key is not None:
-            shock = jax.random.normal(jax.random.fold_in(now.key, 2**32 - 1), abundance.shape)
-            abundance *= jnp.exp(self._sd(p, abundance) * shock / self.steps_per_unit**0.5)
-        if self.anchor:
-            arriving = jnp.round(now.t * self.steps_per_unit) == self.anchor - 1
-            abundance = jnp.where(arriving, p.fitted_state, abundance)
-        return self.with_abundance(state, abundance)
-
-    def _sd(self, p: Parameters, abundance: Array) -> Array:
-        if self.process == "state-space":
-            return p.process_sd
-        rows = Rows(*[0.0] * len(Rows._fields))._replace(limit=1e15)
-        variance = self.family.variance(rows, abundance, {name: getattr(p, name) for name in self.noise})
-        return jnp.sqrt(jnp.log1p(ratio(variance, abundance**2)))
+    def outlook(self, weather_from: WeatherFrom) -> Outlook:
+        """A time series carries on from its last census, unless it is driven by weather or `start` says otherwise."""
+        facts, notes = self.facts, self._fit_notes()
+        if facts["design"] != "series":
+            weather, first_date, remarks = weather_from(None)
+            scenario = self._scenario(self.model, self.draws, self.changes, self.steps, weather)
+            return Outlook(scenario, Timeline(first_date=first_date), notes + remarks)
+        origin, dated = facts["origins"][self.unit], facts["along"] == "date"
+        weather, first_date, remarks = weather_from(origin if dated else None)
+        timeline = Timeline(
+            0.0 if dated else float(origin), facts["time_step"], first_date or (origin if dated else None)
+        )
+        scenario, law = self._continued(weather)
+        return Outlook(scenario, timeline, [*notes, *law, *self._series_notes(timeline), *remarks])
 
     @property
-    def labels(self) -> tuple[str, ...]:
-        return self.base.labels
+    def from_end(self) -> bool:
+        return (self.settings.start or ("beginning" if self.model.weather else "end")) == "end"
 
     @property
-    def steps_per_unit(self) -> int:
-        return self.base.steps_per_unit
+    def fitted_model(self) -> Model:
+        options = settings_of(self.fit)["model"]["options"]
+        return replace(self.model, **{name: value for name, value in options.items() if hasattr(self.model, name)})
 
-    def conditions(self, p: Parameters, weather: Mapping[str, Array]) -> Any:
-        return self.base.conditions(p, weather)
+    def _continued(self, weather: Days) -> tuple[Scenario, list[Note]]:
+        """The scenario of a time series, and notes on its law."""
+        restarted = any(name.split("[")[0] == "initial" for name in self.changes)
+        if restarted and self.from_end:
+            raise InputError('initial has no effect on a forecast from the last census; set start = "beginning" too')
+        process = PROCESSES[self.facts["process"]]
+        if self.settings.census_gap and not process.acts_at_censuses:
+            raise InputError(f"census_gap has no effect on a {process.name} fit; remove it")
+        passed = self.facts["last_ticks"][self.unit] if self.from_end else 0
+        fitted = Continuation(
+            passed=passed,
+            base=self.model,
+            process=process,
+            plan=CensusPlan.of(self.fit, self.model, self.unit, self.settings.census_gap),
+            noise=tuple(self.facts["noise_parameters"]) if process.draws_rows else (),
+            from_fitted_state=not restarted,
+        )
+        step_draws, notes = (True, []) if process.step_draws else self._unfitted_chance(fitted)
+        continuation = replace(fitted, process=replace(process, step_draws=step_draws))
 
-    def abundance(self, state: Any) -> Any:
-        return self.base.abundance(state)
+        lead = -(-passed // self.model.steps_per_unit)
+        steps = self.steps or (None if self.model.weather else lead or None)
+        draws = self._with_abundances("initial" if restarted else "fitted_state", "last" if self.from_end else "first")
+        scenario = self._scenario(continuation, draws, self.changes, steps, weather, lead)
+        if self.from_end:
+            past = self._scenario(fitted, self._with_abundances("fitted_state", "first"), {}, steps, weather, lead)
+            float64 = self.settings.precision == "float64"
+            states = last_states(self.fit, self.fitted_model, self.unit, past, float64)
+            scenario = replace(scenario, states=states)
+        return scenario, notes + _census_notes(continuation)
 
-    def with_abundance(self, state: Any, abundance: Array) -> Any:
-        return self.base.with_abundance(state, abundance)
+    def _with_abundances(self, name: str, which: str) -> dict[str, np.ndarray]:
+        by_label = zip(self.model.labels, abundances(self.fit, which, self.unit).T, strict=True)
+        return self.draws | {indexed(name, label): draws for label, draws in by_label}
 
-    def totals(self) -> dict[str, tuple[str, ...]]:
-        return self.base.totals()
+    def _scenario(
+        self,
+        model: Model,
+        draws: Mapping[str, Any],
+        changes: Mapping[str, Any],
+        steps: int | None,
+        weather: Days,
+        lead: int = 0,
+    ) -> Scenario:
+        known, fixed = elements(model.parameters()), self.facts["values"]
+        if isinstance(model, Continuation):
+            draws, fixed = _for_every_label(model, draws), _for_every_label(model, fixed)
+        drawn = take({name: values for name, values in draws.items() if name in known}, self.order)
+        given = {name: value for name, value in fixed.items() if name in known and name not in drawn}
+        scenario = Scenario.of(model, given | checked_values(model.parameters(), changes), steps, weather, drawn, lead)
+        return replace(scenario, draw_order=self.order)
 
-    def observe(self, p: Parameters, state: Any) -> dict[str, Array]:
-        return self.base.observe(p, state)
+    def _unfitted_chance(self, continuation: Continuation) -> tuple[bool, list[Note]]:
+        """Whether the step draws, after a fit that left its draws out: only if a scenario asks for them.
 
-    def metrics(self) -> dict[str, Metric]:
-        return self.base.metrics()
+        Otherwise the fitted noise, which stands in for those draws, would be counted twice.
+        """
+        fitted = self.facts["values"] | {name: float(np.median(draws)) for name, draws in self.draws.items()}
+        changed = checked_values(continuation.parameters(), self.changes)
+        changed = {name: float(x.quantile(0.999)) if isinstance(x, Spread) else x for name, x in changed.items()}
+        chance = randomness(self.model, self.model.bind(fitted | changed))
+        if not chance:
+            return False, []
+        without_changes = self.fitted_model.bind(fitted | dict.fromkeys(changed, 0.0))
+        if chance != randomness(self.fitted_model, without_changes):
+            return True, [Note("note", "model", f"This scenario adds {chance} to the law that was fitted.")]
+        text = f'The fit left out {chance}, and so does this forecast. Fit with process = "stochastic" to have it.'
+        return False, [Note("note" if continuation.process.acts_at_censuses else "warning", "model", text)]
 
-    def cautions(self, p: Parameters) -> list[str]:
-        return self.base.cautions(p)
+    def _series_notes(self, timeline: Timeline) -> list[Note]:
+        since = timeline.first_date or f"{timeline.origin:g}"
+        scale = f", in units of {timeline.step:g} of the data's time" if timeline.step != 1 else ""
+        by_label = abundances(self.fit, "last" if self.from_end else "first", self.unit).T
+        counted = {metric.series for metric in self.model.metrics().values()}
+        empty = [
+            f"The metrics are of {label}, which is absent here; set metrics or unit."
+            for label, draws in zip(self.model.labels, by_label, strict=True)
+            if label in counted and not draws.any()
+        ]
+        return notices("time", [f"Metrics count time from {since}{scale}."]) + notices("unit", empty, "warning")
+
+    def _fit_notes(self) -> list[Note]:
+        facts, notes, names = self.facts, [], self.facts["unit_names"]
+        if not facts["converged"] or facts["method"] == "laplace":
+            notes.append(Note("warning", "fit", f"This rests on a doubtful fit. {facts['verdict']}"))
+        differ = facts["design"] == "series" or any(len(set(slots)) > 1 for slots in facts["sources"].values())
+        if differ and len(names) > 1 and self.settings.unit is None:
+            text = f"This is for '{names[self.unit]}'; set unit for another of: {listed(names)}."
+            notes.append(Note("note", "unit", text))
+        if facts["design"] != "series":
+            for key in ("start", "census_gap"):
+                if getattr(self.settings, key):
+                    raise InputError(f"{key} needs the fit of a time series; remove it")
+            notes.append(Note("note", "parameters", _NO_SERIES))
+        return notes
+
+
+def _unit(fit: xr.DataTree, wanted: str | None) -> int:
+    """The unit that is wanted, or else the first of those that hold the most stages or species."""
+    names = facts_of(fit)["unit_names"]
+    if wanted is not None and wanted not in names:
+        raise unknown("unit", wanted, filter(None, names))
+    if wanted or "states" not in fit.children:
+        return names.index(wanted) if wanted else 0
+    return int(fit["states"]["last_abundance"].to_numpy().any(axis=(0, 1)).sum(axis=-1).argmax())
+
+
+def _for_every_label(model: Continuation, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The fit of a single series has one value of each noise parameter, which then serves every label."""
+    filled = dict(values)
+    for name in model.noise:
+        if name in values:
+            filled |= dict.fromkeys((indexed(name, label) for label in model.noise_labels), values[name])
+    return filled
+
+
+def _census_notes(model: Continuation) -> list[Note]:
+    if not model.process.acts_at_censuses or model.plan.ticks == model.steps_per_unit:
+        return []
+    text = (
+        f"A {model.process.name} fit has its noise at censuses, and none between. Here they go on every "
+        f"{model.plan.ticks / model.steps_per_unit:g} {model.time_unit}s; set census_gap for another gap."
+    )
+    return [Note("note", "time", text)]

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxpop.inference.methods.posterior import Posterior
 from jaxpop.inference.problem import Problem, Slot
-from jaxpop.record import facts_of, tabular
+from jaxpop.inference.target import Evaluation
+from jaxpop.record import INTERVAL, facts_of, tabular
 
 
 def _dim(column: str, taken: Sequence[str]) -> str:
@@ -61,6 +63,67 @@ def data_columns(problem: Problem) -> xr.Dataset:
     labels = np.array(layout.labels)[rows.label]
     units = np.array(layout.unit_names)[rows.unit] if layout.name != "life-table" else np.full(len(labels), "")
     frame = layout.table.frame.rename(columns=lambda name: _dim(name, ["row", "panel", "observation"]))
-    panel = [": ".join(filter(None, pair)) for pair in zip(units, labels, strict=True)]
+    panel = list(map(panel_name, units, labels))
     frame = frame.assign(row=frame.index, panel=panel, observation=np.arange(len(frame)))
     return tabular(frame, "observation").drop_attrs()
+
+
+def panel_name(unit: str, label: str) -> str:
+    """The title of the panel that shows one series in one unit."""
+    return ": ".join(filter(None, (unit, label)))
+
+
+def panel_order(problem: Problem, data: xr.Dataset, shown: Any = slice(None)) -> list[str]:
+    """The panels of these rows of `data_columns`, by unit and then by label."""
+    rows = problem.target.design.rows
+    return list(dict.fromkeys(data["panel"].to_numpy()[shown][np.lexsort((rows.label[shown], rows.unit[shown]))]))
+
+
+def arviz_groups(
+    problem: Problem, posterior: Posterior, fitted: Evaluation, prior: Evaluation, data: xr.Dataset
+) -> dict[str, xr.Dataset]:
+    """The groups that ArviZ knows. `data` has the scored rows."""
+    column, scored = problem.layout.column, problem.target.design.rows.scored
+    shape = posterior.draws.reported.shape[:2]
+    return {
+        "posterior": posterior_dataset(problem.slots, posterior.draws.reported),
+        "sample_stats": by_draw({"lp": fitted.log_density} | posterior.draws.stats, shape),
+        "log_likelihood": by_draw({column: fitted.log_likelihood[:, scored]}, shape, data),
+        "log_prior": by_draw({"parameters": fitted.log_prior}, shape),
+        "posterior_predictive": by_draw({column: fitted.replicated[:, scored]}, shape, data),
+        "prior": posterior_dataset(problem.slots, prior.reported[None]),
+        "prior_predictive": by_draw({column: prior.replicated[:, scored]}, (1, len(prior.reported)), data),
+        "observed_data": data[[column]],
+        "constant_data": data.drop_vars(column),
+    }
+
+
+def fitted_table(problem: Problem, fitted: Evaluation, data: xr.Dataset) -> xr.Dataset:
+    """Each scored row beside the model's value and the range of new measurements."""
+    scored = problem.target.design.rows.scored
+    with np.errstate(all="ignore"):
+        expected = np.quantile(problem.target.family.centre(fitted.mean).T[scored], [0.5, *INTERVAL], axis=1)
+        predicted = np.quantile(fitted.replicated.T[scored], INTERVAL, axis=1)
+    names = "expected", "expected_low", "expected_high", "predicted_low", "predicted_high"
+    columns = {name: ("observation", values) for name, values in zip(names, [*expected, *predicted], strict=True)}
+    return data.assign(columns).assign_attrs(table=1)
+
+
+def problem_facts(problem: Problem) -> dict[str, Any]:
+    """What was fitted, as pictures and forecasts need to know it."""
+    layout, target = problem.layout, problem.target
+    return {
+        "design": layout.name,
+        "observation": layout.observation,
+        "process": layout.process,
+        "noise_parameters": [name for name, _ in target.noise],
+        "column": layout.column,
+        "along": layout.along,
+        "unit": target.design.model.unit,
+        "time_unit": target.design.model.time_unit,
+        "values": target.fixed,
+        "unit_names": layout.unit_names,
+        "slots": [[slot.variable, slot.place] for slot in problem.slots],
+        "sources": problem.sources,
+        **layout.facts,
+    }

@@ -8,14 +8,19 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.engine.spreads import Spread
-from jaxpop.engine.values import Value, checked_values
+from jaxpop.engine.values import Value, central, checked_values
 from jaxpop.errors import InputError, unknown, within_limit
-from jaxpop.inference.design import Layout
-from jaxpop.inference.designs import lay_out
-from jaxpop.inference.families import FAMILIES
+from jaxpop.inference.designs.choosing import lay_out
+from jaxpop.inference.designs.design import Layout
+from jaxpop.inference.lanes import take
+from jaxpop.inference.observations import FAMILIES
+from jaxpop.inference.observations.family import OwnParameters, Rows
+from jaxpop.inference.observations.observer import DETECTION
+from jaxpop.inference.parameters.groups import Pooling
+from jaxpop.inference.parameters.suggestions import Suggestions
+from jaxpop.inference.parameters.unknowns import Unknown
 from jaxpop.inference.settings import FitSettings
 from jaxpop.inference.target import Target
-from jaxpop.inference.unknowns import Pooling, Unknown
 from jaxpop.io.weather import Weather
 from jaxpop.models import Model, Parameter
 from jaxpop.models.parameters import elements, indexed
@@ -46,47 +51,81 @@ class Problem:
     slots: list[Slot]
     sources: dict[str, list[int]]
     """For each estimated parameter, the slot that it takes its value from in each unit."""
+    given: Mapping[str, Any]
+    settings: FitSettings
 
     @classmethod
     def of(
         cls, model: Model, table: Table, given: Mapping[str, Any], settings: FitSettings, weather: Weather | None
     ) -> "Problem":
         """Numbers in `given` fix parameters, distributions are priors, and the rest follow their roles."""
-        layout = lay_out(model, table, settings, weather)
-        family = FAMILIES[layout.observation]
-        rows = family.checked(layout.design.rows, layout.table, layout.column)
-        noise = {
-            name: (replace(parameter, per=layout.labels if len(layout.labels) > 1 else ()), prior)
-            for name, (parameter, prior) in family.parameters(rows).items()
-        }
-        extra = noise | layout.parameters
-        if clash := extra.keys() & model.parameters().keys():
-            raise InputError(f"the fit has its own parameter '{min(clash)}'; rename the model's")
-        declared = model.parameters() | {name: parameter for name, (parameter, _) in extra.items()}
-        values = _suggested(layout, declared) | checked_values(
-            declared, {name: prior for name, (_, prior) in extra.items()}
-        )
-        values |= checked_values(declared, given)
+        return cls.posed(lay_out(model, table, settings, weather), given, settings)
 
-        pooling = {name: Pooling("shared", model.dim) for name in extra} | _poolings(settings.groups, declared, values)
+    @classmethod
+    def posed(cls, layout: Layout, given: Mapping[str, Any], settings: FitSettings) -> "Problem":
+        """The same, for a table that is laid out already."""
+        model, family = layout.design.model, FAMILIES[layout.observation]
+        rows = family.checked(layout.design.rows, layout.table, layout.column)
+        noise = _noise_parameters(layout, rows)
+        added = noise | layout.parameters
+        if clash := added.keys() & model.parameters().keys():
+            raise InputError(f"the fit has its own parameter '{min(clash)}'; rename the model's")
+        declared = model.parameters() | {name: parameter for name, (parameter, _) in added.items()}
+        usual = {name: value for name, (_, value) in added.items() if value is not None}
+        stated = checked_values(declared, usual) | checked_values(declared, given)
+        by_label = {name: tuple(elements({name: declared[name]})) for name in noise}
+
+        detection = central({name: stated[name] for name in by_label.get("detection", ())})
+        exposure = rows.effort * np.array(list(detection.values()))[rows.label] if detection else rows.effort
+        values = _suggested(layout, layout.suggest(rows._replace(effort=exposure)), declared) | stated
+
+        pooling = {name: Pooling("shared", model.dim) for name in added} | _poolings(settings.groups, declared, values)
         unknowns, slots, sources = _unknowns(layout, declared, values, pooling)
-        fixed = {name: value for name, value in values.items() if not isinstance(value, Spread)}
-        by_label = tuple((name, tuple(elements({name: declared[name]}))) for name in noise)
-        target = Target(replace(layout.design, rows=rows), family, by_label, unknowns, fixed)
-        within_limit("unknowns", target.size, MOST_UNKNOWNS, "fit sites apart with `by`, or use another process")
-        return cls(layout, target, slots, sources)
+        target = Target(
+            design=replace(layout.design, rows=rows),
+            family=family,
+            noise=tuple(by_label.items()),
+            unknowns=unknowns,
+            fixed={name: value for name, value in values.items() if not isinstance(value, Spread)},
+        )
+        return cls(layout, target, slots, sources, given, settings)
+
+    def knowing(self, known: np.ndarray) -> "Problem":
+        """The fit of these rows alone, under priors that have not seen the others, which it forecasts."""
+        return self.posed(self.layout.knowing(known), self.given, self.settings)
+
+    def estimable(self) -> "Problem":
+        """The problem itself, unless it has nothing to estimate or too much."""
+        if not self.slots:
+            raise InputError('every parameter is fixed; give one a prior, such as --set NAME="Uniform(0, 1)"')
+        within_limit("unknowns", self.target.size, MOST_UNKNOWNS, "fit sites apart with `by`, or use another process")
+        if self.target.design.needs_filter and self.settings.method == "laplace":
+            raise InputError(
+                'the Laplace approximation cannot integrate over the draws of process = "stochastic"; '
+                'leave it out, or set process = "state-space"'
+            )
+        return self
 
     @property
     def names(self) -> list[str]:
         return [slot.name for slot in self.slots]
 
 
-def _suggested(layout: Layout, declared: Mapping[str, Parameter]) -> dict[str, Value]:
+def _noise_parameters(layout: Layout, rows: Rows) -> OwnParameters:
+    """The observation model's parameters, by label. A model that has a `detection` of its own keeps it."""
+    own = FAMILIES[layout.observation].parameters(take(rows, rows.known))
+    if layout.counts_animals and "detection" not in layout.design.model.parameters():
+        own |= {"detection": (DETECTION, 1.0)}
+    labels = layout.labels if len(layout.labels) > 1 else ()
+    return {name: (replace(parameter, per=labels), value) for name, (parameter, value) in own.items()}
+
+
+def _suggested(layout: Layout, priors: Suggestions, declared: Mapping[str, Parameter]) -> dict[str, Value]:
     """A prior for each parameter whose role the design knows, and the default for the others."""
     values: dict[str, Value] = {}
     for name, element in elements(declared).items():
         role, absent = element.declared.role, layout.unused(element.declared, element.label).all()
-        prior = layout.suggestions.get((role, element.label)) or layout.suggestions.get((role, ""))
+        prior = priors.get((role, element.label)) or priors.get((role, ""))
         values[name] = element.default if prior is None or absent else prior
     return values
 
@@ -119,16 +158,16 @@ def _unknowns(
         for targets in [tuple(priors)] if tied else [(key,) for key in priors]:
             prior, label = priors[targets[0]], "" if tied else elements(declared)[targets[0]].label
             if prior.discrete or parameter.support == "count":
-                raise InputError(f"{name} takes whole numbers, which NUTS cannot estimate; fix it at a number")
+                raise InputError(f"{name} takes whole numbers, which a fit cannot estimate; fix it at a number")
             place = {dim: label} if label else {}
-            first = len(slots)
+            first, first_of = len(slots), _first_of(layout, parameter, label) if len(targets) == 1 else None
             if kind == "shared" or column == dim:
-                unknowns.append(Unknown.of(targets, prior, "shared", None))
+                unknowns.append(Unknown.of(targets, prior, "shared", None, first_of))
                 slots.append(Slot(name, place, parameter.unit, str(prior)))
                 sources |= {target: [first] * units for target in targets}
                 continue
             group, levels, level = _levels(layout, column, layout.unused(parameter, label))
-            unknowns.append(Unknown.of(targets, prior, kind, level))
+            unknowns.append(Unknown.of(targets, prior, kind, level, first_of))
             if unknowns[-1].pooled:
                 spread = f"HalfNormal({unknowns[-1].width:.3g})"
                 slots += [
@@ -138,9 +177,14 @@ def _unknowns(
             sources[targets[0]] = (len(slots) + level).tolist()
             text = "pooled" if unknowns[-1].pooled else str(prior)
             slots += [Slot(name, place | {group: each}, parameter.unit, text) for each in levels]
-    if not unknowns:
-        raise InputError('every parameter is fixed; give one a prior, such as --set NAME="Uniform(0, 1)"')
     return tuple(unknowns), slots, sources
+
+
+def _first_of(layout: Layout, parameter: Parameter, label: str) -> int | None:
+    """The position of the label whose first abundance a parameter is."""
+    labels = layout.design.model.labels
+    label = label or labels[0]
+    return labels.index(label) if parameter.role == "initial" and label in labels else None
 
 
 def _levels(layout: Layout, column: str, unused: np.ndarray) -> tuple[str, Sequence[str], np.ndarray]:

@@ -11,7 +11,7 @@ from jaxpop.settings import Settings, Several
 class FitSettings(Settings):
     design: str | None = None
     observation: str | None = None
-    process: Literal["trajectory", "one-step", "state-space"] | None = None
+    process: Literal["trajectory", "one-step", "state-space", "stochastic"] | None = None
     first_state: Literal["estimated", "observed"] = "estimated"
     units: Several[str] | None = None
     alone: Several[str] = ()
@@ -25,3 +25,5 @@ class FitSettings(Settings):
     warmup: int = Field(default=500, ge=20, le=1_000_000)
     target_accept: float = Field(default=0.9, gt=0, lt=1)
     retries: int = Field(default=2, ge=0, le=5)
+    particles: int | None = Field(default=None, ge=2, le=2**24)
+    filters: int | None = Field(default=None, ge=1, le=2**24)

@@ -1,44 +1,76 @@
-"""The posterior density, as a function of one flat vector."""
+"""The whole chain, from one flat vector of coordinates to the rows: parameters, then process, then observation."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.random import Generator
 
 from jaxpop.engine.compiling import kernel
-from jaxpop.engine.hardware import in_parallel
 from jaxpop.engine.scenario import STATIC
-from jaxpop.inference.design import Design
-from jaxpop.inference.observation import Observation, Rows
-from jaxpop.inference.unknowns import Estimate, Unknown
+from jaxpop.inference.designs.design import Design, Prediction, States, Values
+from jaxpop.inference.observations.family import Family, Rows
+from jaxpop.inference.observations.observer import Observer
+from jaxpop.inference.parameters.unknowns import Unknown
 
-_BATCH = 250
+
+class Setting(NamedTuple):
+    """The parameters at one point.
+
+    Attributes:
+        values: Every parameter, for the design.
+        reported: The estimated ones, as the posterior shows them.
+        log_prior: Their density under the stated priors.
+        log_density: That of the coordinates, which adds pooling and changes of variable.
+    """
+
+    values: Values
+    reported: Array
+    log_prior: Array
+    log_density: Array
 
 
 class Evaluation(NamedTuple):
-    """All that follows from one point. `log_likelihood`, `mean` and `noise` are by row."""
+    """All that follows from one point and one random key.
+
+    Attributes:
+        log_density: Of the posterior, up to a constant.
+        log_prior: Of the parameters, under the stated priors.
+        log_latent: Of each unit's latent coordinates.
+        reported: The estimated parameters.
+        mean: By row, the prediction.
+        replicated: By row, a new measurement.
+        completed: By row, whether the new measurement is that of an animal that finished.
+        log_likelihood: By row, of its value if that is known, and else of the new measurement.
+        possible: By row, whether that likelihood is truly above zero.
+        states: What a time series went through.
+    """
 
     log_density: Any
     log_prior: Any
-    log_likelihood: Any
+    log_latent: Any
     reported: Any
     mean: Any
-    noise: Any
-    ends: Any
+    replicated: Any
+    completed: Any
+    log_likelihood: Any
+    possible: Any
+    states: States | None
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Target:
-    """A pytree, so that data sets of one shape share one compilation and can be stacked."""
+    """A pytree, so that data sets of one shape share one compilation and can be stacked.
+
+    Its coordinates are those of each unknown in turn, and then the design's latent ones.
+    """
 
     design: Design
-    family: Observation = field(metadata=STATIC)
+    family: Family = field(metadata=STATIC)
     noise: tuple[tuple[str, tuple[str, ...]], ...] = field(metadata=STATIC)
     """The observation model's parameters, each with its full name for every label."""
     unknowns: tuple[Unknown, ...]
@@ -46,11 +78,18 @@ class Target:
 
     @property
     def parameters(self) -> int:
+        """How many coordinates belong to parameters."""
         return sum(unknown.size for unknown in self.unknowns)
 
     @property
     def size(self) -> int:
         return self.parameters + self.design.latents
+
+    @property
+    def inner(self) -> np.ndarray:
+        """The coordinates that a marginal density integrates out: pooled levels, and latent states from the first."""
+        inner = [unknown.inner(latent_states=self.design.latents > 0) for unknown in self.unknowns]
+        return np.flatnonzero(np.concatenate([*inner, np.ones(self.design.latents, bool)]))
 
     def prepared(self) -> "Target":
         """Call once in a kernel, outside its loops."""
@@ -64,66 +103,99 @@ class Target:
     def with_rows(self, rows: Rows) -> "Target":
         return replace(self, design=replace(self.design, rows=rows))
 
-    def _estimates(self, z: Array) -> list[Estimate]:
-        parts = jnp.split(z, np.cumsum([unknown.size for unknown in self.unknowns]))
-        return [unknown.estimate(part) for unknown, part in zip(self.unknowns, parts, strict=False)]
-
-    def reported(self, z: Array) -> Array:
-        """The parameters on their own scales."""
-        return jnp.concatenate([estimate.reported for estimate in self._estimates(z)])
-
-    def evaluate(self, z: Array) -> Evaluation:
-        estimates, latent = self._estimates(z), z[self.parameters :]
-        values = self.fixed | {
-            name: estimate.value
-            for unknown, estimate in zip(self.unknowns, estimates, strict=True)
-            for name in unknown.targets
-        }
+    def without_data(self) -> "Target":
+        """The prior. Only rows that set a first state stay known."""
         rows = self.design.rows
-        noise = {name: _by_row(values, full_names, rows) for name, full_names in self.noise}
-        prediction = self.design.predict(values, latent, lambda: self.family.variance(rows, rows.value, noise))
-        log_likelihood = jnp.where(rows.scored, rows.scored * self.family.log_density(rows, prediction.mean, noise), 0)
-        log_prior = sum(estimate.log_prior for estimate in estimates)
-        log_rest = sum(estimate.log_rest for estimate in estimates) + prediction.log_latent
-        return Evaluation(
-            log_prior + log_rest + log_likelihood.sum(),
-            log_prior,
-            log_likelihood,
-            self.reported(z),
-            prediction.mean,
-            noise,
-            prediction.ends,
-        )
+        return self.with_rows(rows.knowing(rows.scored == 0))
+
+    def centred(self) -> "Target":
+        """The same posterior, with latent states and pooled levels as their own coordinates."""
+        unknowns = tuple(unknown.centred() for unknown in self.unknowns)
+        return replace(self, design=self.design.centred(), unknowns=unknowns)
+
+    def centred_coordinates(self, z: Array) -> Array:
+        """The point of `centred()` that is this one's point `z`."""
+        values = self.setting(z).values
+        parts = [unknown.centred_coordinates(part) for unknown, part in zip(self.unknowns, self._parts(z), strict=True)]
+        latent = self.design.centred_coordinates(values, z[self.parameters :], self.observer(values))
+        return jnp.concatenate([*parts, latent])
+
+    def _parts(self, z: Array) -> list[Array]:
+        return jnp.split(z, np.cumsum([unknown.size for unknown in self.unknowns], dtype=int))[:-1]
+
+    def setting(self, z: Array) -> Setting:
+        """The first part of the chain."""
+        values, reported = dict(self.fixed), [jnp.zeros(0)]
+        log_prior = log_rest = jnp.zeros(())
+        for unknown, part in zip(self.unknowns, self._parts(z), strict=True):
+            estimate = unknown.estimate(part)
+            values |= dict.fromkeys(unknown.targets, estimate.value)
+            reported.append(estimate.reported)
+            log_prior += estimate.log_prior
+            log_rest += estimate.log_rest
+        return Setting(values, jnp.concatenate(reported), log_prior, log_prior + log_rest)
+
+    def reported_at(self, points: np.ndarray) -> np.ndarray:
+        """The estimated parameters at each row of `points`."""
+        return np.asarray(_reported(self, points))
+
+    def observer(self, values: Values) -> Observer:
+        """The last part of the chain, at these values."""
+        rows = self.design.rows
+        return Observer(self.family, rows, {name: _by_row(values, names, rows) for name, names in self.noise})
 
     def potential(self, z: Array) -> Array:
-        """Minus the log density. Where a model overflows it is infinite, never NaN."""
-        log_density = self.evaluate(z).log_density
+        """Minus the log posterior density. Where a model overflows it is infinite, never NaN."""
+        setting = self.setting(z)
+        observer = self.observer(setting.values)
+        prediction = self.design.predict(setting.values, z[self.parameters :], observer)
+        log_density = _log_density(setting, observer, prediction)
         return jnp.where(jnp.isnan(log_density), jnp.inf, -log_density)
+
+    def evaluate(self, z: Array, key: Array) -> Evaluation:
+        """Run the chain at one point, and draw all that the known rows do not decide."""
+        for_process, for_rows = jax.random.split(key)
+        setting = self.setting(z)
+        observer = self.observer(setting.values).keyed(for_rows)
+        prediction = self.design.predict(setting.values, z[self.parameters :], observer, for_process)
+        return evaluation(setting, observer, prediction)
 
     def draw(self, rng: Generator, count: int) -> np.ndarray:
         """Points drawn from the prior. Their latent part is the prior's only under `without_data`."""
         parts = [unknown.draw(rng, count) for unknown in self.unknowns]
         return np.hstack([*parts, rng.normal(size=(count, self.design.latents))])
 
-    def without_data(self) -> "Target":
-        return self.with_rows(self.design.rows._replace(scored=np.zeros_like(self.design.rows.scored)))
-
-    def evaluate_all(self, points: np.ndarray, platform: str) -> Evaluation:
-        """`evaluate` for each row of `points`, as NumPy arrays."""
-        batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH, self.size))
-        parts = in_parallel(lambda batch: jax.device_get(evaluate_batch(self, batch)), batches, platform)
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays)[: len(points)], *parts)
-
 
 @kernel()
-def evaluate_batch(target: Target, points: Array) -> Evaluation:
-    """`evaluate` for each row of `points`, on the device."""
-    return lax.map(target.prepared().evaluate, points)
+def _reported(target: Target, points: Array) -> Array:
+    return jax.vmap(target.setting)(points).reported
 
 
-def _by_row(values: Mapping[str, Array], full_names: tuple[str, ...], rows: Rows) -> Array:
-    """One of the observation model's parameters for each row, or once (shape 1) if all rows share it."""
-    each = [values[name][rows.unit] if jnp.ndim(values[name]) else jnp.reshape(values[name], 1) for name in full_names]
+def evaluation(setting: Setting, observer: Observer, prediction: Prediction) -> Evaluation:
+    """Score and replicate the rows around a prediction."""
+    replicated = observer.replicated(prediction.mean)
+    filled_in = observer.filled_in(replicated)
+    return Evaluation(
+        log_density=_log_density(setting, observer, prediction),
+        log_prior=setting.log_prior,
+        log_latent=prediction.log_latent,
+        reported=setting.reported,
+        mean=prediction.mean,
+        replicated=replicated.value,
+        completed=replicated.completed > 0,
+        log_likelihood=filled_in.log_density(prediction.mean),
+        possible=filled_in.possible(prediction.mean),
+        states=prediction.states,
+    )
+
+
+def _log_density(setting: Setting, observer: Observer, prediction: Prediction) -> Array:
+    return setting.log_density + jnp.sum(prediction.log_latent) + observer.log_likelihood(prediction.mean).sum()
+
+
+def _by_row(values: Values, full_names: tuple[str, ...], rows: Rows) -> Array:
+    """One of the observation model's parameters for each row, or as a scalar if all rows share it."""
+    by_label = [values[name][rows.unit] if jnp.ndim(values[name]) else jnp.asarray(values[name]) for name in full_names]
     if all(values[name] is values[full_names[0]] for name in full_names):
-        return each[0]
-    return jnp.select([rows.label == i for i in range(len(each))], each)
+        return by_label[0]
+    return jnp.select([rows.label == i for i in range(len(by_label))], by_label)

@@ -12,7 +12,7 @@ from jaxpop.table import as_text
 _FOR_FORECASTS = ("slots", "sources", "unit_names", "origins", "last_ticks", "time_step", "noise_parameters")
 _FOR_FIGURES = ("column", "along", "plot", "panels")
 _BY_NAME = ("metrics", "probabilities", "parameters", "indices", "tests", "fits", "sites")
-_AS_ROWS = ("grid", "curve", "claims", "columns", "table")
+_AS_ROWS = ("grid", "curve", "claims", "columns", "table", "horizons", "latent")
 
 
 def document(tree: xr.DataTree) -> dict[str, Any]:

@@ -8,18 +8,21 @@ from matplotlib.figure import Figure
 
 from jaxpop.errors import InputError, unknown
 from jaxpop.record import facts_of, notes_of
-from jaxpop.report import fit_plots, run_plots, table_plots
+from jaxpop.report import check_plots, fit_plots, run_plots, table_plots
 from jaxpop.report.style import GREY, styled
 
 Plot = Callable[[xr.DataTree], Figure]
 
 _BY_GROUP: list[tuple[str, Plot]] = [
     ("fitted", fit_plots.fitted),
+    ("latent", fit_plots.latent),
     ("prior", fit_plots.priors),
     ("sample_stats", fit_plots.traces),
     ("sites", fit_plots.sites),
-    ("ranks", fit_plots.ranks),
-    ("fits", fit_plots.comparison),
+    ("ranks", check_plots.ranks),
+    ("fits", check_plots.comparison),
+    ("forecasts", check_plots.hindcast),
+    ("forecasts", check_plots.scores),
     ("trajectory", run_plots.trajectory),
     ("bands", run_plots.fan),
     ("histogram", run_plots.distributions),

@@ -5,11 +5,10 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import special
 
-from jaxpop.inference.labelling import flat_draws
+from jaxpop.inference.labelling import flat_draws, panel_name
 from jaxpop.record import facts_of
-from jaxpop.report.style import BLUE, GREY, ORANGE, SKY, bar_rows, label_x, legend, panels, with_unit
+from jaxpop.report.style import BLUE, ORANGE, SKY, label_x, legend, panels, with_unit
 from jaxpop.report.tables import table_of
 
 _UNITS = {"temperature": "°C", "degree_days": "°C · days", "days": "", "survivorship": "share", "year": "", "date": ""}
@@ -66,6 +65,21 @@ def _band(ax: Axes, rows: pd.DataFrame, joined: bool) -> None:
     ax.plot(x, rows["expected"], "-" if joined else "_", color=BLUE, linewidth=1.2, markersize=14)
 
 
+def latent(tree: xr.DataTree) -> Figure:
+    """The true abundances over time, given all the data: medians and 95% intervals."""
+    facts, table = facts_of(tree), table_of(tree, "latent")
+    groups = table.groupby(["unit", "series"], sort=False)
+    figure, axes = panels([panel_name(*key) for key, _ in groups])
+    for ax, (_, rows) in zip(axes, groups, strict=False):
+        when = rows[facts["along"]]
+        ax.fill_between(when, rows["low"], rows["high"], color=SKY, alpha=0.45, linewidth=0, label="95% interval")
+        ax.plot(when, rows["median"], color=BLUE, linewidth=1.2, label="median")
+        label_x(ax, when, facts["along"])
+        ax.set_ylabel(with_unit("true abundance", facts["unit"]))
+    legend(figure)
+    return figure
+
+
 def priors(tree: xr.DataTree) -> Figure:
     """Each prior against its posterior. A flat prior under a narrow posterior means that the data decide."""
     table, posterior, prior = table_of(tree, "parameters"), flat_draws(tree), flat_draws(tree, "prior")
@@ -113,26 +127,4 @@ def sites(tree: xr.DataTree) -> Figure:
         ax.set(xlabel=f"{facts_of(tree)['by']}, ranked", ylabel=rows["unit"].iloc[0])
         if len(rows) <= 20:
             ax.set_xticks(x, rows["site"], rotation=90)
-    return figure
-
-
-def ranks(tree: xr.DataTree) -> Figure:
-    """Where the truth fell in each posterior. A calibrated fit gives a flat histogram, within the grey 99% band."""
-    found = tree["ranks"].to_dataset()["rank"]
-    figure, axes = panels(found["parameter"].to_numpy().tolist(), height=1.8)
-    margin = special.ndtri(0.995) * np.sqrt(len(found) * 0.09)
-    for i, ax in enumerate(axes):
-        ax.axhspan(len(found) / 10 - margin, len(found) / 10 + margin, color=GREY, alpha=0.2, linewidth=0)
-        ax.hist(found[:, i].dropna("dataset"), 10, range=(0, 1), color=BLUE, alpha=0.8, rwidth=0.9)
-        ax.set(xlabel="rank of the truth (share of draws)", ylabel="data sets", ylim=(0, None))
-    return figure
-
-
-def comparison(tree: xr.DataTree) -> Figure:
-    """Each fit's distance from the best, with two standard errors."""
-    table = table_of(tree, "fits")
-    figure, ax, rows = bar_rows(table["fit"].tolist())
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.errorbar(table["difference"], rows, xerr=2 * table["difference_se"], fmt="o", color=BLUE)
-    ax.set_xlabel("difference in expected log predictive density (nats)")
     return figure

@@ -25,6 +25,10 @@ _SAMPLER = (
     "Phan, D., N. Pradhan and M. Jankowiak. 2019. "
     "Composable effects for flexible and accelerated probabilistic programming in NumPyro."
 )
+_FILTER = (
+    "Gordon, N. J., D. J. Salmond and A. F. M. Smith. 1993. "
+    "Novel approach to nonlinear/non-Gaussian Bayesian state estimation. IEE Proceedings F 140: 107–113."
+)
 _templates = Environment(
     loader=PackageLoader("jaxpop.report", "templates"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
 )
@@ -69,7 +73,8 @@ def page_html(tree: xr.DataTree, figures: Mapping[str, bytes]) -> str:
     """The whole page. `figures` are SVG pictures by their captions."""
     settings, versions = settings_of(tree), json.loads(tree.attrs["versions"])
     model = settings.get("model", {}).get("name")
-    sampled = tree.attrs["kind"] in ("fit", "fits", "calibration") or "posterior" in settings
+    fitted = settings.get("posterior", settings).get("fit") if tree.attrs["kind"] != "check" else None
+    method = _FILTER if fitted and fitted["process"] == "stochastic" else _SAMPLER
     return _templates.get_template("page.html").render(
         _summary(tree),
         title=settings.get("title") or f"jaxpop {settings['command']}",
@@ -80,6 +85,6 @@ def page_html(tree: xr.DataTree, figures: Mapping[str, bytes]) -> str:
         citations=[
             f"jaxpop {versions['jaxpop']}: population models in JAX.",
             *filter(None, [_CITATIONS.get(model)]),
-            *[_SAMPLER] * sampled,
+            *[method] * bool(fitted),
         ],
     )

@@ -9,7 +9,20 @@ import xarray as xr
 from jaxpop.record import number
 from jaxpop.table import as_text
 
-_SHOWN = ("columns", "parameters", "metrics", "probabilities", "indices", "grid", "tests", "fits", "claims", "table")
+_SHOWN = (
+    "columns",
+    "parameters",
+    "metrics",
+    "probabilities",
+    "indices",
+    "grid",
+    "tests",
+    "fits",
+    "claims",
+    "table",
+    "horizons",
+    "likelihood",
+)
 _MOST_CSV_ROWS = 1_000_000  # what a spreadsheet opens
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 

@@ -20,10 +20,12 @@ from jaxpop.engine.simulate import simulate
 from jaxpop.engine.spreads import as_value
 from jaxpop.engine.timeline import Timeline
 from jaxpop.errors import InputError
-from jaxpop.inference.calibration import Calibration
-from jaxpop.inference.fit import fit
-from jaxpop.inference.many import SiteFits
-from jaxpop.inference.prediction import outlook
+from jaxpop.inference.checks.calibration import Calibration
+from jaxpop.inference.checks.hindcast import Hindcast
+from jaxpop.inference.fit import FilterFit, fit
+from jaxpop.inference.forecast import Forecast
+from jaxpop.inference.likelihood import Likelihood
+from jaxpop.inference.methods.many import SiteFits
 from jaxpop.io.storage import settings_of, stamp
 from jaxpop.io.weather import Weather
 from jaxpop.models import Model
@@ -31,7 +33,7 @@ from jaxpop.record import Note, add_notes, notes_of, notices, plain
 from jaxpop.runs.checking import check_fit, check_scenario
 from jaxpop.runs.inputs import FitInputs, provenance, source_described, weather_days
 from jaxpop.runs.loading import described
-from jaxpop.runs.request import Request
+from jaxpop.runs.request import ON_DATA, Request
 from jaxpop.table import Table
 
 
@@ -54,7 +56,7 @@ class Task:
     def settings(self) -> dict[str, Any]:
         """All that decides the answer, as plain data."""
         request, run = self.request, self.request.run
-        sections = {"calibrate": ("fit", "calibrate"), "check": ("fit",)}.get(request.command, (request.command,))
+        sections = ON_DATA.get(request.command, (request.command,))
         parameters = request.parameters(self.model, base=self.posterior is None)
         return plain(
             {
@@ -94,7 +96,7 @@ def prepare(request: Request, posterior: xr.DataTree | None = None) -> Task:
     """Read and check everything. `predict` and `sensitivity` take their parameters from a `posterior`."""
     try:
         with computing_on(devices("cpu")[0]):
-            if request.command in ("fit", "calibrate") or (request.command == "check" and request.run.data):
+            if request.command in ON_DATA and (request.command != "check" or request.run.data):
                 return _on_data(request)
             return _forward(request, posterior)
     except InputError as error:
@@ -102,22 +104,30 @@ def prepare(request: Request, posterior: xr.DataTree | None = None) -> Task:
 
 
 def _on_data(request: Request) -> Task:
-    run, inputs = request.run, FitInputs.read(request)
-    settings, how = inputs.settings, (run.seed, platform_of(run.device))
-    work: Job | Callable[[], xr.DataTree]
-    if request.command == "fit" and settings.by:
-        work = SiteFits(inputs.table, inputs.pose, settings, *how)
-    else:
-        problem = inputs.pose(_first_site(inputs.table, settings.by))
-        if request.command == "calibrate":
-            work = Calibration(problem, settings, run.calibrate, *how)
-        elif request.command == "check":
-            work = partial(check_fit, inputs, problem)
-        else:
-            work = partial(fit, problem, settings, *how)
+    inputs = FitInputs.read(request)
     sources = ("data", "weather") if inputs.weather else ("data",)
-    notes = [note for name in sources for note in provenance(getattr(run, name), name)]
-    return Task(request, inputs.model, work, notes, sources, weather=inputs.weather)
+    notes = [note for name in sources for note in provenance(getattr(request.run, name), name)]
+    return Task(request, inputs.model, _work_on(inputs, request), notes, sources, weather=inputs.weather)
+
+
+def _work_on(inputs: FitInputs, request: Request) -> Job | Callable[[], xr.DataTree]:
+    run, by = request.run, inputs.settings.by
+    how = run.seed, platform_of(run.device)
+    if by and request.command == "fit":
+        return SiteFits(inputs.table, inputs.estimable, inputs.settings, *how)
+    if by and request.command in ("likelihood", "hindcast"):
+        raise InputError(f"{request.command} takes the table as one; remove `by`, or keep one {by} with `where`")
+    if request.command == "likelihood":
+        return Likelihood(inputs.pose(inputs.table), *how).run
+    table = _first_site(inputs.table, by)
+    problem = inputs.estimable(table)
+    works: dict[str, Callable[[], Any]] = {
+        "check": lambda: partial(check_fit, inputs, problem),
+        "fit": lambda: FilterFit(problem, *how) if problem.target.design.needs_filter else partial(fit, problem, *how),
+        "calibrate": lambda: Calibration(problem, table, inputs.weather, run.calibrate, *how),
+        "hindcast": lambda: Hindcast(problem, run.hindcast, *how),
+    }
+    return works[request.command]()
 
 
 def _first_site(table: Table, by: str | None) -> Table:
@@ -132,10 +142,9 @@ def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
         timeline = Timeline(first_date=first_date)
     else:
         changes = request.parameters(model, base=False)
-        scenario, timeline, notes = outlook(
-            posterior, model, changes, run.steps, run.predict, partial(weather_days, run, model)
-        )
-        notes += [note for note in notes_of(posterior) if note.topic in ("source", "fit")]
+        forecast = Forecast(posterior, model, changes, run.steps, run.predict)
+        scenario, timeline, notes = forecast.outlook(partial(weather_days, run, model))
+        notes += [note for note in notes_of(posterior) if note.topic in ("source", "fit", "collapse")]
     how = run.seed, platform_of(run.device)
     works: dict[str, Callable[[], Any]] = {
         "simulate": lambda: partial(simulate, scenario, run.simulate.metrics, run.seed, timeline),

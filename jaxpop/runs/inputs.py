@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.errors import InputError
-from jaxpop.inference import designs
+from jaxpop.inference.designs import choosing
 from jaxpop.inference.problem import Problem
 from jaxpop.inference.settings import FitSettings
 from jaxpop.io.public import checksum, locate
@@ -45,18 +45,22 @@ class FitInputs:
         expected = [*_USUAL_COLUMNS, *(column for columns in responses.values() for column in columns)]
         unfolded = model.dim, "density" if run.fit.design == "life-table" else "count"
         sheet = Sheet(run.data, expected, unfolded)
-        settings = designs.with_design(model, run.fit, sheet.names)
-        table = sheet.table(designs.columns_for(model, settings, sheet.names))
+        settings = choosing.with_design(model, run.fit, sheet.names)
+        table = sheet.table(choosing.columns_for(model, settings, sheet.names))
         if settings.design in ("series", "life-table"):
             measured = ("count", "density", "se", "effort", "trials", "days")
             table = without_conflicts(table, measured, run.data.duplicates, replicates=settings.design == "series")
-        model = designs.adapted(model, table, settings)
+        model = choosing.adapted(model, table, settings)
         weather = read_weather(run, model) if settings.design == "series" else None
         return cls(model, table, settings, request.parameters(model), weather)
 
     def pose(self, table: Table) -> Problem:
         """The fit of this table, which may be a part of the whole."""
         return Problem.of(self.model, table, self.parameters, self.settings, self.weather)
+
+    def estimable(self, table: Table) -> Problem:
+        """The same, if it has something to estimate and a method that can."""
+        return self.pose(table).estimable()
 
 
 def read_weather(run: Run, model: Model) -> Weather | None:

@@ -13,8 +13,16 @@ from jaxpop.runs.loading import BUILT_IN, build_model, model_class, model_file
 from jaxpop.runs.schema import Run
 
 _OF_THE_OLD_FILE = ("file", "url", "sha256", "frame", "credit", "simulated")
-_SECTIONS = {"check": "fit"}
-_LAYERS = {"sensitivity": ("ensemble", "sensitivity"), "calibrate": ("fit",), "check": ("fit",)}
+ON_DATA = {
+    "fit": ("fit",),
+    "check": ("fit",),
+    "likelihood": ("fit",),
+    "calibrate": ("fit", "calibrate"),
+    "hindcast": ("fit", "hindcast"),
+}
+"""The commands that pose a fit, each with the tables of a run file that it reads. The later one wins."""
+
+_LAYERS = {"sensitivity": ("ensemble", "sensitivity")} | dict.fromkeys(ON_DATA, ("fit",))
 
 
 @dataclass(frozen=True)
@@ -51,8 +59,7 @@ class Request:
             before | dict(changes.pop("options", {})) | {key: changes.pop(key) for key in options if key in changes}
         )
         model, overrides = build_model(keys["model"], keys["options"]), dict(changes.pop("parameters", {}))
-        section = _SECTIONS.get(command, command)
-        settings = Run.model_fields[section].annotation.model_fields if section in Run.model_fields else {}  # type: ignore[union-attr]
+        settings = _settings_of(command)
         for key, value in changes.items():
             head = key.split(".")[0]
             if key.split("[")[0] in model.parameters():
@@ -60,7 +67,7 @@ class Request:
             elif key in ("data", "weather"):
                 keys[key] = changed_source(keys.get(key, {}), value)
             elif head in settings or head in Run.model_fields:
-                _put(keys, f"{section}.{key}" if head in settings else key, value)
+                _put(keys, f"{settings[head]}.{key}" if head in settings else key, value)
             else:
                 overrides[key] = value  # a fit's own parameter, or a mistake that is reported with all known names
         unchanged = build_model(keys["model"], before) if keys["options"] != before else None
@@ -88,15 +95,20 @@ class Request:
 
     def explain(self, error: InputError) -> InputError:
         """An error about a parameter, told with where that parameter came from and what else it might have meant."""
-        model, section = self.model(), getattr(self.run, _SECTIONS.get(self.command, self.command), self.run)
-        text = str(error)
+        model, text = self.model(), str(error)
         for key in self.overrides:
             if text.startswith(f"unknown parameter '{key}'") and "[" not in key and "did you mean" not in text:
-                names = [*model.parameters(), *(option.name for option in fields(model)), *type(section).model_fields]
+                names = [*model.parameters(), *(option.name for option in fields(model)), *_settings_of(self.command)]
                 return unknown("parameter or setting", key, names)
         ours = any(f"parameter '{key}'" in text or f"parameter {key} " in text for key in self.overrides)
         in_file = self.name and not ours and text.startswith(("unknown parameter", "parameter "))
         return InputError(f"{self.name}: {error}") if in_file else error
+
+
+def _settings_of(command: str) -> dict[str, str]:
+    """The keys that a command takes, each with the table that it is in."""
+    tables = (name for name in ON_DATA.get(command, (command,)) if name in Run.model_fields)
+    return {key: name for name in tables for key in Run.model_fields[name].annotation.model_fields}  # type: ignore[union-attr]
 
 
 def changed_source(keys: Mapping[str, Any], data: Any) -> dict[str, Any]:

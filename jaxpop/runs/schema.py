@@ -8,8 +8,9 @@ from jaxpop.analysis.power import PowerSettings
 from jaxpop.analysis.study import SensitivitySettings
 from jaxpop.engine.ensemble import EnsembleSettings
 from jaxpop.engine.hardware import DeviceKind
-from jaxpop.inference.calibration import CalibrateSettings
-from jaxpop.inference.prediction import PredictSettings
+from jaxpop.inference.checks.calibration import CalibrateSettings
+from jaxpop.inference.checks.hindcast import HindcastSettings
+from jaxpop.inference.forecast import PredictSettings
 from jaxpop.inference.settings import FitSettings
 from jaxpop.io.source import Source, WeatherSource
 from jaxpop.settings import Settings, Several
@@ -45,7 +46,7 @@ class Run(WithParameters):
 
     model: Any
     title: str = ""
-    command: Literal["ensemble", "fit", "sensitivity", "calibrate"] | None = None
+    command: Literal["ensemble", "fit", "sensitivity", "calibrate", "hindcast"] | None = None
     seed: int = Field(default=0, ge=0, lt=2**32)
     steps: int | None = Field(default=None, ge=1)
     device: DeviceKind = "auto"
@@ -59,3 +60,4 @@ class Run(WithParameters):
     sensitivity: SensitivitySection = Field(default_factory=SensitivitySection)
     power: PowerSection = Field(default_factory=PowerSection)
     calibrate: CalibrateSettings = Field(default_factory=CalibrateSettings)
+    hindcast: HindcastSettings = Field(default_factory=HindcastSettings)

@@ -13,8 +13,8 @@ from jaxpop.analysis.experiments import count_rejections, tabulate
 from jaxpop.batch.cluster import worker_environments
 from jaxpop.engine import summaries
 from jaxpop.engine.tiles import Footprint, run_block, tile_size
-from jaxpop.inference import nuts, starts
 from jaxpop.inference.lanes import stack
+from jaxpop.inference.methods import nuts, starts
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.request import Request
 from jaxpop.runs.tasks import task_for
@@ -47,7 +47,7 @@ def test_ensemble_gradient_and_sampler_lower_for_cuda(run):
 
 
 def test_the_other_kernels_lower_for_cuda():
-    assert_lowers(summaries._reduce, [np.ones(64)], np.ones(64, bool), 64, np.ones(1), tests=((0, "<"),))
+    assert_lowers(summaries._reduce, [np.ones(64)], np.ones(64, bool), 64, 0, np.ones(1), tests=((0, "<"),), draws=8)
     assert_lowers(
         count_rejections,
         tabulate(np.array([10.0, 20]), np.array([0.1, 0.2]), "binomial", 0.05),

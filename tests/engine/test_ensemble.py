@@ -56,7 +56,8 @@ def test_streamed_summaries_are_those_of_the_members():
 def test_quantiles_keep_their_stated_error_for_any_values(values):
     with jax.enable_x64(True):
         halves = [
-            summaries.summarise({"x": np.array(half)}, np.ones(8, bool), 8, []) for half in (values[:8], values[8:])
+            summaries.summarise({"x": np.array(half)}, np.ones(8, bool), np.arange(8), [], 1)
+            for half in (values[:8], values[8:])
         ]
     row = pd.DataFrame(summaries.statistics(summaries.merge_summaries(*halves), ("x",), 16)).iloc[0]
     exact = np.quantile(values, [0.5, 0.025, 0.975], method="inverted_cdf")

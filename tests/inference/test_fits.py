@@ -8,9 +8,11 @@ import pytest
 from scipy import stats
 
 import jaxpop
-from jaxpop.inference import checks, diagnostics
-from jaxpop.inference.convergence import summarise
-from jaxpop.inference.sampling import posteriors
+from jaxpop.inference.checks.convergence import convergence_notes
+from jaxpop.inference.checks.information import information_notes
+from jaxpop.inference.checks.predictive import predictive_checks
+from jaxpop.inference.methods.posterior import summarise
+from jaxpop.inference.methods.sampling import posteriors
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.request import Request
 
@@ -55,7 +57,7 @@ def test_a_fit_is_an_arviz_tree_that_survives_storage(emigration, tmp_path):
     )
     assert stored.to_json() == emigration.to_json()
     assert all(stored[name].to_dataset().equals(group.to_dataset()) for name, group in emigration.children.items())
-    assert (stored.attrs["format_version"], stored.attrs["seed"]) == (1, 0)
+    assert (stored.attrs["format_version"], stored.attrs["seed"]) == (2, 0)
     assert json.loads(stored.attrs["versions"])["jax"] == jax.__version__
     assert float(arviz_stats.ess(stored)["A"]) == pytest.approx(stored.summary()["ess_bulk"]["A"])
     with pytest.raises(jaxpop.InputError, match="exists already"):
@@ -225,8 +227,8 @@ def notes_on(draws, prior_sd=100.0):
         list("abc")[: draws.shape[-1]],
     )
     log_prior = stats.norm.logpdf(draws, 0, prior_sd).sum(axis=-1).ravel()
-    found = diagnostics.convergence_notes(names, draws, summarise(draws, np.zeros(1)))
-    return {note.topic: note.text for note in found + diagnostics.information_notes(names, draws, prior, log_prior)}
+    found = convergence_notes(names, draws, summarise(draws, np.zeros(1)))
+    return {note.topic: note.text for note in found + information_notes(names, draws, prior, log_prior)}
 
 
 def test_each_diagnostic_speaks_only_when_it_applies():
@@ -245,7 +247,7 @@ def test_predictive_checks_find_overdispersion_patterns_and_misplaced_priors():
     simulated, x = rng.normal(size=(1000, 80)), np.arange(80)
 
     def texts(observed, prior=simulated):
-        return " ".join(note.text for note in checks.predictive_checks(observed, simulated, prior, x * 0, x)[1])
+        return " ".join(note.text for note in predictive_checks(observed, simulated, prior, x * 0, x)[1])
 
     assert texts(rng.normal(size=80)) == ""
     assert "vary" in texts(2 * rng.normal(size=80))

@@ -8,8 +8,9 @@ import pytest
 from scipy import integrate, stats
 
 import jaxpop
-from jaxpop.inference.families import FAMILIES
-from jaxpop.inference.observation import Rows
+from jaxpop.engine.streams import root_key
+from jaxpop.inference.observations import FAMILIES
+from jaxpop.inference.observations.family import Rows
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.request import Request
 
@@ -33,7 +34,7 @@ def _float64():
 
 
 def rows(value, se=0.0, limit=20.0, completed=1.0):
-    return Rows(jnp.asarray(value, float), True, True, se, 1.0, jnp.asarray(limit), completed, 0, 0)
+    return Rows(jnp.asarray(value, float), True, True, True, se, 1.0, jnp.asarray(limit), completed, 0, 0)
 
 
 def problem(model, data, parameters=None, **settings):
@@ -47,7 +48,7 @@ def one_stage(data, parameters=None, **settings):
 
 
 def at(target, z=None):
-    return jax.jit(target.evaluate)(np.zeros(target.size) if z is None else z)
+    return jax.jit(target.evaluate)(np.zeros(target.size) if z is None else z, root_key(0))
 
 
 @pytest.mark.parametrize(
@@ -65,7 +66,7 @@ def test_each_observation_model_is_scipys_and_draws_what_it_scores(name, law):
     value, family = np.array([3.0, 6, 7]), FAMILIES[name]
     expected = law.logpdf(value) if hasattr(law, "pdf") else law.logpmf(value)
     np.testing.assert_allclose(family.log_density(rows(value), jnp.full(3, 6.0), NOISE), expected, rtol=1e-8)
-    drawn = family.draw(np.random.default_rng(0), jax.tree.map(np.asarray, rows(0)), np.full(50_000, 6.0), NOISE)
+    drawn = family.draw(root_key(0), rows(0), jnp.full(50_000, 6.0), NOISE)
     np.testing.assert_allclose([np.mean(drawn <= x) for x in value], law.cdf(value), atol=0.01)
 
 
@@ -116,7 +117,7 @@ def test_known_standard_errors():
 
 def test_one_step_ahead_starts_each_step_from_the_last_count():
     found = at(one_stage({"time": [0, 1, 3, 4], "count": [100, 40, 12, 7]}, process="one-step", observation="poisson"))
-    np.testing.assert_allclose(found.log_likelihood, [0, *stats.poisson.logpmf([40, 12, 7], [50, 10, 6])])
+    np.testing.assert_allclose(found.log_likelihood[1:], stats.poisson.logpmf([40, 12, 7], [50, 10, 6]))
 
 
 def test_sums_of_stages():

@@ -1,0 +1,65 @@
+"""What can be learnt about a model by tracing it, so that its author need not declare it."""
+
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.engine.compiling import operations
+from jaxpop.engine.stepping import as_arrays, conditions_of
+from jaxpop.engine.streams import root_key
+from jaxpop.models import Model, Now, Parameters
+
+
+def randomness(model: Model, p: Parameters) -> str:
+    """What is random in the model at these values, in its own words if it has any."""
+    if type(model).randomness is not Model.randomness:
+        return model.randomness(p)
+    return "the draws in the model's step" if _draws(model) else ""
+
+
+def _first_step(model: Model, key: Array | None, state: Any) -> Any:
+    conditions = conditions_of(model, {}, dict.fromkeys(model.weather, np.ones(1)))
+    today = jax.tree.map(lambda by_step: by_step[0], conditions)
+    return model.step(model.bind(), state, Now(jnp.zeros(()), key, today))
+
+
+def _start(model: Model, key: Array | None) -> Any:
+    return as_arrays(model.start(model.bind(), key, 1))
+
+
+@cache
+def _draws(model: Model) -> bool:
+    traced = jax.make_jaxpr(lambda: _first_step(model, root_key(0), _start(model, root_key(0))))()
+    names = {operation.primitive.name for operation in operations(traced.jaxpr)}
+    return not names.isdisjoint({"random_bits", "random_gamma"})
+
+
+@cache
+def constant_parts(model: Model) -> tuple[bool, ...]:
+    """For each array of the state, whether the step hands it on untouched, as it does a calendar of events."""
+    state = jax.eval_shape(lambda: _start(model, None))
+    traced = jax.make_jaxpr(lambda state: _first_step(model, root_key(0), state))(state).jaxpr
+    return tuple(before is after for before, after in zip(traced.invars, traced.outvars, strict=True))
+
+
+@cache
+def state_shapes(model: Model) -> tuple[tuple[int, ...], ...]:
+    """The shape of each array of the state."""
+    return tuple(part.shape for part in jax.tree.leaves(jax.eval_shape(lambda: _start(model, None))))
+
+
+@cache
+def sets_abundance(model: Model) -> bool:
+    """Whether `with_abundance` works. By default it does only for a state that is the vector of abundances."""
+    if type(model).with_abundance is not Model.with_abundance:
+        return True
+    numbers = np.arange(1.0, len(model.labels) + 1)
+    state = jax.eval_shape(lambda: _start(model, None))
+    if getattr(state, "shape", None) != numbers.shape:
+        return False
+    with jax.ensure_compile_time_eval():
+        return np.array_equal(model.abundance(jnp.asarray(numbers)), numbers)

@@ -1,0 +1,72 @@
+"""Finding the observation that a model cannot reach, or at which a particle filter collapses."""
+
+import numpy as np
+
+from jaxpop.inference.designs.design import Layout
+from jaxpop.inference.target import Evaluation
+from jaxpop.record import Note, number
+from jaxpop.table import as_text
+
+COLLAPSED = 2.0
+"""With fewer effective particles than this, one particle decides the likelihood of a census."""
+
+
+def impossible_rows(layout: Layout, paths: Evaluation) -> list[Note]:
+    """A warning that names the first scored row whose likelihood is zero along most paths, if there is one."""
+    impossible = (paths.possible.mean(axis=0) < 0.5) & (layout.design.rows.scored > 0)
+    if not impossible.any():
+        return []
+    rows = np.flatnonzero(impossible)
+    first = rows[np.argmin(layout.table[layout.along][rows])]
+    others = f" ({len(rows) - 1} more like it)" if len(rows) > 1 else ""
+    cure = "Check it, and the parameters that are fixed"
+    if layout.observation in ("poisson", "negative-binomial"):
+        cure += '; or allow for animals where the model has none, with background = "LogNormal(-2, 1)"'
+    text = f"{_described(layout, first)} cannot happen, since {_predicted(layout, paths, first)}{others}. {cure}."
+    return [Note("warning", "collapse", text)]
+
+
+def collapsed_rows(layout: Layout, paths: Evaluation, effective_particles: np.ndarray, particles: int) -> list[Note]:
+    """A warning that names the row at which the filter collapses, if it does.
+
+    That is the least likely row of the earliest census that leaves hardly any effective particles; later ones
+    may only be its consequence.
+
+    Args:
+        layout: The table.
+        paths: The chain along one path from each of several filters.
+        effective_particles: By filter and row, at that row's census.
+        particles: How many each filter had.
+    """
+    rows, when = layout.design.rows, layout.table[layout.along]
+    typical = np.median(effective_particles, axis=0)
+    collapsed = np.flatnonzero((typical < COLLAPSED) & (rows.scored > 0))
+    if not len(collapsed):
+        return []
+    earliest = collapsed[when[collapsed] == when[collapsed].min()]
+    worst = earliest[np.argmin(np.median(paths.log_likelihood[:, earliest], axis=0))]
+    censuses = len(set(zip(rows.unit[collapsed], when[collapsed], strict=True)))
+    others = f", as at {censuses - 1} later censuses" if censuses > 1 else ""
+    scatter = 'observation = "negative-binomial"' if layout.observation == "poisson" else "more observation error"
+    text = (
+        f"The particle filter collapses at {_described(layout, worst)}: {_predicted(layout, paths, worst)} at best, "
+        f"so one of {particles:,} particles takes all the weight{others}. Check that value. If it is right, try "
+        f'{scatter}, more noise in the model, process = "state-space", or particles = {4 * particles}.'
+    )
+    return [Note("warning", "collapse", text)]
+
+
+def _described(layout: Layout, row: int) -> str:
+    table, rows = layout.table, layout.design.rows
+    label = layout.labels[rows.label[row]] if len(layout.labels) > 1 else ""
+    where = "".join(f", {name}" for name in (layout.unit_names[rows.unit[row]], label) if name)
+    return (
+        f"{table.source}, row {table.frame.index[row]} "
+        f"({layout.column} {as_text(rows.value[row])} at {layout.along} {as_text(table[layout.along][row])}{where})"
+    )
+
+
+def _predicted(layout: Layout, paths: Evaluation, row: int) -> str:
+    if paths.mean.ndim > 2:
+        return "the model's curve does not reach it"
+    return f"the model gives {number(float(np.median(paths.mean[:, row])))} there"

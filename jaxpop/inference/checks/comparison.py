@@ -1,0 +1,131 @@
+"""Comparing fits by how well they predict left-out observations: PSIS-LOO (Vehtari et al. 2017)."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from jaxpop.errors import InputError
+from jaxpop.inference.checks.ranking import rank_hindcasts
+from jaxpop.inference.methods.weights import pareto_smoothed
+from jaxpop.inference.observations import FAMILIES
+from jaxpop.record import Note, facts_of, record, tabular
+
+
+class Loo(NamedTuple):
+    """By observation: the log predictive density when left out and when included, and the Pareto k."""
+
+    left_out: np.ndarray
+    included: np.ndarray
+    pareto_k: np.ndarray
+
+
+def compare(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
+    """Rank fits of the same observations, or their hindcasts, and say when the ranking cannot be trusted."""
+    if len(fits) < 2:
+        raise InputError("compare needs two or more fits of the same data")
+    if all(tree.attrs.get("kind") == "hindcast" for tree in fits.values()):
+        return rank_hindcasts(fits)
+    for name, tree in fits.items():
+        if tree.attrs.get("kind") != "fit":
+            raise InputError(f"{name} is not a single fit; give results of `fit` alone, or of `hindcast` alone")
+    shared, notes = _shared_observations(fits)
+    loos = {name: _loo(tree, shared[name]) for name, tree in fits.items()}
+    best = max(loos, key=lambda name: loos[name].left_out.sum())
+    rows = []
+    for name, loo in loos.items():
+        facts, gap = facts_of(fits[name]), loo.left_out - loos[best].left_out
+        unreliable = int(np.sum(~(loo.pareto_k <= min(1 - 1 / np.log10(facts["chains"] * facts["draws"]), 0.7))))
+        doubts = _doubts(name, facts, unreliable)
+        notes += doubts
+        rows.append(
+            {
+                "fit": name,
+                "elpd": loo.left_out.sum(),
+                "se": _se(loo.left_out),
+                "p_loo": np.sum(loo.included - loo.left_out),
+            }
+            | {"difference": gap.sum(), "difference_se": _se(gap), "high_pareto_k": unreliable, "reliable": not doubts}
+        )
+    table = pd.DataFrame(rows).sort_values("elpd", ascending=False, kind="stable")
+    second, reliable = table.iloc[1], bool(table["reliable"].all())
+    figures = f"{-second['difference']:.1f} ± {second['difference_se']:.1f} in expected log predictive density"
+    clear = -second["difference"] > max(4, 2 * second["difference_se"])
+    return record(
+        "comparison",
+        f"{best} predicts better than {second['fit']}, by {figures}."
+        if clear
+        else f"The data do not clearly tell {best} from {second['fit']}: they differ by {figures}.",
+        {"fits": tabular(table, "fit")},
+        notes,
+        verdict="PSIS-LOO is reliable for every fit." if reliable else "This comparison is unreliable; see why below.",
+        reliable=reliable,
+        best=best,
+        observations=len(shared[best]),
+    )
+
+
+def _shared_observations(fits: Mapping[str, xr.DataTree]) -> tuple[dict[str, np.ndarray], list[Note]]:
+    """A one-step fit does not score its first census, so only rows that every fit scores are compared."""
+    if len({FAMILIES[facts_of(tree)["observation"]].kind == "count" for tree in fits.values()}) > 1:
+        raise InputError(
+            "a probability of counts and a density of measurements cannot be compared; refit with one kind, "
+            "or rank them with `hindcast`"
+        )
+    frames = {name: tree["fitted"].to_dataset().to_dataframe() for name, tree in fits.items()}
+    common = set.intersection(
+        *({*tree["constant_data"].data_vars, *tree["observed_data"].data_vars} for tree in fits.values())
+    )
+    columns, keys = sorted(common - {"row", "panel"}), {}
+    for name, tree in fits.items():
+        if facts_of(tree)["column"] not in columns:
+            raise InputError(f"{name} was fitted to another measurement than the rest; fit all to the same one")
+        keys[name] = pd.MultiIndex.from_frame(
+            frames[name][columns].assign(repeat=frames[name].groupby(columns, dropna=False).cumcount())
+        )
+    smallest = min(keys.values(), key=len)
+    shared = {name: index.get_indexer(smallest) for name, index in keys.items()}
+    for name, positions in shared.items():
+        if (positions < 0).any():
+            raise InputError(f"{name} was fitted to other observations than the rest; fit all to the same table")
+    text = f"Only the {len(smallest)} observations that every fit scores are compared."
+    return shared, [Note("note", "data", text)] * any(len(index) > len(smallest) for index in keys.values())
+
+
+def _loo(tree: xr.DataTree, rows: np.ndarray) -> Loo:
+    pointwise = tree["log_likelihood"][facts_of(tree)["column"]].to_numpy()
+    pointwise = pointwise.reshape(-1, pointwise.shape[-1]).T[rows]
+    draws = pointwise.shape[1]
+    included = logsumexp(pointwise, axis=1) - np.log(draws)
+    left_out, pareto_k = included.copy(), np.zeros(len(rows))
+    efficiency = min(np.nan_to_num(tree["parameters"]["ess_bulk"].mean().item() / draws, nan=1), 1)
+    for i in np.flatnonzero(np.ptp(pointwise, axis=1) > 1e-6):  # a row that no draw affects needs no weights
+        log_weights, pareto_k[i] = pareto_smoothed(-pointwise[i], efficiency)
+        left_out[i] = logsumexp(log_weights + pointwise[i]) - logsumexp(log_weights)
+    return Loo(left_out, included, pareto_k)
+
+
+def _se(pointwise: np.ndarray) -> float:
+    return float(np.sqrt(len(pointwise) * pointwise.var()))
+
+
+def _doubts(name: str, facts: Mapping[str, object], unreliable: int) -> list[Note]:
+    reasons = [
+        (
+            unreliable,
+            f"{unreliable} observations sway it too much (high Pareto k); try an observation model with more scatter",
+        ),
+        (not facts["converged"], "it did not converge; mend that first"),
+        (facts["method"] == "laplace", "it is a Laplace approximation; fit it with NUTS"),
+        (
+            facts["process"] in ("state-space", "stochastic"),
+            "its latent states follow each observation, which flatters it; "
+            + ("rank the runs with `hindcast`" if facts["design"] == "series" else "compare one-step fits"),
+        ),
+    ]
+    return [
+        Note("warning", "loo", f"LOO is unreliable for {name}: {reason}.") for applies, reason in reasons if applies
+    ]

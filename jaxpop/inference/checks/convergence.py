@@ -1,0 +1,116 @@
+"""Whether a method reached its posterior, in plain words, each failure with what to try."""
+
+from collections.abc import Sequence
+from itertools import compress
+
+import numpy as np
+
+from jaxpop.errors import listed
+from jaxpop.inference.methods.importance import MOST_PARETO_K
+from jaxpop.inference.methods.posterior import DRAWS, LEAST_ESS, MOST_R_HAT, Posterior, Summary, separated
+from jaxpop.inference.settings import FitSettings
+from jaxpop.record import Note
+
+_LAPLACE = "Laplace approximation, for a first look only: its intervals can be wrong. Fit with NUTS to publish."
+
+
+def verdict(posterior: Posterior) -> str:
+    """Whether the draws can be trusted, with the figures."""
+    if posterior.method == "laplace":
+        return _LAPLACE + " No clear peak was found." * (not posterior.converged)
+    summary = posterior.summary
+    figures = [
+        f"largest R-hat {summary.statistics['r_hat'].max():.3f}",
+        f"smallest bulk ESS {summary.statistics['ess_bulk'].min():.0f}",
+        f"{summary.divergences or 'no'} divergences"
+        if posterior.method == "nuts"
+        else f"largest Pareto k {posterior.draws.stats['pareto_k'].max():.2f}",
+    ]
+    outcome = "Converged" if posterior.converged else "Not converged, so do not report these estimates"
+    return f"{outcome}: {', '.join(figures)}."
+
+
+def is_troubled(posterior: Posterior) -> bool:
+    """The test for the short runs of a calibration: a divergence, a high Pareto k, or an R-hat above 1.05."""
+    if posterior.method == "laplace":
+        return not posterior.converged
+    heavy_tail = np.max(posterior.draws.stats.get("pareto_k", 0)) > MOST_PARETO_K
+    return bool(posterior.summary.divergences or heavy_tail or not posterior.summary.statistics["r_hat"].max() <= 1.05)
+
+
+def method_facts(posterior: Posterior, settings: FitSettings) -> dict[str, float]:
+    """How hard a particle filter worked, at the worst of the chains. Other methods add nothing."""
+    if posterior.method != "particle-filter":
+        return {}
+    stats = posterior.draws.stats
+    largest = {name: stats[name].max() for name in ("particles", "pareto_k", "log_likelihood_sd")}
+    return largest | {"filters": settings.filters or 1, "filters_run": stats["filters_run"][:, 0].sum()}
+
+
+def method_notes(names: Sequence[str], posterior: Posterior, settings: FitSettings) -> list[Note]:
+    """What went wrong in the method, and what effort it took."""
+    if posterior.method == "laplace":
+        return []
+    if posterior.method == "particle-filter":
+        notes = convergence_notes(names, posterior.draws.reported, posterior.summary, "more draws or more particles")
+        return notes + _filter_notes(method_facts(posterior, settings), len(names))
+    notes = convergence_notes(names, posterior.draws.reported, posterior.summary)
+    if posterior.effort != (settings.draws or DRAWS, settings.target_accept):
+        draws, accept = posterior.effort
+        text = f"A first try fell short, so this fit used {draws} draws and target_accept = {accept:.3g}."
+        notes.append(Note("note", "sampler", text))
+    return notes
+
+
+def _filter_notes(facts: dict[str, float], estimated: int) -> list[Note]:
+    effort = (
+        f"The fit ran {facts['filters_run']:,} filters of up to {facts['particles']:,} particles. "
+        f"One estimate of the log-likelihood has an SD of {facts['log_likelihood_sd']:.2g}."
+    )
+    notes = [Note("note", "sampler", effort)]
+    if facts["pareto_k"] > MOST_PARETO_K:
+        noisy = facts["log_likelihood_sd"] > 1.5
+        cure = (
+            f"Try particles = {4 * facts['particles']}, or an observation model with more scatter."
+            if noisy
+            else f"Estimate fewer than {estimated} numbers, by fixing or sharing some, or try tighter priors."
+        )
+        text = f"A few proposals carry most of the weight (Pareto k above {MOST_PARETO_K}). {cure}"
+        notes.append(Note("warning", "pareto_k", text))
+    return notes
+
+
+def convergence_notes(
+    names: Sequence[str], draws: np.ndarray, summary: Summary, more_effort: str = "more draws and a longer warmup"
+) -> list[Note]:
+    """One warning for each way in which the chains failed."""
+    problems = {
+        "modes": (
+            separated(draws),
+            "The chains found different modes for {}: the data allow more than one answer. Look at the traces, "
+            "then rule one out with a prior or a fixed value. More draws will not help.",
+        ),
+        "r_hat": (
+            ~(summary.statistics["r_hat"] <= MOST_R_HAT),
+            f"The chains disagree about {{}} (R-hat above {MOST_R_HAT}). Try {more_effort}.",
+        ),
+        "ess": (
+            ~(summary.statistics["ess_bulk"] >= LEAST_ESS),
+            f"Fewer than {LEAST_ESS} effective draws (ESS) of {{}} leave the intervals imprecise. Try more draws.",
+        ),
+    }
+    notes = [
+        Note("warning", topic, text.format(those(names, bad))) for topic, (bad, text) in problems.items() if bad.any()
+    ]
+    if summary.divergences:
+        text = (
+            f"{summary.divergences} divergences mean that the sampler missed part of the posterior. Try "
+            "target_accept = 0.99, tighter priors, or fixing a parameter that the data do not inform."
+        )
+        notes.append(Note("warning", "divergences", text))
+    return notes
+
+
+def those(names: Sequence[str], which: np.ndarray) -> str:
+    """The names where `which` holds, as running text."""
+    return listed(compress(names, which), 8)

@@ -1,0 +1,158 @@
+"""Hindcasts: fit the past, forecast what came next, and score that beside "no change"."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pydantic import Field
+
+from jaxpop.engine.jobs import Job, Partial
+from jaxpop.errors import InputError, listed
+from jaxpop.inference.checks import scores
+from jaxpop.inference.checks.horizons import censuses_ahead
+from jaxpop.inference.labelling import data_columns, panel_order
+from jaxpop.inference.methods.choosing import NO_START, posteriors, predictions
+from jaxpop.inference.methods.importance import MOST_PARETO_K
+from jaxpop.inference.methods.posterior import Posterior
+from jaxpop.inference.problem import Problem
+from jaxpop.record import Note, notices, number, record, tabular
+from jaxpop.settings import Settings
+from jaxpop.table import as_text
+
+_QUANTILES = {"low_90": 0.05, "low_50": 0.25, "median": 0.5, "high_50": 0.75, "high_90": 0.95}
+_SCORES = ["coverage_50", "coverage_90", "crps", "crps_persistence"]
+
+
+class HindcastSettings(Settings):
+    origins: int = Field(default=10, ge=1, le=10_000)
+    steps: int = Field(default=5, ge=1, le=10_000)
+    chains: int = Field(default=2, ge=1, le=256)
+    draws: int = Field(default=500, ge=10, le=100_000)
+
+
+@dataclass
+class Hindcast(Job):
+    """One fit for each origin. Its priors and its likelihood see only the rows up to then, in every unit.
+
+    Later rows stay in the table as unknown ones, which the chain simulates. So all origins share a compilation.
+    """
+
+    problem: Problem
+    settings: HindcastSettings
+    seed: int
+    platform: str
+    activity = "Fitting the past"
+
+    def __post_init__(self) -> None:
+        layout = self.problem.layout
+        if layout.name != "series":
+            raise InputError(f"a hindcast needs a time series, and these are {layout.name} data; use `compare`")
+        effort = self.settings.model_dump(include={"chains", "draws"}) | {"retries": 1}
+        self.fit_settings = self.problem.settings.model_copy(update=effort)
+        self.when = layout.table[layout.along]
+        times = np.unique(self.when)
+        candidates = [time for time in times[max((len(times) - 1) // 2, 1) : -1] if self._has_forecasts(time)]
+        if not candidates:
+            raise InputError(f"{layout.table.source}: a hindcast needs a series with values at three or more times")
+        evenly = np.linspace(0, len(candidates) - 1, min(self.settings.origins, len(candidates)))
+        self.origins = np.array(candidates)[np.round(evenly).astype(int)]
+
+    def _has_forecasts(self, origin: np.generic) -> bool:
+        rows = self.problem.target.design.rows
+        return rows.scored[self.when <= origin].any() and bool(np.isfinite(self._no_change(self.when <= origin)).any())
+
+    def _no_change(self, known: np.ndarray) -> np.ndarray:
+        """By unknown row: the last known value of its series in its unit, at its own effort."""
+        rows = self.problem.target.design.rows
+        frame = pd.DataFrame({"unit": rows.unit, "label": rows.label, "when": self.when})
+        by_census = frame.assign(value=rows.value / rows.effort)[known].groupby(list(frame))["value"].mean()
+        last = by_census.groupby(["unit", "label"]).last().reindex([rows.unit, rows.label]).to_numpy()
+        return np.where(known, np.nan, last * rows.effort)
+
+    @property
+    def pieces(self) -> int:
+        return len(self.origins)
+
+    def compute(self, piece: int) -> Partial:
+        known = self.when <= self.origins[piece]
+        past = self.problem.knowing(known)
+        posterior = posteriors({piece: past.target}, self.fit_settings, self.seed, self.platform)[piece]
+        if posterior is None:
+            raise InputError(f"{past.layout.table.source}, up to {as_text(self.origins[piece])}: {NO_START}")
+        ahead, no_change = censuses_ahead(past.layout), self._no_change(known)
+        rows = np.flatnonzero(np.isfinite(no_change) & (ahead <= self.settings.steps))
+        forecasts = predictions(past.target, posterior, self.seed, piece, self.platform)[0].replicated[:, rows]
+        finite = np.isfinite(forecasts)
+        forecasts = np.where(finite, forecasts, np.where(finite, forecasts, 0).max(axis=0))
+        observed = past.target.design.rows.value[rows]
+        quantiles = np.quantile(forecasts, list(_QUANTILES.values()), axis=0)
+        return {
+            "sound": np.array([_is_sound(posterior)]),
+            "overflowed": np.array([np.mean(~finite)]),
+            "origin": np.full(len(rows), piece),
+            "position": rows,
+            "steps": ahead[rows],
+            **dict(zip(_QUANTILES, quantiles, strict=True)),
+            "persistence": no_change[rows],
+            "coverage_50": scores.coverage(forecasts, observed, 0.5),
+            "coverage_90": scores.coverage(forecasts, observed, 0.9),
+            "crps": scores.crps(forecasts, observed),
+            "crps_persistence": np.abs(observed - no_change[rows]),
+        }
+
+    def finish(self, total: Partial) -> xr.DataTree:
+        layout, data = self.problem.layout, data_columns(self.problem)
+        about = data[["row", "panel", layout.along, layout.column]].to_dataframe()
+        forecasts = about.iloc[total["position"]].reset_index(drop=True).assign(origin=self.origins[total["origin"]])
+        forecasts = forecasts.assign(**{name: total[name] for name in ("steps", *_QUANTILES, "persistence", *_SCORES)})
+        by_steps = forecasts.groupby("steps")
+        horizons = by_steps[_SCORES].mean().assign(forecasts=by_steps.size()).reset_index()
+        overall, unsound = forecasts[_SCORES].mean(), [as_text(time) for time in self.origins[~total["sound"]]]
+        return record(
+            "hindcast",
+            _answer(overall, len(self.origins), int(horizons["steps"].max())),
+            {"horizons": tabular(horizons), "forecasts": tabular(forecasts), "observed_data": tabular(about)},
+            [*self._notes(overall, unsound, total["overflowed"].mean()), *notices("data", layout.table.notes)],
+            verdict="Not every fit converged, so do not report these scores." if unsound else "Every fit converged.",
+            converged=not unsound,
+            **overall.to_dict(),
+            origin_times=[as_text(time) for time in self.origins],
+            method="particle-filter" if layout.design.needs_filter else self.fit_settings.method,
+            observation=layout.observation,
+            process=layout.process,
+            column=layout.column,
+            along=layout.along,
+            panels=panel_order(self.problem, data),
+            unit=layout.design.model.unit,
+        )
+
+    def _notes(self, overall: pd.Series, unsound: list[str], overflowed: float) -> list[Note]:
+        warnings = []
+        if unsound:
+            warnings.append(f"The fits up to {listed(unsound)} did not converge. Try more draws, or `fit` to see why.")
+        if overflowed:
+            warnings.append(f"{overflowed:.1%} of the forecasts overflowed, and count as the largest of the others.")
+        if overall["coverage_90"] < 0.75:
+            cure = 'Try process = "state-space" or "stochastic".' if self.problem.layout.process == "trajectory" else ""
+            warnings.append(f"The forecasts are too sure of themselves. {cure}".strip())
+        return notices("hindcast", warnings, "warning")
+
+
+def _is_sound(posterior: Posterior) -> bool:
+    """Scores are means over many draws, so they need less of a fit than its tail quantiles do."""
+    if posterior.method == "laplace":
+        return posterior.converged
+    summary, draws = posterior.summary, posterior.draws.stats["lp"].size
+    heavy_tail = np.max(posterior.draws.stats.get("pareto_k", 0)) > MOST_PARETO_K
+    return bool(summary.statistics["r_hat"].max() <= 1.05 and summary.divergences <= 0.01 * draws and not heavy_tail)
+
+
+def _answer(overall: pd.Series, origins: int, steps: int) -> str:
+    ours, theirs = overall["crps"], overall["crps_persistence"]
+    ahead = "1 census" if steps == 1 else f"1 to {steps} censuses"
+    outcome = "beat" if ours < theirs else "do not beat"
+    return (
+        f'From {origins} origin{"s" * (origins > 1)}, forecasts {ahead} ahead {outcome} "no change", with a CRPS of '
+        f"{number(ours)} against {number(theirs)}; their 90% intervals held {overall['coverage_90']:.0%} of what came."
+    )

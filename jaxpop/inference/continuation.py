@@ -1,0 +1,137 @@
+"""A fitted chain as a model, so that the ensemble engine can run it on. It has no law of its own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpop.engine.scenario import Resuming
+from jaxpop.engine.stepping import as_arrays
+from jaxpop.engine.streams import root_key
+from jaxpop.engine.traits import constant_parts, sets_abundance
+from jaxpop.inference.census_plan import CensusPlan
+from jaxpop.inference.observations.observer import Observer
+from jaxpop.inference.processes import Process
+from jaxpop.inference.processes.census import Census, Population, Tally
+from jaxpop.inference.states import LastState
+from jaxpop.models import Metric, Model, Now, Parameter, Parameters
+
+_CENSUS_STREAM = 2**32 - 1
+
+
+@dataclass(frozen=True)
+class Continuation(Resuming):
+    """`base`, stepped by the fit's own process.
+
+    Attributes:
+        base: The model that was fitted.
+        process: Its process.
+        plan: The censuses to come.
+        noise: The observation model's parameters, if the process draws rows.
+        from_fitted_state: Whether the first abundances are the parameter `fitted_state`, and not the model's own.
+    """
+
+    base: Model
+    process: Process
+    plan: CensusPlan
+    noise: tuple[str, ...]
+    from_fitted_state: bool
+
+    def __post_init__(self) -> None:
+        for name in ("dim", "unit", "time_unit", "steps", "weather"):
+            object.__setattr__(self, name, getattr(self.base, name))
+
+    @property
+    def noise_labels(self) -> tuple[str, ...]:
+        """What the observation model's parameters have a value for."""
+        return tuple(dict.fromkeys([*self.labels, *self.plan.counted.names]))
+
+    def parameters(self) -> dict[str, Parameter]:
+        own = self.process.parameters(self.base)
+        added = {name: replace(parameter, support="non-negative") for name, parameter in own.items()}  # 0 turns it off
+        added |= {name: Parameter(0, "non-negative", per=self.noise_labels) for name in self.noise}
+        if self.from_fitted_state:
+            added["fitted_state"] = Parameter(0, "real", per=self.labels)
+        return self.base.parameters() | added
+
+    def start(self, p: Parameters, key: Array | None, steps: int) -> Any:
+        return self._as_fitted(p, self.base.start(p, key if self.process.step_draws else None, steps))
+
+    def resume(self, p: Parameters, stored: LastState, key: Array | None, steps: int) -> Any:
+        """The stored state. Its constant parts, such as a calendar of events, are made anew for the longer run.
+
+        They come from the key that first made them, so the events that the fit found stay where they are.
+        """
+        if stored.start_key is not None:
+            key = jax.random.wrap_key_data(stored.start_key, impl=jax.random.key_impl(root_key(0)))
+        if stored.parts is None:
+            return self.start(p, key, steps)
+        fresh, structure = jax.tree.flatten(as_arrays(self.start(p, key, steps)))
+        parts = zip(fresh, stored.parts, constant_parts(self.base), strict=True)
+        state = jax.tree.unflatten(
+            structure, [new if constant else _overlaid(new, old) for new, old, constant in parts]
+        )
+        return self._as_fitted(p, state)
+
+    def _as_fitted(self, p: Parameters, state: Any) -> Any:
+        settable = self.from_fitted_state and sets_abundance(self.base)
+        return self.with_abundance(as_arrays(state), p.fitted_state) if settable else state
+
+    def step(self, p: Parameters, state: Any, now: Now) -> Any:
+        population = Population(self.base, p, p, self.plan.counted)
+        return self.process.advance(population, state, now, self._census(p, now)).state
+
+    def _census(self, p: Parameters, now: Now) -> Census:
+        """What follows the step that begins now. No row of it is known."""
+        tick = jnp.round(now.t * self.steps_per_unit) + 1
+        due = self.plan.ticks == 1 or (tick - self.passed) % self.plan.ticks == 0
+        nothing = jnp.zeros(len(self.plan.counted.names))
+        census = Census(gap=due * self.plan.ticks / self.steps_per_unit, tally=Tally(nothing, nothing))
+        if now.key is None:
+            return census
+        key = jax.random.fold_in(now.key, _CENSUS_STREAM)
+        if not self.process.draws_rows:
+            return census._replace(key=key)
+        rows = jax.tree.map(jnp.asarray, self.plan.rows)
+        of_series = jnp.array([self.noise_labels.index(name) for name in self.plan.counted.names])
+        noise = {name: getattr(p, name)[of_series[rows.label]] for name in self.noise}
+        observer = Observer(self.plan.family, rows._replace(real=rows.real & due), noise)
+        return census._replace(key=key, observer=observer.keyed(key))
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.base.labels
+
+    @property
+    def steps_per_unit(self) -> int:
+        return self.base.steps_per_unit
+
+    def conditions(self, p: Parameters, weather: Mapping[str, Array]) -> Any:
+        return self.base.conditions(p, weather)
+
+    def abundance(self, state: Any) -> Any:
+        return self.base.abundance(state)
+
+    def with_abundance(self, state: Any, abundance: Array) -> Any:
+        return self.base.with_abundance(state, abundance)
+
+    def totals(self) -> dict[str, tuple[str, ...]]:
+        return self.base.totals()
+
+    def observe(self, p: Parameters, state: Any) -> dict[str, Array]:
+        return self.base.observe(p, state)
+
+    def metrics(self) -> dict[str, Metric]:
+        return self.base.metrics()
+
+    def cautions(self, p: Parameters) -> list[str]:
+        return self.base.cautions(p)
+
+
+def _overlaid(fresh: Array, stored: Array) -> Array:
+    """`stored`, in the shape of `fresh`. The two differ for an array whose length follows that of the run."""
+    shared = stored[tuple(slice(length) for length in fresh.shape)]
+    return lax.dynamic_update_slice(fresh, shared.astype(fresh.dtype), (0,) * fresh.ndim)

@@ -1,0 +1,1 @@
+"""From a table to rows, and from parameter values to what each row is expected to be."""

@@ -1,0 +1,73 @@
+"""Choosing the design that suits a table, and what it needs from the table."""
+
+import re
+from collections.abc import Collection
+from dataclasses import replace
+
+from jaxpop.errors import InputError, unknown
+from jaxpop.inference.designs import life_tables, responses, series
+from jaxpop.inference.designs.design import Layout
+from jaxpop.inference.parameters.groups import Pooling
+from jaxpop.inference.settings import FitSettings
+from jaxpop.io.weather import Weather
+from jaxpop.models import Model
+from jaxpop.table import Column, Table
+
+
+def with_design(model: Model, settings: FitSettings, names: Collection[str]) -> FitSettings:
+    """The settings with their design decided: as stated, or else the one whose columns the table has most of."""
+    needs = {name: {each.column, *each.inputs} for name, each in model.responses().items()}
+    needs["life-table"] = {"year", "stage", "density"}
+    needs["series"] = {"date" if "date" in names else "time", "density" if "density" in names else "count"}
+    if settings.design is None:
+        shares = {name: len(needed & set(names)) / len(needed) for name, needed in needs.items()}
+        best = next((name for name in needs if shares[name] == 1), max(reversed(needs), key=shares.__getitem__))
+        return settings.model_copy(update={"design": best})
+    if settings.design not in needs:
+        raise unknown("design", settings.design, needs)
+    return settings
+
+
+def group_columns(model: Model, settings: FitSettings) -> list[str]:
+    """The columns that parameters differ between."""
+    poolings = (Pooling.parse(name, text) for name, text in settings.groups.items())
+    named = (pooling.column for pooling in poolings if pooling.kind != "shared")
+    return [name for name in dict.fromkeys(named) if name not in (model.dim, "unit")]
+
+
+def columns_for(model: Model, settings: FitSettings, names: Collection[str]) -> list[Column]:
+    """All the columns that a fit reads from a table with these column `names`. The later of two counts."""
+    if settings.design == "series":
+        own = series.columns(model, settings, names)
+    else:
+        own = life_tables.COLUMNS if settings.design == "life-table" else responses.columns(model, settings)
+    required = {column.name for column in own if column.required}
+    labels = [*group_columns(model, settings), *([settings.by] if settings.by else [])]
+    return [*own, *(Column(name, "label") for name in labels if name not in required)]
+
+
+def adapted(model: Model, table: Table, settings: FitSettings) -> Model:
+    """The model for the stages or species that the table has."""
+    if settings.design == "life-table":
+        return model.for_labels(life_tables.stages_in(table, model.labels))
+    if model.dim != "species" or "species" not in table:
+        return model
+    spelling = {label.casefold(): label for label in model.labels}
+    found: set[str] = {
+        spelling.get(label.casefold(), str(label)) for label in table["species"] if not re.fullmatch(r".+\+.+", label)
+    }
+    ordered = [label for label in model.labels if label in found] + sorted(found - {*model.labels, "total"})
+    return model.for_labels(tuple(ordered)) if ordered else model
+
+
+def lay_out(model: Model, table: Table, settings: FitSettings, weather: Weather | None) -> Layout:
+    """Arrange the table for its design."""
+    groups = group_columns(model, settings)
+    in_order = table.frame.sort_values(list(table.frame), kind="stable")  # one answer for any row order
+    table = replace(table, frame=in_order)
+    if settings.design == "series":
+        return series.lay_out(model, table, settings, groups, weather)
+    if unused := settings.model_fields_set & {"units", "alone", "start", "time_step", "first_state"}:
+        raise InputError(f"{min(unused)} applies only to a time series, not to {settings.design} data; remove it")
+    design = life_tables if settings.design == "life-table" else responses
+    return design.lay_out(model, table, settings, groups)

@@ -1,0 +1,56 @@
+"""Reading the columns that every design has: the measurement, the units and the labels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.errors import InputError, unknown
+from jaxpop.inference.observations import FAMILIES
+from jaxpop.table import Column, Table, as_text
+
+
+def observation_columns(observation: str, trials: str = "trials") -> list[Column]:
+    """The columns, beside the measurement, that an observation model reads."""
+    if observation not in FAMILIES:
+        raise unknown("observation", observation, FAMILIES)
+    family = FAMILIES[observation]
+    if observation == "censored":
+        return [Column("completed", "flag", required=False)]
+    extra = [Column("effort", "amount", required=False, blanks=True)]
+    extra += [Column("se", "amount", required=False, blanks=True)] * family.takes_se
+    return extra + [Column(trials, "count", blanks=True)] * family.needs_trials
+
+
+def measured(table: Table, column: str, needed: Sequence[str] = ()) -> Table:
+    """The rows that have a measurement. Blanks are left out here, so they can add nothing to a fit."""
+    blank = np.isnan(table[column])
+    if blank.all():
+        raise InputError(f"{table.source}: column '{table.headers.get(column, column)}' has no values to fit")
+    if blank.any():
+        table = table.select(~blank).noting(f"{blank.sum()} blank values of {column} are left out.")
+    for name in dict.fromkeys(("se", "effort", "trials", *needed)):
+        if name in table:
+            table.refuse(pd.isna(table[name]), name, f"is blank beside a {column}; fill it in, or blank both")
+            if name in ("se", "effort"):
+                table.refuse(table[name] == 0, name, f"must be above 0; correct it, or blank the {column}")
+    return table
+
+
+def find_units(table: Table, columns: Sequence[str]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Each row's unit, and each unit's value of these columns. Row order does not matter."""
+    if not columns:
+        return np.zeros(len(table), int), {}
+    texts = {name: np.array([as_text(value) for value in table[name]]) for name in columns}
+    codes = np.column_stack([pd.factorize(values, sort=True)[0] for values in texts.values()])
+    _, first, unit = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+    return unit, {name: values[first] for name, values in texts.items()}
+
+
+def positions(table: Table, column: str, labels: Sequence[str]) -> np.ndarray:
+    """Where each row's label stands among `labels`, whatever its letter case."""
+    known = {label.casefold(): i for i, label in enumerate(labels)}
+    found = np.array([known.get(text.casefold(), -1) for text in table[column]])
+    if (found < 0).any():
+        table.refuse(found < 0, column, str(unknown(column, table[column][found < 0][0], labels)))
+    return found

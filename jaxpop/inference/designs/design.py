@@ -1,0 +1,139 @@
+"""A design says how the rows of a table relate to a model. This is what all designs share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jax import Array
+
+from jaxpop.engine.scenario import STATIC
+from jaxpop.inference.observations.family import OwnParameters, Rows
+from jaxpop.inference.observations.observer import Observer
+from jaxpop.inference.parameters.suggestions import Suggestions
+from jaxpop.models import Model, Parameter
+from jaxpop.table import Table
+
+Values = Mapping[str, Array]
+"""Every parameter by its full name: a scalar, or one value for each unit."""
+
+
+class States(NamedTuple):
+    """What a time series went through, by unit.
+
+    Attributes:
+        first: The first abundances.
+        last: Those at the unit's last census.
+        path: Those at regular times, where they are latent.
+        last_state: The arrays of the whole last state, unless the parameters alone decide it.
+        start_key: The data of the random key that drew the first state, where one did.
+    """
+
+    first: Any
+    last: Any
+    path: Any = None
+    last_state: Any = None
+    start_key: Any = None
+
+
+class Prediction(NamedTuple):
+    """Each row's expected value, the log density of each unit's latent coordinates, and a series' states."""
+
+    mean: Array
+    log_latent: Any = 0.0
+    states: States | None = None
+
+
+@dataclass(frozen=True)
+class Design(ABC):
+    """A pytree of the data's arrays. A unit is a set of rows that share all parameter values."""
+
+    model: Model = field(metadata=STATIC)
+    latents: int = field(metadata=STATIC)
+    """How many coordinates a sampler holds for latent states."""
+    rows: Rows
+
+    @abstractmethod
+    def predict(self, values: Values, latent: Array, observer: Observer, key: Array | None = None) -> Prediction:
+        """What each row is expected to be.
+
+        Args:
+            values: The parameters.
+            latent: The coordinates of the latent states. Where no row is scored, they are standard normal.
+            observer: The observation model at these values.
+            key: With one, whatever the known rows do not decide is drawn.
+        """
+
+    @property
+    def needs_filter(self) -> bool:
+        """Whether the likelihood runs through draws that have no density."""
+        return False
+
+    def prepared(self, fixed: Values, free: Sequence[str]) -> Self:
+        """The design with all that no free parameter affects worked out, once, before sampling."""
+        return self
+
+    def condensed(self) -> Self:
+        """A design with the same total likelihood in fewer rows, where there is one."""
+        return self
+
+    def centred(self) -> Self:
+        """The same density, in coordinates of which each depends on few others."""
+        return self
+
+    def centred_coordinates(self, values: Values, latent: Array, observer: Observer) -> Array:
+        """The coordinates at which `centred()` has the states that this has at `latent`."""
+        return latent
+
+    def first_counts(self, observer: Observer) -> tuple[Array, Array] | None:
+        """By unit and label: the abundance at time 0 and its precision on the log scale, if they guide a sampler."""
+        return None
+
+    def ignoring_padding(self, original: Self) -> Self:
+        """This is `original` with its arrays lengthened. Make what was added count for nothing."""
+        own = np.arange(len(self.rows.real)) < len(original.rows.real)
+        return replace(self, rows=self.rows._replace(real=self.rows.real & own).knowing(own))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """A design, and what the host needs to know about it. `table` has the rows of `design.rows`."""
+
+    name: str
+    design: Design
+    table: Table
+    column: str
+    """The measured column."""
+    along: str
+    """The column that measurements are plotted against."""
+    observation: str
+    process: str
+    units: dict[str, np.ndarray]
+    """For each column that tells units apart, its value in each unit."""
+    labels: tuple[str, ...]
+    """What `rows.label` counts through."""
+    suggest: Callable[[Rows], Suggestions]
+    """Priors that scale with the known rows."""
+    counts_animals: bool = True
+    """Whether the rows are numbers or densities of animals, which `detection` can scale."""
+    parameters: OwnParameters = field(default_factory=dict)
+    absent: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """For each label, the units that lack it."""
+    counted_first: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """For each label, the units that start from a count of it, and so need no parameter for that."""
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def unit_names(self) -> list[str]:
+        return [", ".join(values) for values in zip(*self.units.values(), strict=True)] or [""]
+
+    def unused(self, parameter: Parameter, label: str) -> np.ndarray:
+        """The units in which this label's value of a parameter has no effect."""
+        nowhere = np.zeros(len(self.unit_names), bool)
+        counted = self.counted_first if parameter.role == "initial" else {}
+        return self.absent.get(label, nowhere) | counted.get(label or self.design.model.labels[0], nowhere)
+
+    def knowing(self, known: np.ndarray) -> "Layout":
+        """The same layout, of whose rows the fit sees only these. The others are forecast."""
+        return replace(self, design=replace(self.design, rows=self.design.rows.knowing(known)))

@@ -1,0 +1,237 @@
+"""A process run along observed time series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpop.engine.scenario import STATIC
+from jaxpop.engine.stepping import START_STREAM, as_arrays, conditions_of, conditions_vary
+from jaxpop.engine.traits import sets_abundance
+from jaxpop.inference.designs.design import Design, Prediction, States, Values
+from jaxpop.inference.designs.schedule import Schedule
+from jaxpop.inference.lanes import take
+from jaxpop.inference.observations.observer import Observer
+from jaxpop.inference.processes import Process, StateSpace
+from jaxpop.inference.processes.census import Census, Counted, Population, Tally
+from jaxpop.models import Now, Parameters
+from jaxpop.models.safe import log_or_zero
+
+_MOST_IN_PATHS = 5_000  # latent abundances that are kept of each draw
+
+
+class Timetable(NamedTuple):
+    """What each tick of a unit holds, time first. `weather` is by day, and `conditions` may not be known yet."""
+
+    censuses: Census
+    first_row: Array
+    row_count: Array
+    weather: dict[str, Array]
+    conditions: Any
+
+
+class Unit(NamedTuple):
+    """One site or culture, or all of them stacked. `values` are the parameters that differ between units."""
+
+    number: Array
+    values: dict[str, Array]
+    present: Array
+    last_tick: Array
+    last_scored_tick: Array
+    timetable: Timetable
+
+
+class Run(NamedTuple):
+    """One unit's path: `expected` by tick and series, and `abundance` by tick and label."""
+
+    expected: Array
+    abundance: Array
+    log_density: Array
+    last_state: Any
+    start_key: Array | None = None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Dynamics(Design):
+    """Time series. Arrays that are not by row have the unit first."""
+
+    process: Process = field(metadata=STATIC)
+    counted: Counted = field(metadata=STATIC)
+    first_observed: bool = field(metadata=STATIC)
+    """Whether the rows at time 0 are the first state."""
+    census_rows: int = field(metadata=STATIC)
+    """At least as many rows as any census has, if the process draws them."""
+    batches: tuple[tuple[tuple[int, ...], int], ...] = field(metadata=STATIC)
+    """If a few units last much longer than the rest: sets of units, each with the steps that it needs."""
+    schedule: Schedule
+    present: Any
+    weather: dict[str, Any]
+    conditions: Any = None
+
+    @property
+    def needs_filter(self) -> bool:
+        return self.process.step_draws
+
+    @property
+    def ticks(self) -> int:
+        """The steps of the longest unit."""
+        return self.schedule.gap.shape[1] - 1
+
+    @property
+    def path_ticks(self) -> np.ndarray:
+        """The ticks at which latent abundances are kept: every time unit, or fewer in a large fit."""
+        numbers = self.schedule.gap.size * len(self.model.labels) / self.model.steps_per_unit
+        return np.arange(0, self.ticks + 1, self.model.steps_per_unit * int(np.ceil(numbers / _MOST_IN_PATHS)))
+
+    def prepared(self, fixed: Values, free: Sequence[str]) -> Self:
+        if not self.weather or conditions_vary(self.model, free):
+            return self
+        return replace(self, conditions=jax.vmap(lambda days: conditions_of(self.model, fixed, days))(self.weather))
+
+    def ignoring_padding(self, original: Self) -> Self:
+        design = super().ignoring_padding(original)
+        return replace(design, schedule=self.schedule.ignoring_padding(original.schedule))
+
+    def centred(self) -> Self:
+        return replace(self, process=StateSpace(centred=True)) if self.latents else self
+
+    def centred_coordinates(self, values: Values, latent: Array, observer: Observer) -> Array:
+        if not self.latents:
+            return latent
+        log_abundance = log_or_zero(jnp.abs(self._runs(values, latent, observer, None).abundance))
+        at_censuses = jnp.where(self.schedule.gap[..., None] > 0, log_abundance, 0)
+        by_census = jnp.zeros_like(latent).reshape(-1, len(self.model.labels))
+        return by_census.at[self.schedule.census].add(at_censuses).ravel()
+
+    def first_counts(self, observer: Observer) -> tuple[Array, Array] | None:
+        if not self.latents or self.first_observed:
+            return None
+        rows, by_label = self.rows, self.counted.alone(len(self.model.labels)).T
+        weight = jnp.where(self.schedule.tick == 0, self.process.row_weights(observer), 0)
+        tally = Tally.of(observer, weight, (rows.unit, rows.label), (len(self.present), len(self.counted.names)))
+        return tally.abundance @ by_label, tally.weight @ by_label
+
+    def predict(self, values: Values, latent: Array, observer: Observer, key: Array | None = None) -> Prediction:
+        return self.prediction(self._runs(values, latent, observer, key), observer)
+
+    def prediction(self, runs: Run, observer: Observer) -> Prediction:
+        """What the rows are expected to be, given every unit's path."""
+        rows, schedule = self.rows, self.schedule
+        expected = runs.expected[rows.unit, schedule.tick, rows.label]
+        if schedule.fraction is not None:
+            following = runs.expected[rows.unit, jnp.minimum(schedule.tick + 1, self.ticks), rows.label]
+            expected += schedule.fraction * (following - expected)
+        is_random = self.process.acts_at_censuses or self.process.step_draws
+        states = States(
+            first=runs.abundance[:, 0],
+            last=runs.abundance[jnp.arange(len(runs.abundance)), schedule.last_tick],
+            path=runs.abundance[:, self.path_ticks] if self.process.has_latent_states else None,
+            last_state=jax.tree.leaves(runs.last_state) if is_random else None,
+            start_key=runs.start_key,
+        )
+        return Prediction(observer.exposure * expected, runs.log_density, states)
+
+    def units(self, values: Values, latent: Array | None, observer: Observer) -> Unit:
+        """All units, stacked. Without `latent`, their censuses have no coordinates."""
+        rows, schedule = self.rows, self.schedule
+        weight = jnp.where(schedule.tick == 0, rows.known, self.process.row_weights(observer))
+        grid = (*schedule.gap.shape, len(self.counted.names))
+        last_scored = jnp.zeros_like(schedule.last_tick).at[rows.unit].max(jnp.where(rows.scored, schedule.tick, 0))
+        censuses = Census(
+            gap=schedule.gap,
+            tally=Tally.of(observer, weight, (rows.unit, schedule.tick, rows.label), grid),
+            ahead=jnp.arange(self.ticks + 1)[None] > last_scored[:, None],
+        )
+        if self.latents and latent is not None:
+            censuses = censuses._replace(coordinate=latent.reshape(-1, len(self.model.labels))[schedule.census])
+        return Unit(
+            number=jnp.arange(len(self.present)),
+            values={name: value for name, value in values.items() if jnp.ndim(value)},
+            present=self.present,
+            last_tick=schedule.last_tick,
+            last_scored_tick=last_scored,
+            timetable=Timetable(censuses, schedule.first_row, schedule.row_count, self.weather, self.conditions),
+        )
+
+    def population(self, values: Values, unit: Unit) -> Population:
+        """The model in one unit."""
+        values = {**values, **unit.values}
+        process_parameters = Parameters(self.process.parameters(self.model), values)
+        return Population(self.model, self.model.bind(values), process_parameters, self.counted)
+
+    def conditions_in(self, values: Values, unit: Unit) -> Any:
+        """The model's conditions at every step of one unit."""
+        if unit.timetable.conditions is not None:
+            return unit.timetable.conditions
+        return conditions_of(self.model, {**values, **unit.values}, unit.timetable.weather)
+
+    def start(self, population: Population, unit: Unit, key: Array | None) -> Any:
+        """One unit's first state: the model's, less absent species, or as it was counted."""
+        time_units = self.ticks // self.model.steps_per_unit + 1
+        state = as_arrays(self.model.start(population.p, key if self.process.step_draws else None, time_units))
+        if not sets_abundance(self.model):
+            return state
+        abundance = population.abundance(state) * unit.present
+        if self.first_observed:
+            abundance = population.as_counted(abundance, take(unit.timetable.censuses.tally, 0))
+        return self.model.with_abundance(state, abundance)
+
+    def now(self, tick: Array, key: Array | None, conditions: Any) -> Now:
+        """What the step that begins at this tick knows."""
+        return Now(tick.astype(float) / self.model.steps_per_unit, key, conditions)
+
+    def _runs(self, values: Values, latent: Array, observer: Observer, key: Array | None) -> Run:
+        units = self.units(values, latent, observer)
+        run = jax.vmap(lambda unit: self._run(values, unit, observer, key))
+        if not self.batches:
+            return run(units)
+        parts = []
+        for numbers, ticks in self.batches:
+            batch = take(units, np.array(numbers))
+            part = run(batch._replace(timetable=take(batch.timetable, np.s_[:, : ticks + 1])))
+            padding = [(0, 0), (0, self.ticks - ticks), (0, 0)]
+            expected, abundance = jnp.pad(part.expected, padding), jnp.pad(part.abundance, padding)
+            parts.append(part._replace(expected=expected, abundance=abundance))
+        order = np.argsort([number for numbers, _ in self.batches for number in numbers])
+        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays)[order], *parts)
+
+    def _run(self, values: Values, unit: Unit, observer: Observer, key: Array | None) -> Run:
+        population, timetable = self.population(values, unit), unit.timetable
+
+        def stream(number: Any) -> Array | None:
+            return None if key is None else jax.random.fold_in(jax.random.fold_in(key, unit.number), number)
+
+        def advance(states: tuple[Any, Any], when: tuple[Any, ...]) -> tuple[Any, Any]:
+            state, last_state = states
+            tick, conditions, census, first_row, row_count = when
+            if key is not None:
+                census = census._replace(key=stream(tick), observer=self._observer_of(observer, first_row, row_count))
+            now = self.now(tick, stream(tick), conditions)
+            state, expected, log_density = self.process.advance(population, state, now, census)
+            last_state = jax.tree.map(lambda new, old: jnp.where(tick < unit.last_tick, new, old), state, last_state)
+            return (state, last_state), (expected, population.abundance(state), log_density)
+
+        ticks = len(timetable.row_count) - 1
+        conditions = take(self.conditions_in(values, unit), slice(ticks))
+        after_each = take((timetable.censuses, timetable.first_row, timetable.row_count), slice(1, None))
+        first = self.start(population, unit, stream(START_STREAM))
+        (_, last_state), later = lax.scan(advance, (first, first), (jnp.arange(ticks), conditions, *after_each))
+        expected, abundance, log_density = later
+        return Run(
+            expected=jnp.vstack([population.expected(first), expected]),
+            abundance=jnp.vstack([population.abundance(first), abundance]),
+            log_density=log_density.sum(),
+            last_state=last_state,
+        )
+
+    def _observer_of(self, observer: Observer, first_row: Array, row_count: Array) -> Observer | None:
+        """The rows of one census, if the process draws them."""
+        if not self.process.draws_rows:
+            return None
+        place = jnp.arange(self.census_rows)
+        return observer.at(jnp.take(self.schedule.order, first_row + place, mode="clip"), real=place < row_count)

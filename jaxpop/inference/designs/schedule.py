@@ -1,0 +1,121 @@
+"""When the rows of a time series were counted, in steps of the model."""
+
+import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.engine.scenario import MOST_STEPS
+from jaxpop.errors import InputError, within_limit
+from jaxpop.inference.settings import FitSettings
+from jaxpop.io.weather import Weather
+from jaxpop.models import Model
+from jaxpop.table import Table, as_text
+
+DAY = np.timedelta64(1, "D")
+
+
+class Schedule(NamedTuple):
+    """A tick is one call of the model's step. Each unit counts ticks from its own start.
+
+    Attributes:
+        tick: By row, the last tick at or before its time.
+        fraction: By row, how far it lies towards the next tick; None if all rows lie on ticks.
+        order: The rows, sorted by unit and tick.
+        last_tick: By unit.
+        gap: By unit and tick, the time since the census before; 0 at the start and between censuses.
+        census: By unit and tick, the number of that census among all that have a gap.
+        first_row: By unit and tick, where its rows begin in `order`.
+        row_count: By unit and tick, how many rows there are.
+    """
+
+    tick: Any
+    fraction: Any
+    order: Any
+    last_tick: Any
+    gap: Any
+    census: Any
+    first_row: Any
+    row_count: Any
+
+    @classmethod
+    def of(cls, unit: np.ndarray, position: np.ndarray, units: int, steps_per_unit: int) -> "Schedule":
+        """The schedule of rows that lie `position` ticks past the start of their `unit`."""
+        within_limit("steps", position.max(), MOST_STEPS, "raise time_step, or lower substeps")
+        tick, fraction = split_ticks(position)
+        last_tick = np.zeros(units, int)
+        np.maximum.at(last_tick, unit, tick + (fraction > 0))
+        cure = "raise time_step, or fit units apart with `by`"
+        within_limit("steps over all units", last_tick.max() * units, MOST_STEPS, cure)
+
+        row_count = np.zeros((units, last_tick.max() + 1), int)
+        np.add.at(row_count, (unit, tick), 1)
+        gap = np.zeros(row_count.shape)
+        for number, counts in enumerate(row_count):
+            ticks = np.union1d([0], np.flatnonzero(counts))
+            gap[number, ticks[1:]] = np.diff(ticks) / steps_per_unit
+        return cls(
+            tick=tick,
+            fraction=fraction if fraction.any() else None,
+            order=np.lexsort((tick, unit)),
+            last_tick=last_tick,
+            gap=gap,
+            census=np.maximum(np.cumsum(gap > 0).reshape(gap.shape) - 1, 0),
+            first_row=np.cumsum(row_count).reshape(gap.shape) - row_count,
+            row_count=row_count,
+        )
+
+    def ignoring_padding(self, original: "Schedule") -> "Schedule":
+        """Ticks and units that only pad have no census."""
+        own = np.zeros(self.gap.shape, bool)
+        own[: original.gap.shape[0], : original.gap.shape[1]] = True
+        return self._replace(gap=self.gap * own, row_count=self.row_count * own)
+
+
+def split_ticks(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whole ticks and the fractions beyond them. What is within rounding of a tick is on it."""
+    nearest = np.round(position)
+    tick, fraction = np.divmod(np.where(np.abs(position - nearest) < 1e-3, nearest, position), 1)
+    return tick.astype(int), fraction
+
+
+def times_since_start(
+    table: Table, along: str, unit: np.ndarray, settings: FitSettings
+) -> tuple[np.ndarray, np.ndarray]:
+    """When each unit starts, and each row's time since then in the model's units."""
+    when, start = table[along], settings.start
+    origins = pd.Series(when).groupby(unit).min().to_numpy()
+    if start is not None:
+        if isinstance(start, datetime.date) != (along == "date"):
+            raise InputError(f"start = {start} must be a {'date' if along == 'date' else 'number'}, like the data")
+        origins = np.full_like(origins, start)
+        table.refuse(when < origins[0], along, f"{{}} is before start = {as_text(start)}; move it, or filter rows")
+    elapsed = when - origins[unit]
+    return origins, (elapsed / DAY if along == "date" else elapsed) / settings.time_step
+
+
+def unit_weather(
+    model: Model, weather: Weather | None, origins: np.ndarray, last_tick: np.ndarray
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Each unit's days from its own start, and notes on them. Shorter units repeat their last day, unseen."""
+    if weather is None:
+        return {}, []
+    days = -(-last_tick // model.steps_per_unit)
+    windows = [
+        weather.window(origin, origin + count * DAY, model.weather) for origin, count in zip(origins, days, strict=True)
+    ]
+    offsets = np.arange(days.max())
+    padded = {name: np.array([w.days[name].take(offsets, mode="clip") for w in windows]) for name in model.weather}
+    return padded, [note for window in windows for note in window.notes]
+
+
+def short_and_long(last_tick: np.ndarray) -> tuple[tuple[tuple[int, ...], int], ...]:
+    """Short and long units apart, if that halves the steps of a large fit; it doubles the compilation."""
+    padded = last_tick.max() * len(last_tick)
+    costs = {int(cut): np.where(last_tick <= cut, cut, last_tick.max()).sum() for cut in last_tick if cut}
+    cut = min(costs, key=costs.__getitem__)
+    if padded < 1000 or 2 * costs[cut] > padded:
+        return ()
+    short, long = (tuple(np.flatnonzero(which).tolist()) for which in (last_tick <= cut, last_tick > cut))
+    return (short, cut), (long, int(last_tick.max()))

@@ -1,0 +1,138 @@
+"""The log-likelihood at fixed parameter values, with all constants, under any process."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.errors import InputError, listed
+from jaxpop.inference.checks.collapse import collapsed_rows, impossible_rows
+from jaxpop.inference.checks.model import model_notes
+from jaxpop.inference.designs.dynamics import Dynamics
+from jaxpop.inference.methods.evaluating import evaluate_all, numbered_streams
+from jaxpop.inference.methods.filtering import run_filters, trace_filters
+from jaxpop.inference.methods.weights import log_mean_exp, normalised
+from jaxpop.inference.problem import Problem
+from jaxpop.inference.target import Evaluation
+from jaxpop.record import Note, notices, record, tabular
+
+WANTED_SE = 0.05
+_PARTICLES = (1024, 8192, 65_536)
+_FILTERS, _MOST_FILTERS = 32, 512
+_MOST_STEPS = 4e9  # of particles, where the effort is not the user's choice
+_MOST_SE = 0.7  # it tends to 1 as a single filter takes all the weight, whatever the true error
+_TRACED = 8
+
+
+class Estimate(NamedTuple):
+    """`se` is 0 for an exact value, which has no `particles` or `filters`."""
+
+    log_likelihood: float
+    se: float = 0.0
+    particles: int | None = None
+    filters: int | None = None
+
+    @classmethod
+    def of(cls, by_filter: np.ndarray, particles: int) -> "Estimate":
+        """From log-likelihoods by filter and unit. Each unit's likelihoods are averaged, which is unbiased."""
+        filters = len(by_filter)
+        relative = filters * normalised(by_filter.T)
+        variance = relative.var(axis=1, ddof=1).sum() / filters if filters > 1 else np.nan
+        return cls(float(log_mean_exp(by_filter, axis=0).sum()), float(np.sqrt(variance)), particles, filters)
+
+
+@dataclass
+class Likelihood:
+    """Exact where the parameters decide the states. Otherwise the states are integrated out by simulation."""
+
+    problem: Problem
+    seed: int
+    platform: str
+
+    def __post_init__(self) -> None:
+        if free := list(self.problem.sources):
+            raise InputError(
+                f"likelihood needs a number for every parameter, and has none for {listed(free)}; "
+                f'set each, as with --set "{free[0]}=NUMBER"'
+            )
+        self.target, self.settings = self.problem.target, self.problem.settings
+
+    def run(self) -> xr.DataTree:
+        layout, design = self.problem.layout, self.target.design
+        if isinstance(design, Dynamics) and design.process.has_latent_states:
+            estimate, doubts = self._filtered(design)
+        else:
+            estimate, doubts = self._sampled() if design.latents else self._exact()
+        if estimate.se > _MOST_SE and not doubts:
+            text = f"The filters disagree too much for an estimate. Try particles = {8 * (estimate.particles or 1)}."
+            doubts = [Note("warning", "collapse", text)]
+        return record(
+            "likelihood",
+            _answer(estimate),
+            {"likelihood": tabular({name: [np.nan if x is None else x] for name, x in estimate._asdict().items()})},
+            [*doubts, *model_notes(self.problem, {}), *notices("data", layout.table.notes)],
+            **estimate._asdict(),
+            verdict="Do not report this value; see why below." if doubts else None,
+            converged=not doubts,
+            observations=int(design.rows.scored.sum()),
+            design=layout.name,
+            observation=layout.observation,
+            process=layout.process,
+            values=self.target.fixed,
+        )
+
+    def _exact(self) -> tuple[Estimate, list[Note]]:
+        chain = evaluate_all(self.target, np.zeros((1, 0)), (self.seed, 0, 0), self.platform)
+        return self._unless_impossible(Estimate(float(chain.log_density[0])), chain)
+
+    def _unless_impossible(self, estimate: Estimate, paths: Evaluation) -> tuple[Estimate, list[Note]]:
+        doubts = impossible_rows(self.problem.layout, paths)
+        if not doubts and not np.isfinite(estimate.log_likelihood):
+            doubts = [Note("warning", "failed", "The model overflows or has no scatter at these values; check them.")]
+        return estimate._replace(log_likelihood=-np.inf, se=np.nan) if doubts else estimate, doubts
+
+    def _sampled(self) -> tuple[Estimate, list[Note]]:
+        """A life table's years are short and independent, so each is an importance sample with no resampling."""
+        rows, units = self.target.design.rows, len(self.problem.layout.unit_names)
+        particles, by_filter = self.settings.particles or _PARTICLES[0], []
+        for number in range(self.settings.filters or _FILTERS):
+            points = self.target.draw(np.random.default_rng([self.seed, number]), particles)
+            chain = evaluate_all(self.target, points, (self.seed, number, 0), self.platform)
+            log_proposal = -0.5 * np.sum(points.reshape(particles, units, -1) ** 2 + np.log(2 * np.pi), axis=2)
+            log_weights = chain.log_latent - log_proposal
+            np.add.at(log_weights.T, rows.unit, chain.log_likelihood.T)
+            by_filter.append(log_mean_exp(np.where(np.isnan(log_weights), -np.inf, log_weights), axis=0))
+        return self._unless_impossible(Estimate.of(np.array(by_filter), particles), chain)
+
+    def _filtered(self, design: Dynamics) -> tuple[Estimate, list[Note]]:
+        """Unless the user chose the effort, add particles while the filters disagree, and then filters."""
+        steps, chosen = design.schedule.last_tick.sum(), self.settings.filters
+        for particles in [self.settings.particles] if self.settings.particles else _PARTICLES:
+            by_filter = self._filters(0, chosen or _FILTERS, particles)
+            estimate = Estimate.of(by_filter, particles)
+            if not estimate.se > 3 * WANTED_SE or 8 * particles * len(by_filter) * steps > _MOST_STEPS:
+                break
+        most = 0 if chosen else min(_MOST_FILTERS, _MOST_STEPS / (particles * steps))
+        while WANTED_SE < estimate.se < _MOST_SE and 2 * len(by_filter) <= most:
+            by_filter = np.vstack([by_filter, self._filters(len(by_filter), len(by_filter), particles)])
+            estimate = Estimate.of(by_filter, particles)
+
+        streams = numbered_streams(min(_TRACED, len(by_filter)), self.seed, 0, 0)
+        paths, effective = trace_filters(self.target, np.zeros((len(streams), 0)), streams, particles, self.platform)
+        estimate, doubts = self._unless_impossible(estimate, paths)
+        return estimate, doubts or collapsed_rows(self.problem.layout, paths, effective, particles)
+
+    def _filters(self, first: int, count: int, particles: int) -> np.ndarray:
+        streams = numbered_streams(first + count, self.seed, 0, 0)[first:]
+        return run_filters(self.target, np.zeros((count, 0)), streams, particles, self.platform).log_likelihood
+
+
+def _answer(estimate: Estimate) -> str:
+    if not np.isfinite(estimate.log_likelihood):
+        return "The likelihood is zero at these values."
+    if estimate.particles is None:
+        return f"The log-likelihood is {estimate.log_likelihood:.4f}."
+    error = f" ± {estimate.se:.2g}" if np.isfinite(estimate.se) else ""
+    effort = f"{estimate.filters:,} filter{'s' * (estimate.filters != 1)} of {estimate.particles:,} particles"
+    return f"The log-likelihood is {estimate.log_likelihood:.3f}{error}, from {effort}."

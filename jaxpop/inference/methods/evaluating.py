@@ -1,0 +1,52 @@
+"""Running the chain at many points: for a posterior's predictions, and for simulated data."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxpop.engine.compiling import kernel
+from jaxpop.engine.hardware import in_parallel
+from jaxpop.engine.streams import stream_key
+from jaxpop.inference.lanes import take
+from jaxpop.inference.target import Evaluation, Target
+
+TILE = 250
+
+
+def numbered_streams(count: int, *stream: int) -> np.ndarray:
+    """`count` random streams, by row: the numbers of `stream`, and then the row's own."""
+    return np.column_stack([np.tile(stream, (count, 1)), np.arange(count)]).astype(np.uint32)
+
+
+def in_tiles(work: Callable[..., Any], arrays: tuple[np.ndarray, ...], tile: int, platform: str) -> Any:
+    """Apply a kernel to the rows of some arrays, `tile` rows at a time, on every core or device."""
+    count = len(arrays[0])
+
+    def one_tile(first: int) -> Any:
+        rows = np.minimum(first + np.arange(tile), count - 1)
+        return take(jax.device_get(work(*take(arrays, rows))), slice(count - first))
+
+    parts = in_parallel(one_tile, range(0, count, tile), platform)
+    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+
+
+@kernel()
+def evaluate_tile(target: Target, points: Array, streams: Array) -> Evaluation:
+    """`Target.evaluate` for each row of `points`, with the key of that row of `streams`."""
+    target = target.prepared()
+    return lax.map(lambda row: target.evaluate(row[0], stream_key(row[1])), (points, streams))
+
+
+def evaluate_all(target: Target, points: np.ndarray, stream: tuple[int, int, int], platform: str) -> Evaluation:
+    """The chain at each row of `points`, as NumPy arrays."""
+    streams = numbered_streams(len(points), *stream)
+    return in_tiles(lambda *tile: evaluate_tile(target, *tile), (points, streams), TILE, platform)
+
+
+def from_prior(target: Target, count: int, seed: int, number: int, platform: str) -> Evaluation:
+    """Parameters drawn from the prior, each with the states and the table that it leads to."""
+    points = target.draw(np.random.default_rng([seed, number, 1]), count)
+    return evaluate_all(target.without_data(), points, (seed, number, 1), platform)

@@ -1,0 +1,117 @@
+"""Many particle filters, in tiles, on every core or device."""
+
+from typing import NamedTuple, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpop.engine.compiling import kernel
+from jaxpop.engine.streams import stream_key
+from jaxpop.errors import within_limit
+from jaxpop.inference.designs.dynamics import Dynamics, Unit
+from jaxpop.inference.lanes import over_lanes
+from jaxpop.inference.methods.evaluating import in_tiles
+from jaxpop.inference.methods.particle_filter import ParticleFilter
+from jaxpop.inference.observations.observer import Observer
+from jaxpop.inference.target import Evaluation, Setting, Target, evaluation
+
+_CPU_TILE_STEPS = 2**19  # of particles; some milliseconds
+_GPU_TILE_NUMBERS = 2**25
+_MOST_IN_HISTORY = 500_000_000
+
+
+class Estimates(NamedTuple):
+    """By filter: the log density of its point under the prior, and the log-likelihood of each unit."""
+
+    log_prior: np.ndarray
+    log_likelihood: np.ndarray
+
+
+class Trace(NamedTuple):
+    """By filter: the chain along one path, and by row the effective number of particles at its census."""
+
+    evaluation: Evaluation
+    effective_particles: np.ndarray
+
+
+def _filter_of(
+    target: Target, setting: Setting, observer: Observer, unit: Unit, particles: int, stream: Array
+) -> ParticleFilter:
+    key = jax.random.fold_in(stream_key(stream), unit.number)
+    return ParticleFilter(cast(Dynamics, target.design), setting.values, observer, unit, particles, key)
+
+
+@kernel("particles", "vectorised")
+def filter_tile(target: Target, points: Array, streams: Array, *, particles: int, vectorised: bool) -> Estimates:
+    """One filter for each row of `points`, with the random numbers of that row of `streams`."""
+    target = target.prepared()
+
+    def one(point: Array, stream: Array) -> Estimates:
+        setting = target.setting(point)
+        observer = target.observer(setting.values)
+        units = cast(Dynamics, target.design).units(setting.values, None, observer)
+
+        def of_unit(unit: Unit) -> Array:
+            return _filter_of(target, setting, observer, unit, particles, stream).log_likelihood()
+
+        return Estimates(setting.log_density, over_lanes(of_unit, vectorised, units))  # type: ignore[arg-type]
+
+    return over_lanes(one, vectorised, points, streams)
+
+
+@kernel("particles", "vectorised")
+def trace_tile(
+    target: Target, points: Array, streams: Array, draws: Array, *, particles: int, vectorised: bool
+) -> Trace:
+    """The same filters again, each of which gives one path. Its number in `draws` picks that path."""
+    target = target.prepared()
+    design = cast(Dynamics, target.design)
+
+    def one(point: Array, stream: Array, draw: Array) -> Trace:
+        for_paths, for_rows = jax.random.split(jax.random.fold_in(stream_key(stream), 2**31 + draw))
+        setting = target.setting(point)
+        observer = target.observer(setting.values)
+
+        def of_unit(unit: Unit) -> tuple:
+            key = jax.random.fold_in(for_paths, unit.number)
+            return _filter_of(target, setting, observer, unit, particles, stream).traced(key)
+
+        runs, effective = over_lanes(of_unit, vectorised, design.units(setting.values, None, observer))
+        evaluated = evaluation(setting, observer.keyed(for_rows), design.prediction(runs, observer))
+        return Trace(evaluated, effective[design.rows.unit, design.schedule.tick])
+
+    return over_lanes(one, vectorised, points, streams, draws)
+
+
+def run_filters(target: Target, points: np.ndarray, streams: np.ndarray, particles: int, platform: str) -> Estimates:
+    """Estimate the likelihood at each row of `points`. Only one tile of filters is in a core's memory at a time."""
+
+    def work(*tile: np.ndarray) -> Estimates:
+        return filter_tile(target, *tile, particles=particles, vectorised=platform != "cpu")
+
+    return in_tiles(work, (points, streams), _tile(target, particles, platform, kept_ticks=1), platform)
+
+
+def trace_filters(target: Target, points: np.ndarray, streams: np.ndarray, particles: int, platform: str) -> Trace:
+    """Draw a path of the latent states for each row of `points`, from the filter of that row of `streams`."""
+    design = cast(Dynamics, target.design)
+    history = particles * design.ticks * (len(design.model.labels) + len(design.counted.names))
+    within_limit("numbers in one filter's history", history, _MOST_IN_HISTORY, "lower particles or substeps")
+
+    def work(*tile: np.ndarray) -> Trace:
+        return trace_tile(target, *tile, particles=particles, vectorised=platform != "cpu")
+
+    arrays = points, streams, np.arange(len(points), dtype=np.uint32)
+    return in_tiles(work, arrays, _tile(target, particles, platform, kept_ticks=design.ticks), platform)
+
+
+def _tile(target: Target, particles: int, platform: str, kept_ticks: int) -> int:
+    """How many filters make one call: on a CPU by the time that they take, on a GPU by their memory."""
+    design = cast(Dynamics, target.design)
+    if platform == "cpu":
+        filters = min(_CPU_TILE_STEPS / (particles * design.schedule.gap.size), 64)
+    else:
+        numbers = particles * len(design.present) * len(design.model.labels) * (64 + 2 * kept_ticks)
+        filters = min(_GPU_TILE_NUMBERS / numbers, 512)
+    return 2 ** int(np.log2(max(filters, 1)))

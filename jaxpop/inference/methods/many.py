@@ -1,0 +1,112 @@
+"""Many data sets in one vectorised call: the fits of every site."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxpop.engine.jobs import Job, Partial
+from jaxpop.errors import InputError, listed, within_limit
+from jaxpop.inference.methods.choosing import NO_START, data_sets_per_piece, posteriors
+from jaxpop.inference.methods.posterior import DRAWS, STATISTICS
+from jaxpop.inference.problem import Problem
+from jaxpop.inference.settings import FitSettings
+from jaxpop.record import Note, record, tabular
+from jaxpop.table import Table, as_text
+
+_MOST_DRAWS = 200_000_000
+
+
+@dataclass
+class SiteFits(Job):
+    """One fit for each value of the column `settings.by`. A site that fails is reported, and loses no other."""
+
+    table: Table
+    pose: Callable[[Table], Problem]
+    settings: FitSettings
+    seed: int
+    platform: str
+    activity = "Fitting sites"
+
+    def __post_init__(self) -> None:
+        if self.settings.method != "nuts":
+            raise InputError('method = "laplace" fits one data set; remove it, or remove `by`')
+        rows = self.table.frame.groupby(self.settings.by, sort=True).indices
+        self.sites, self.rows = [as_text(site) for site in rows], list(rows.values())
+        draws = self.settings.chains * (self.settings.draws or DRAWS)
+        problem = self._a_problem()
+        within_limit("kept draws", len(self.sites) * draws * len(problem.slots), _MOST_DRAWS, "lower draws")
+        self.per_piece = data_sets_per_piece(problem.target, self.settings, self.platform)
+
+    def _a_problem(self) -> Problem:
+        """If no site can be posed, the fault is in the run and not in a site."""
+        errors = []
+        for rows in self.rows:
+            try:
+                return self.pose(self.table.select(rows))
+            except InputError as error:
+                errors.append(error)
+        raise errors[0]
+
+    @property
+    def pieces(self) -> int:
+        return -(-len(self.sites) // self.per_piece)
+
+    def compute(self, piece: int) -> Partial:
+        numbers = range(len(self.sites))[piece * self.per_piece :][: self.per_piece]
+        problems, errors = {}, {}
+        for number in numbers:
+            try:
+                problems[number] = self.pose(self.table.select(self.rows[number]))
+            except InputError as error:
+                errors[number] = str(error)
+        found = posteriors(
+            {n: problem.target for n, problem in problems.items()}, self.settings, self.seed, self.platform
+        )
+        fits = {number: posterior for number, posterior in found.items() if posterior}
+        kept = self.settings.chains, self.settings.draws or DRAWS
+        statistics = [np.column_stack([fit.summary.statistics[name] for name in STATISTICS]) for fit in fits.values()]
+        draws = [np.moveaxis(fit.draws.reported[:, :: fit.effort.draws // kept[1]], -1, 0) for fit in fits.values()]
+        return {
+            "converged": np.array([n in fits and fits[n].converged for n in numbers]),
+            "divergences": np.array([fits[n].summary.divergences if n in fits else 0 for n in numbers]),
+            "error": np.array(["" if n in fits else errors.get(n, NO_START) for n in numbers], str),
+            "site": np.array([n for n in fits for _ in problems[n].slots], int),
+            "parameter": np.array([name for n in fits for name in problems[n].names], str),
+            "unit": np.array([slot.unit for n in fits for slot in problems[n].slots], str),
+            "statistics": np.concatenate([np.empty((0, len(STATISTICS))), *statistics]),
+            "draws": np.concatenate([np.empty((0, *kept)), *draws]),
+        }
+
+    def finish(self, total: Partial) -> xr.DataTree:
+        sites, failed = np.array(self.sites, object), total["error"] != ""
+        stuck = ~total["converged"] & ~failed
+        column, names = pd.factorize(total["parameter"])
+        values = np.full((*total["draws"].shape[1:], len(sites), len(names)), np.nan)
+        values[:, :, total["site"], column] = np.moveaxis(total["draws"], 0, -1)
+        table = pd.DataFrame({"site": sites[total["site"]], "parameter": total["parameter"]})
+        table = table.assign(**dict(zip(STATISTICS, total["statistics"].T, strict=True)), unit=total["unit"])
+        status = pd.DataFrame({"site": sites} | {name: total[name] for name in ("converged", "divergences", "error")})
+        posterior = xr.Dataset(
+            {"value": (("chain", "draw", "site", "parameter"), values)}, {"site": sites, "parameter": names}
+        )
+        notes = [Note("note", "data", text) for text in self.table.notes]
+        if failed.any():
+            text = f"No fit for {listed(sites[failed])}. The first reason: {total['error'][failed][0]}"
+            notes.append(Note("warning", "failed", text))
+        if stuck.any():
+            notes.append(Note("warning", "r_hat", f"Not converged: {listed(sites[stuck])}. Fit one alone to see why."))
+        done = int(total["converged"].sum())
+        return record(
+            "fits",
+            f"{len(sites) - failed.sum():,} of {len(sites):,} values of {self.settings.by} were fitted.",
+            {"parameters": tabular(table), "sites": tabular(status, "site"), "posterior": posterior},
+            notes,
+            verdict=f"{'Converged' if done == len(sites) else 'Not all converged'}: {done:,} of {len(sites):,} fits.",
+            converged=done == len(sites),
+            divergences=int(total["divergences"].sum()),
+            failed=int(failed.sum()),
+            by=self.settings.by,
+        )

@@ -1,0 +1,127 @@
+"""NumPyro's NUTS, for any number of chains and data sets of one shape."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc_util import dual_averaging
+from numpyro.infer.util import ParamInfo
+
+from jaxpop.engine.compiling import kernel
+from jaxpop.engine.hardware import in_parallel
+from jaxpop.engine.jobs import report_progress
+from jaxpop.engine.streams import stream_key
+from jaxpop.inference.lanes import over_lanes, stack, take
+from jaxpop.inference.methods.metric import corrected_axes, first_axes
+from jaxpop.inference.methods.posterior import Draws
+from jaxpop.inference.methods.starts import Spot
+from jaxpop.inference.target import Target
+
+_LEG = 250
+_WINDOWS = (0.15, 0.25, 0.35, 0.25)  # shares of the warm-up; the last one tunes the step size alone
+
+
+class Chain(NamedTuple):
+    """One lane of the sampler. `stream` is the seed, the data set's number and the chain's."""
+
+    target: Target
+    spot: Spot
+    axes: Any
+    stream: Any
+    target_accept: Any
+    step_size: Any = 0.5
+
+
+@kernel("vectorised")
+def advance(chains: Chain, leg: Array, length: Array, tuning: Array, *, vectorised: bool) -> tuple[Spot, Array, Draws]:
+    """Up to 250 iterations of every chain, without leaving the device: its last spot, step size and draws."""
+    start_tuning, tune = dual_averaging()
+
+    def one(chain: Chain) -> tuple[Spot, Array, Draws]:
+        target, key = chain.target.prepared(), jax.random.fold_in(stream_key(chain.stream), leg)
+
+        def along(axes: Array, w: Array) -> Array:
+            return axes @ w if axes.ndim == 2 else axes * w
+
+        def point(w: Array) -> Array:
+            return chain.spot.point + along(chain.axes, w)
+
+        def recorded(state: Any) -> Draws:
+            stats = {
+                "diverging": state.diverging,
+                "energy": state.energy,
+                "lp": -state.potential_energy,
+                "n_steps": state.num_steps,
+                "acceptance_rate": state.accept_prob,
+                "step_size": state.adapt_state.step_size,
+            }
+            return Draws(point(state.z), target.setting(point(state.z)).reported, stats)
+
+        def iterate(i: Array, carry: tuple[Any, Any, Draws]) -> tuple[Any, Any, Draws]:
+            state, tuner, draws = carry
+            state = step(state)
+            draws = jax.tree.map(
+                lambda all_, new: lax.dynamic_update_index_in_dim(all_, new, i, 0), draws, recorded(state)
+            )
+            tuner = tune(chain.target_accept - state.accept_prob, tuner)
+            size = jnp.where(tuning, jnp.exp(jnp.where(i < length - 1, tuner[0], tuner[1])), chain.step_size)
+            return state._replace(adapt_state=state.adapt_state._replace(step_size=size)), tuner, draws
+
+        initialise, step = hmc(lambda w: target.potential(point(w)))
+        here = ParamInfo(jnp.zeros(target.size), chain.spot.potential, along(chain.axes.T, chain.spot.gradient))
+        fixed = {"adapt_step_size": False, "adapt_mass_matrix": False, "trajectory_length": None}
+        state = initialise(here, 0, chain.step_size, rng_key=key, **fixed)
+        empty = jax.tree.map(lambda x: jnp.zeros((_LEG, *x.shape), x.dtype), jax.eval_shape(recorded, state))
+        state, _, draws = lax.fori_loop(0, length, iterate, (state, start_tuning(jnp.log(2 * chain.step_size)), empty))
+        return Spot(point(state.z), state.potential_energy, state.z_grad), state.adapt_state.step_size, draws
+
+    return over_lanes(one, vectorised, chains)
+
+
+def rehearse(target: Target) -> None:
+    """Compile the kernel for one CPU chain of this target, by running it for no iterations."""
+    zero = np.zeros(target.size)
+    chain = Chain(target, Spot(zero, 0.0, zero), first_axes(np.diag(zero)), np.zeros(3, np.uint32), 0.9)
+    advance(stack([chain]), 0, 0, True, vectorised=False)
+
+
+def sample(data_sets: Sequence[Sequence[Chain]], warmup: int, draws: int, platform: str, together: bool) -> Draws:
+    """Run each data set's chains: `together` in one call, or else each on a core of its own."""
+    chains, per_set = stack([chain for own in data_sets for chain in own]), len(data_sets[0])
+    lanes = [slice(None)] if together else [slice(i, i + 1) for i in range(len(chains.step_size))]
+    windows = [max(round(share * warmup), 2) for share in _WINDOWS]
+    done = legs = 0
+
+    def run(iterations: int, tuning: bool) -> Draws:
+        nonlocal chains, done, legs
+        parts = []
+        for length in map(len, np.array_split(np.arange(iterations), -(-iterations // _LEG))):
+            report_progress("Sampling", done, sum(windows) + draws)
+
+            def leg(lane: slice, chains: Chain = chains, number: int = legs, length: int = length) -> Any:
+                return jax.device_get(advance(take(chains, lane), number, length, tuning, vectorised=platform != "cpu"))
+
+            found = map(leg, lanes) if together else in_parallel(leg, lanes, platform)
+            spot, step_size, drawn = jax.tree.map(lambda *each: np.concatenate(each), *found)
+            chains = chains._replace(
+                spot=spot._replace(gradient=_from_axes(chains.axes, spot.gradient)), step_size=step_size
+            )
+            parts.append(take(drawn, np.s_[:, :length]))
+            done, legs = done + length, legs + 1
+        return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts)
+
+    for window in windows[:-1]:
+        points = np.split(run(window, tuning=True).points[:, window // 5 :], len(data_sets))
+        axes = [corrected_axes(old, own) for old, own in zip(chains.axes[::per_set], points, strict=True)]
+        chains = chains._replace(axes=np.repeat(axes, per_set, axis=0))
+    run(windows[-1], tuning=True)
+    return run(draws, tuning=False)
+
+
+def _from_axes(axes: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """Gradients along each lane's axes, as gradients of the target's own coordinates."""
+    return np.linalg.solve(axes.mT, gradients[..., None])[..., 0] if axes.ndim == 3 else gradients / axes

@@ -1,0 +1,174 @@
+"""The bootstrap particle filter (Gordon, Salmond and Smith 1993), for one unit.
+
+Particles take the process's random steps. At a census they are weighed by the likelihood of its rows, and
+resampled. The product of the mean weights is an unbiased estimate of the likelihood, for any number of particles.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpop.engine.stepping import START_STREAM
+from jaxpop.inference.designs.design import Values
+from jaxpop.inference.designs.dynamics import Dynamics, Run, Unit
+from jaxpop.inference.lanes import take
+from jaxpop.inference.methods.resampling import systematic_ancestors
+from jaxpop.inference.observations.measurements import log_normal_density
+from jaxpop.inference.observations.observer import Observer
+from jaxpop.inference.processes.census import Population
+
+
+class Particles(NamedTuple):
+    """`log_correction` makes up for a proposal that looked at the census; it is None where none did."""
+
+    states: Any
+    log_correction: Array | None
+
+
+class History(NamedTuple):
+    """By tick and particle, before resampling: what the particles were, and whom the next ones descend from."""
+
+    expected: Array
+    abundance: Array
+    ancestors: Array
+    effective_particles: Array
+
+
+class Weights(NamedTuple):
+    """The particles' weights, of which the largest is 1, and the logarithm of their true mean."""
+
+    relative: Array
+    log_mean: Array
+
+    @classmethod
+    def of(cls, log_weights: Array) -> "Weights":
+        """A particle that overflowed has no weight. If none has any, they all go on alike."""
+        log_weights = jnp.where(log_weights > -jnp.inf, log_weights, -jnp.inf)
+        largest = log_weights.max()
+        relative = jnp.where(largest > -jnp.inf, jnp.exp(log_weights - largest), 1)
+        return cls(relative, largest + jnp.log(relative.mean()))
+
+    @property
+    def effective_particles(self) -> Array:
+        return self.relative.sum() ** 2 / jnp.sum(self.relative**2)
+
+
+@dataclass(frozen=True)
+class ParticleFilter:
+    """One run of the filter through one unit. The same `key` gives the same particles."""
+
+    design: Dynamics
+    values: Values
+    observer: Observer
+    unit: Unit
+    particles: int
+    key: Array
+
+    @cached_property
+    def population(self) -> Population:
+        return self.design.population(self.values, self.unit)
+
+    def log_likelihood(self) -> Array:
+        """The logarithm of the estimate. Its memory is that of one set of particles."""
+        return self._run(self.unit.last_scored_tick, None)[0]
+
+    def traced(self, key: Array) -> tuple[Run, Array]:
+        """One path from the states' posterior, and the effective number of particles at each tick.
+
+        `key` picks a last particle by its weight, whose ancestors are the path. Past the last scored row, that
+        path is a forecast.
+        """
+        last_tick, ticks = self.unit.last_tick, self.design.ticks + 1
+        empty = History(
+            expected=jnp.zeros((ticks, len(self.design.counted.names), self.particles)),
+            abundance=jnp.zeros((ticks, len(self.design.model.labels), self.particles)),
+            ancestors=jnp.zeros((ticks, self.particles), jnp.int32),
+            effective_particles=jnp.zeros(ticks),
+        )
+        _, states, weights, history = self._run(last_tick, empty)
+        chosen = jax.random.categorical(key, jnp.log(weights.relative)).astype(jnp.int32)
+
+        def back(particle: Array, tick: Array) -> tuple[Array, Any]:
+            particle = jnp.where(tick < last_tick, history.ancestors[tick, particle], particle)
+            return particle, (history.expected[tick, :, particle], history.abundance[tick, :, particle])
+
+        founder, path = lax.scan(back, chosen, jnp.arange(ticks), reverse=True)
+        run = Run(
+            expected=path[0],
+            abundance=path[1],
+            log_density=jnp.zeros(()),
+            last_state=take(states, chosen),
+            start_key=jax.random.key_data(self._keys(START_STREAM)[founder]),
+        )
+        return run, history.effective_particles
+
+    def _keys(self, tick: Any) -> Array:
+        return jax.random.split(jax.random.fold_in(self.key, tick), self.particles)
+
+    def _run(self, last_tick: Array, history: History | None) -> tuple[Array, Any, Weights, Any]:
+        """The log-likelihood, the last particles with their weights, and the `history` filled in."""
+        conditions = self.design.conditions_in(self.values, self.unit)
+
+        def resample(tick: Array, particles: Particles) -> tuple[Any, Array, Array, Array]:
+            weights = self._weigh(tick, particles)
+            key = jax.random.fold_in(self.key, START_STREAM + 1 + tick)
+            ancestors = systematic_ancestors(key, weights.relative)
+            states = jax.tree.map(lambda leaf: leaf.at[ancestors].get(mode="promise_in_bounds"), particles.states)
+            return states, weights.log_mean, ancestors, weights.effective_particles
+
+        def keep(tick: Array, particles: Particles) -> tuple[Any, Array, Array, Array]:
+            everyone = jnp.arange(self.particles, dtype=jnp.int32)
+            return particles.states, jnp.zeros(()), everyone, jnp.asarray(self.particles, float)
+
+        def step(tick: Array, carry: tuple[Array, Particles, Any]) -> tuple[Array, Particles, Any]:
+            log_likelihood, particles, history = carry
+            is_census = self.unit.timetable.row_count[tick] > 0
+            states, log_mean, ancestors, effective = lax.cond(is_census, resample, keep, tick, particles)
+            history = self._recorded(history, tick, particles.states, ancestors, effective)
+            return log_likelihood + log_mean, self._move(tick, states, take(conditions, tick)), history
+
+        states = jax.vmap(lambda key: self.design.start(self.population, self.unit, key))(self._keys(START_STREAM))
+        first = Particles(states, jnp.zeros(self.particles) if self.design.latents else None)
+        log_likelihood, particles, history = lax.fori_loop(0, last_tick, step, (jnp.zeros(()), first, history))
+        weights = self._weigh(last_tick, particles)
+        history = self._recorded(history, last_tick, particles.states, 0, weights.effective_particles)
+        return log_likelihood + weights.log_mean, particles.states, weights, history
+
+    def _move(self, tick: Array, states: Any, conditions: Any) -> Particles:
+        """Every particle takes the process's step. Latent noise is proposed where the census suggests it."""
+        design, census = self.design, take(self.unit.timetable.censuses, tick + 1)
+
+        def one(state: Any, key: Array) -> Particles:
+            now = design.now(tick, key, conditions)
+            if not design.latents:
+                return Particles(design.process.advance(self.population, state, now, census).state, None)
+            coordinate = jax.random.normal(key, (len(design.model.labels),))
+            moved = design.process.advance(self.population, state, now, census._replace(coordinate=coordinate))
+            log_proposal = jnp.where(census.gap > 0, log_normal_density(coordinate, 1.0).sum(), 0)
+            return Particles(moved.state, moved.log_density - log_proposal)
+
+        return jax.vmap(one)(states, self._keys(tick))
+
+    def _expected(self, states: Any) -> Array:
+        return jax.vmap(self.population.expected, out_axes=1)(states)
+
+    def _weigh(self, tick: Array, particles: Particles) -> Weights:
+        timetable, expected = self.unit.timetable, self._expected(particles.states)
+
+        def add_row(place: Array, log_weights: Array) -> Array:
+            row = self.observer.at(self.design.schedule.order[timetable.first_row[tick] + place])
+            return log_weights + jax.vmap(row.log_likelihood)(row.exposure * expected[row.rows.label])
+
+        start = jnp.zeros(self.particles) if particles.log_correction is None else particles.log_correction
+        return Weights.of(lax.fori_loop(0, timetable.row_count[tick], add_row, start))
+
+    def _recorded(self, history: History | None, tick: Array, states: Any, ancestors: Any, effective: Array) -> Any:
+        if history is None:
+            return None
+        abundance = jax.vmap(self.population.abundance, out_axes=1)(states)
+        now = History(self._expected(states), abundance, ancestors, effective)
+        return jax.tree.map(lambda by_tick, new: by_tick.at[tick].set(new), history, now)

@@ -1,0 +1,80 @@
+"""What every method gives: draws, their summary, and whether they can be trusted."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpop.record import INTERVAL
+
+DRAWS = 1000
+MOST_R_HAT = 1.01
+LEAST_ESS = 400
+STATISTICS = ("mean", "sd", "median", "low", "high", "ess_bulk", "ess_tail", "r_hat")
+
+
+class Draws(NamedTuple):
+    """Arrays by chain and draw: the coordinates, the parameters, and the method's own figures."""
+
+    points: Any
+    reported: Any
+    stats: dict[str, Any]
+
+
+class Effort(NamedTuple):
+    """How hard the sampler works."""
+
+    draws: int
+    target_accept: float
+
+
+class Summary(NamedTuple):
+    """Each of `STATISTICS` for each parameter, and the number of divergences."""
+
+    statistics: dict[str, np.ndarray]
+    divergences: int
+
+    @property
+    def mixed(self) -> bool:
+        return bool(np.all(self.statistics["r_hat"] <= MOST_R_HAT) and np.all(self.statistics["ess_bulk"] >= LEAST_ESS))
+
+    @property
+    def converged(self) -> bool:
+        return self.mixed and not self.divergences
+
+
+class Posterior(NamedTuple):
+    """One data set's draws. `method` is nuts, laplace or particle-filter."""
+
+    method: str
+    draws: Draws
+    summary: Summary
+    effort: Effort
+    converged: bool
+
+
+def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
+    """Moments and intervals of draws by chain, draw and parameter."""
+    flat = draws.reshape(-1, draws.shape[-1])
+    quantiles = np.quantile(flat, [0.5, *INTERVAL], axis=0)
+    return dict(zip(STATISTICS, [flat.mean(axis=0), flat.std(axis=0, ddof=1), *quantiles], strict=False))
+
+
+def summarise(draws: np.ndarray, diverging: np.ndarray) -> Summary:
+    """Add ArviZ's effective sample sizes and rank-normalised R-hat. A lone chain is compared by halves."""
+    from arviz_stats.base import array_stats  # a second to import, which commands that do not fit are spared
+
+    by_parameter = np.moveaxis(draws, -1, 0)
+    halves = by_parameter[..., : draws.shape[1] // 2 * 2].reshape(len(by_parameter), 2, -1)
+    with np.errstate(all="ignore"):
+        diagnostics = {
+            "ess_bulk": array_stats.ess(by_parameter),
+            "ess_tail": array_stats.ess(by_parameter, method="tail", prob=(0.05, 0.95)),
+            "r_hat": array_stats.rhat(by_parameter if len(draws) > 1 else halves),
+        }
+    return Summary(describe(draws) | diagnostics, int(diverging.sum()))
+
+
+def separated(draws: np.ndarray) -> np.ndarray:
+    """The parameters for which two chains sit in different places, with no overlap to speak of."""
+    low, high = np.quantile(draws, [0.01, 0.99], axis=1)
+    return low.max(axis=0) > high.min(axis=0)

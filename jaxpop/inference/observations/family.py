@@ -1,0 +1,124 @@
+"""What every observation model has: a density and a draw, side by side."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.engine.values import Value
+from jaxpop.models import Parameter
+from jaxpop.table import Kind, Table
+
+TINY = 1e-10
+"""A prediction of zero counts as this where something was seen, so that a sampler can move away."""
+
+Noise = Mapping[str, Array]
+"""An observation model's own parameters: each a scalar, or a value for every row."""
+
+OwnParameters = dict[str, tuple[Parameter, Value | None]]
+"""Parameters that a fit adds to the model's: each with its value or weak prior, or None if its role gives that."""
+
+
+class Rows(NamedTuple):
+    """The observations, as NumPy or JAX arrays by row.
+
+    Attributes:
+        value: The measurement.
+        real: False for rows that only pad a table to the length of others.
+        known: Whether the fit may see the value. Rows that are real and not known are simulated.
+        scored: How often the row counts in the likelihood. A known row that is not scored only sets a state.
+        se: The measurement's known standard error, or 0.
+        effort: What multiplies the prediction, such as the area searched.
+        limit: The trials of a binomial count, or the last check of a development time.
+        completed: Whether a development time is that of an animal that finished.
+        unit: The position of the row's site or culture.
+        label: The position of the row's stage, species or sum of them.
+    """
+
+    value: Any
+    real: Any
+    known: Any
+    scored: Any
+    se: Any
+    effort: Any
+    limit: Any
+    completed: Any
+    unit: Any
+    label: Any
+
+    @classmethod
+    def of(cls, table: Table, column: str, unit: np.ndarray, label: np.ndarray, trials: str = "trials") -> "Rows":
+        """All rows of a table whose measurement is in `column`."""
+        everywhere = np.ones(len(table), bool)
+        return cls(
+            value=table[column].astype(float),
+            real=everywhere,
+            known=everywhere,
+            scored=everywhere,
+            se=table.get("se", 0.0),
+            effort=table.get("effort", 1.0),
+            limit=table.get(trials, np.inf),
+            completed=table.get("completed", 1.0),
+            unit=unit,
+            label=label,
+        )
+
+    def knowing(self, known: np.ndarray) -> "Rows":
+        """The same rows, of which the fit sees only these."""
+        return self._replace(known=self.known & known, scored=self.scored * known)
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """How a measurement scatters around the prediction `mean`. Its methods work row by row."""
+
+    kind: ClassVar[Kind] = "amount"
+    needs_trials: ClassVar[bool] = False
+    takes_se: ClassVar[bool] = False
+
+    def parameters(self, rows: Rows) -> OwnParameters:
+        """Its own parameters, with priors that suit these rows."""
+        return {}
+
+    def checked(self, rows: Rows, table: Table, column: str) -> Rows:
+        """The rows, if this model can describe them."""
+        if self.kind != "number":
+            table.refuse(rows.value < 0, column, "{} is negative; correct it, or leave the cell blank")
+        if self.kind == "count":
+            cure = "give whole counts (with an effort column if they were scaled), or --set observation=lognormal"
+            cure = "give the number of animals, not their share" if self.needs_trials else cure
+            table.refuse(rows.value % 1 != 0, column, f"{{}} is not a whole number; {cure}")
+        return rows
+
+    @abstractmethod
+    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        """Each row's log-likelihood, with all constants. It stays finite where a row is not `possible`."""
+
+    @abstractmethod
+    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+        """New measurements, which follow `log_density`."""
+
+    @abstractmethod
+    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        """About how much a measurement varies. It guides samplers, and decides no answer."""
+
+    def possible(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        """False where the true likelihood is zero, as when animals were seen and none are predicted."""
+        return (mean > 0) | (rows.value == 0)
+
+    def centre(self, mean: np.ndarray) -> np.ndarray:
+        """The prediction on the scale of the measurement."""
+        return mean
+
+    def simulated(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Rows:
+        """The same rows with new measurements."""
+        return rows._replace(value=self.draw(key, rows, mean, noise))
+
+
+def floored(mean: Array, value: Array | int) -> Array:
+    """The prediction, kept above zero where the value is."""
+    return jnp.where(mean < 0, 0, mean) + jnp.where(value > 0, TINY, 0)

@@ -1,0 +1,125 @@
+"""Observation models for densities and other continuous measurements."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.engine.spreads import Spread
+from jaxpop.inference.observations.family import TINY, Family, Noise, OwnParameters, Rows, floored
+from jaxpop.models import Parameter
+from jaxpop.models.counts import log_poisson
+from jaxpop.models.safe import log_or_zero
+from jaxpop.table import Kind, Table
+
+
+def log_normal_density(residual: Array, variance: Array | float) -> Array:
+    """The log density of a normal law with mean 0."""
+    return -0.5 * (residual**2 / variance + jnp.log(2 * jnp.pi * variance))
+
+
+class Normal(Family):
+    """Variance `se² + sigma²`. Where the data give `se`, `sigma` is 0 unless it gets a prior."""
+
+    kind: ClassVar[Kind] = "number"
+    takes_se = True
+
+    def parameters(self, rows: Rows) -> OwnParameters:
+        sigma = Parameter(0, "non-negative", "", "scatter beyond the known standard error")
+        return {"sigma": (sigma, 0.0 if rows.se.any() else Spread.of("HalfNormal", self._scatter(rows)))}
+
+    def _scatter(self, rows: Rows) -> float:
+        return float(rows.value.std() or abs(rows.value[0]) or 1)
+
+    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        return log_normal_density(rows.value - mean, _error_variance(rows, noise))
+
+    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+        return mean + _error(key, rows, mean, noise)
+
+    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        return _error_variance(rows, noise)
+
+    def possible(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        return jnp.isfinite(mean)
+
+
+class LogNormal(Normal):
+    """Normal on the log scale, so the prediction is the median. `se` is on the scale of the data."""
+
+    kind = "amount"
+
+    def _scatter(self, rows: Rows) -> float:
+        return 1.0
+
+    def checked(self, rows: Rows, table: Table, column: str) -> Rows:
+        cure = 'set observation to "negative-binomial" or "poisson" for counts, "zero-gamma" or "normal" otherwise'
+        table.refuse(rows.value == 0, column, f"a lognormal observation cannot be 0; {cure}")
+        super().checked(rows, table, column)
+        return rows._replace(se=np.sqrt(np.log1p((rows.se / rows.value) ** 2)))
+
+    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        log_value = jnp.log(rows.value)
+        residual = log_value - jnp.log(jnp.abs(mean) + TINY * rows.value)
+        return log_normal_density(residual, _error_variance(rows, noise)) - log_value
+
+    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+        return jnp.abs(mean) * jnp.exp(_error(key, rows, mean, noise))
+
+    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        return mean**2 * jnp.expm1(_error_variance(rows, noise))
+
+    def possible(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        return (mean != 0) & (rows.value > 0)
+
+
+def _error_variance(rows: Rows, noise: Noise) -> Array:
+    return rows.se**2 + noise["sigma"] ** 2
+
+
+def _error(key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+    return jnp.hypot(rows.se, noise["sigma"]) * jax.random.normal(key, jnp.shape(mean))
+
+
+class ZeroGamma(Family):
+    """Continuous densities with zeros. The prediction is the mean of all samples, empty ones included.
+
+    The odds that a sample holds anything are `(mean / zero_density) ^ zero_slope`; if it does, its density
+    follows a gamma law with coefficient of variation `cv`.
+    """
+
+    def parameters(self, rows: Rows) -> OwnParameters:
+        smallest = rows.value[rows.value > 0].min() if rows.value.any() else 1.0
+        cv = Parameter(1, "positive", "", "scatter of occupied samples")
+        half = Parameter(1, "positive", "", "mean at which half the samples are empty")
+        slope = Parameter(0.5, "unit", "", "how fast empty samples grow rare as the mean rises")
+        return {
+            "cv": (cv, Spread.of("LogNormal", -0.5, 1)),
+            "zero_density": (half, Spread.of("LogNormal", np.log(smallest), 2)),
+            "zero_slope": (slope, Spread.of("Beta", 2, 1.5)),
+        }
+
+    def _log_odds(self, mean: Array, noise: Noise) -> Array:
+        return noise["zero_slope"] * jnp.log((jnp.abs(mean) + TINY**2) / noise["zero_density"])
+
+    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        mean = floored(mean, rows.value)
+        log_odds = self._log_odds(mean, noise)
+        shape = noise["cv"] ** -2
+        relative = jnp.where(rows.value > 0, rows.value, 1) * jax.nn.sigmoid(log_odds) / (mean + TINY**2)
+        log_gamma = log_poisson(shape, shape * relative) + jnp.log(shape) - log_or_zero(rows.value)
+        log_empty = jnp.where(mean > 0, jax.nn.log_sigmoid(-log_odds), 0)
+        return jnp.where(rows.value > 0, jax.nn.log_sigmoid(log_odds) + log_gamma, log_empty)
+
+    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+        for_presence, for_density = jax.random.split(key)
+        mean = floored(mean, 0)
+        occupancy = jax.nn.sigmoid(self._log_odds(mean, noise))
+        shape = (noise["cv"] + TINY) ** -2  # a scenario may set it to 0
+        occupied = jax.random.uniform(for_presence, mean.shape) < occupancy
+        return occupied * mean / occupancy * jax.random.gamma(for_density, shape, mean.shape) / shape
+
+    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        return mean**2 * ((1 + noise["cv"] ** 2) / jax.nn.sigmoid(self._log_odds(mean, noise)) - 1)

@@ -1,0 +1,66 @@
+"""The observation model for development times."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.engine.spreads import Spread
+from jaxpop.inference.observations.family import Family, Noise, OwnParameters, Rows
+from jaxpop.models import Parameter, Weibull
+from jaxpop.table import Table
+
+
+class Censored(Family):
+    """Development times from daily checks. The prediction is a Weibull curve in days.
+
+    A completed animal finished after `days − 1` and by `days`; any other had not finished by `days`. A small
+    share of `strays` has exponential times with the same median. Without them, one early animal would be a wall
+    in the likelihood, and one late animal would set the curve's shape.
+    """
+
+    def checked(self, rows: Rows, table: Table, column: str) -> Rows:
+        done = rows.completed > 0
+        table.refuse((rows.value <= 0) & done, column, "a stage cannot be over after {} days")
+        last_check = np.inf if done.all() else rows.value.max()
+        return super().checked(rows._replace(limit=np.where(done, last_check, rows.value)), table, column)
+
+    def parameters(self, rows: Rows) -> OwnParameters:
+        strays = Parameter(0, "unit", "", "share of animals that do not follow the curve")
+        return {"strays": (strays, Spread.of("Beta", 2, 100))}
+
+    def _probability(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        def under(curve: Weibull) -> Array:
+            before, by = curve.hazard(rows.value - 1), curve.hazard(rows.value)
+            return jnp.where(rows.completed > 0, -jnp.exp(-before) * jnp.expm1(before - by), jnp.exp(-by))
+
+        curve = Weibull(*mean.T)
+        return (1 - noise["strays"]) * under(curve) + noise["strays"] * under(_of_strays(curve))
+
+    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        return jnp.log(self._probability(rows, mean, noise) + 1e-100)
+
+    def simulated(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Rows:
+        for_kind, for_age = jax.random.split(key)
+        curve = Weibull(*mean.T)
+        stray = jax.random.uniform(for_kind, curve.start.shape) < noise["strays"]
+        hazard = jax.random.exponential(for_age, curve.start.shape)
+        age = jnp.where(stray, _of_strays(curve).age_at(hazard), curve.age_at(hazard))
+        days = jnp.maximum(jnp.ceil(age), 1)
+        return rows._replace(value=jnp.minimum(days, rows.limit), completed=(days <= rows.limit).astype(float))
+
+    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+        return self.simulated(key, rows, mean, noise).value
+
+    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        return (mean[..., 1] / mean[..., 2]) ** 2
+
+    def possible(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        return self._probability(rows, mean, noise) > 0
+
+    def centre(self, mean: np.ndarray) -> np.ndarray:
+        return Weibull(*np.moveaxis(mean, -1, 0)).age_at(np.log(2))
+
+
+def _of_strays(curve: Weibull) -> Weibull:
+    return Weibull(0, curve.age_at(np.log(2)) / np.log(2), 1)

@@ -1,0 +1,126 @@
+"""The numbers that a fit estimates: their priors, and their unconstrained coordinates."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.random import Generator
+from numpyro.distributions import biject_to
+
+from jaxpop.engine.scenario import STATIC
+from jaxpop.engine.spreads import Spread
+
+_ONE_SD = np.array([0.158655, 0.841345])
+
+
+class Estimate(NamedTuple):
+    """`value` is a scalar or has one number per unit. `reported` is what the posterior shows."""
+
+    value: Array
+    reported: Array
+    log_prior: Array
+    log_rest: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Unknown:
+    """One prior, feeding the parameters `targets`, with `levels` values.
+
+    A coordinate of 0 is the prior's centre and ±1 about its SD, on the scale where it is unconstrained.
+    Partial pooling is normal on that scale, around a mean that has the prior, with a half-normal SD as wide
+    as the prior. Its coordinates are the mean, the log of the SD, and then the levels.
+    """
+
+    targets: tuple[str, ...] = field(metadata=STATIC)
+    pooling: str = field(metadata=STATIC)
+    levels: int = field(metadata=STATIC)
+    first_of: int | None = field(metadata=STATIC)
+    """The position of the label whose first abundance this is, if it is one."""
+    prior: Spread
+    level_of_unit: Any
+    centre: Any
+    width: Any
+
+    @classmethod
+    def of(
+        cls,
+        targets: tuple[str, ...],
+        prior: Spread,
+        pooling: str,
+        level_of_unit: np.ndarray | None,
+        first_of: int | None,
+    ) -> "Unknown":
+        low, high = _unconstrained(prior, _ONE_SD)
+        levels = 1 if level_of_unit is None else int(level_of_unit.max()) + 1
+        return cls(
+            targets=targets,
+            pooling=pooling,
+            levels=levels,
+            first_of=first_of,
+            prior=prior,
+            level_of_unit=level_of_unit,
+            centre=(low + high) / 2,
+            width=(high - low) / 2,
+        )
+
+    @property
+    def pooled(self) -> bool:
+        return self.pooling in ("partial", "centred")
+
+    @property
+    def size(self) -> int:
+        return self.levels + 2 * self.pooled
+
+    def inner(self, latent_states: bool) -> np.ndarray:
+        """Which coordinates are random effects: pooled levels, and first abundances where later ones are latent."""
+        if self.pooled:
+            return np.arange(self.size) >= 2
+        return np.full(self.size, latent_states and self.first_of is not None)
+
+    def estimate(self, z: Array) -> Estimate:
+        """The values at these coordinates. `log_rest` is all of their density that is not the stated prior."""
+        law = self.prior.distribution()
+        constrain = biject_to(law.support)
+        if self.prior.name == "TruncatedNormal":
+            law = law.base_dist  # the same density but for a constant, which is slow to compile
+        free = self.centre + self.width * (z[:1] if self.pooled else z)
+        values = reported = constrain(free)
+        log_prior, log_rest = law.log_prob(values).sum(), constrain.log_abs_det_jacobian(free, values).sum()
+        if self.pooled:
+            sd = jnp.exp(z[1])
+            offsets = (z[2:] - z[0]) / sd if self.pooling == "centred" else z[2:]
+            values = constrain(free + self.width * sd * offsets)
+            reported = jnp.concatenate([reported, self.width * sd[None], values])
+            log_prior -= sd**2 / 2
+            log_rest += z[1] * (1 - self.levels * (self.pooling == "centred")) - jnp.sum(offsets**2) / 2
+        value = values[0] if self.level_of_unit is None else values[self.level_of_unit]
+        return Estimate(value, reported, log_prior, log_rest)
+
+    def centred(self) -> "Unknown":
+        """The same prior, with the pooled levels themselves as coordinates, not their offsets from the mean."""
+        return replace(self, pooling="centred") if self.pooled else self
+
+    def centred_coordinates(self, z: Array) -> Array:
+        """The coordinates at which `centred()` has the values that this has at `z`."""
+        return z.at[2:].set(z[0] + jnp.exp(z[1]) * z[2:]) if self.pooling == "partial" else z
+
+    def draw(self, rng: Generator, count: int) -> np.ndarray:
+        """Coordinates drawn from the prior."""
+        z = (_unconstrained(self.prior, rng.uniform(1e-9, 1 - 1e-9, (count, self.size))) - self.centre) / self.width
+        if self.pooled:
+            sd, offsets = np.abs(rng.normal(size=(count, 1))), rng.normal(size=(count, self.levels))
+            z = np.hstack([z[:, :1], np.log(sd), z[:, :1] + sd * offsets if self.pooling == "centred" else offsets])
+        return z
+
+
+def _unconstrained(prior: Spread, probability: np.ndarray) -> np.ndarray:
+    """Quantiles of the prior, on the scale that NumPyro's `biject_to` maps from."""
+    (low, high), value = prior.bounds, prior.quantile(probability)
+    if np.isinf(low) and np.isinf(high):
+        return value
+    above, below = (np.log(np.maximum(gap, 1e-300)) for gap in (value - low, high - value))
+    return above if np.isinf(high) else below if np.isinf(low) else above - below

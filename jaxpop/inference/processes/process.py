@@ -1,0 +1,82 @@
+"""What every process has, and the two that add nothing to the model's own step."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxpop.engine.values import Value
+from jaxpop.inference.observations.observer import Observer
+from jaxpop.inference.processes.census import Census, Population
+from jaxpop.models import Model, Now, Parameter
+
+
+class Transition(NamedTuple):
+    """One step of a process.
+
+    Attributes:
+        state: The state from which the next step starts.
+        expected: By series, the abundance around which the rows of this census scatter.
+        log_density: The density of the census's coordinate, where the process has one.
+    """
+
+    state: Any
+    expected: Array
+    log_density: Any = 0.0
+
+
+@dataclass(frozen=True)
+class Process:
+    """A step of the model, and then whatever happens at a census. Fits and forecasts both call `advance`."""
+
+    step_draws: bool = False
+    """Whether the model's step gets a random key. If not, it takes its expected step."""
+
+    name: ClassVar[str]
+    acts_at_censuses: ClassVar[bool] = False
+    """Whether a census changes the state, so that the law depends on how often there is one."""
+    draws_rows: ClassVar[bool] = False
+    """Whether the rows feed into the state, so that a simulation must draw them on its way."""
+    has_coordinates: ClassVar[bool] = False
+    """Whether the sampler holds a coordinate for each label at each census."""
+    has_latent_states: ClassVar[bool] = False
+    """Whether the true abundances are unknown even where the parameters are known."""
+
+    def parameters(self, model: Model) -> dict[str, Parameter]:
+        """Its own parameters."""
+        return {}
+
+    def priors(self, gaps: np.ndarray) -> dict[str, Value]:
+        """A weak prior for each of them, given the times between censuses."""
+        return {}
+
+    def row_weights(self, observer: Observer) -> Array:
+        """How much each row counts in the tally of its census."""
+        return observer.rows.known * 1.0
+
+    def advance(self, population: Population, state: Any, now: Now, census: Census) -> Transition:
+        """One step, and the census that may follow it."""
+        now = now if self.step_draws else now._replace(key=None)
+        return self.at_census(population, population.model.step(population.p, state, now), census)
+
+    def at_census(self, population: Population, state: Any, census: Census) -> Transition:
+        """What becomes of the state that the model's step gave."""
+        return Transition(state, population.expected(state))
+
+
+@dataclass(frozen=True)
+class Trajectory(Process):
+    """The model's expected step. All scatter is observation error."""
+
+    name = "trajectory"
+
+
+@dataclass(frozen=True)
+class Stochastic(Process):
+    """The model's own random step. It has a draw and no density, so a particle filter gives its likelihood."""
+
+    step_draws: bool = True
+
+    name = "stochastic"
+    has_latent_states = True

@@ -1,0 +1,59 @@
+"""The whole state that a forecast carries on from, for each draw."""
+
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array, lax
+
+from jaxpop.engine.compiling import kernel
+from jaxpop.engine.scenario import Scenario
+from jaxpop.engine.stepping import as_arrays, conditions_of
+from jaxpop.engine.traits import constant_parts, sets_abundance, state_shapes
+from jaxpop.errors import InputError
+from jaxpop.inference.continuation import Continuation
+from jaxpop.inference.lanes import take
+from jaxpop.inference.states import LastState, stored_last_state
+from jaxpop.models import Model, Now
+
+
+def last_states(fit: xr.DataTree, fitted_model: Model, unit: int, past: Scenario, float64: bool) -> LastState:
+    """What the fit stored; or else what its expected steps lead to, under the fitted values and no scenario's.
+
+    Args:
+        fit: The fit of a time series.
+        fitted_model: The model with the options that it was fitted with.
+        unit: The unit to carry on.
+        past: The model that is forecast, with the fitted values and first abundances.
+        float64: Whether the forecast has the fit's precision, and so its random streams.
+    """
+    continuation = cast(Continuation, past.model)
+    model, stored = continuation.base, take(stored_last_state(fit, unit), past.draw_order)
+    if stored and state_shapes(model) == state_shapes(fitted_model):
+        if stored.start_key is None or not any(constant_parts(model)):
+            return stored._replace(start_key=None)
+        if not float64:
+            raise InputError("float32 has other random streams, so it cannot carry on this fit's events; remove it")
+        return stored
+    if sets_abundance(model) and sum(np.prod(shape) for shape in state_shapes(model)) == len(model.labels):
+        return LastState(None)
+    return LastState(jax.device_get(_replayed(past, ticks=continuation.passed)))
+
+
+@kernel("ticks")
+def _replayed(past: Scenario, *, ticks: int) -> list[Array]:
+    model = past.model
+
+    def one(draw: dict[str, Array]) -> list[Array]:
+        values = past.fixed | draw
+        p, conditions = model.bind(values), take(conditions_of(model, values, past.weather), slice(ticks))
+
+        def step(state: Any, when: tuple[Array, Any]) -> tuple[Any, None]:
+            return model.step(p, state, Now(when[0], None, when[1])), None
+
+        first = as_arrays(model.start(p, None, ticks // model.steps_per_unit + 1))
+        return jax.tree.leaves(lax.scan(step, first, (jnp.arange(ticks) / model.steps_per_unit, conditions))[0])
+
+    return lax.map(one, past.draws)
