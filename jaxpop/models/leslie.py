@@ -4,9 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.models.contract import Model, Now
+from jaxpop.models.demography import survivors
+from jaxpop.models.draws import poisson
 from jaxpop.models.metrics import Final, Lowest, Metric
 from jaxpop.models.parameters import Parameter, Parameters
 from jaxpop.models.presets import HORST, HORST_STAGES, by_label
@@ -21,11 +24,13 @@ class Leslie(Model):
     """Each step, the survivors of every stage move to the next, and births fill the first.
 
     Survivorship is `constant`, `linear` in the stage's own density and kept in [0, 1], or `logistic`,
-    where the same line is its logit. Stages are of equal length, one step.
+    where the same line is its logit. Stages are of equal length, one step. With `demographic` noise, the
+    numbers are whole animals: births are Poisson, and the survivors of each stage binomial.
     """
 
     stages: tuple[str, ...] = HORST_STAGES
     survivorship: Literal["constant", "linear", "logistic"] = "linear"
+    noise: Literal["expected", "demographic"] = "expected"
 
     unit = "per m²"
     steps = 400
@@ -63,9 +68,16 @@ class Leslie(Model):
     def step(self, p: Parameters, state: State, now: Now) -> State:
         """Eq. 5, with the survivorship functions of Table 3."""
         births: Any = sum(fecundity * density for fecundity, density in zip(p.fecundity, state, strict=True))
-        survivors = [self._surviving(p, stage, density) * density for stage, density in enumerate(state[:-1])]
-        *younger, oldest = births, *survivors
-        return *younger, oldest + p.last_survival * state[-1]
+        survival = [self._surviving(p, stage, density) for stage, density in enumerate(state[:-1])]
+        survival.append(p.last_survival)
+        if now.key is None or self.noise == "expected":
+            alive = [share * density for share, density in zip(survival, state, strict=True)]
+        else:
+            birth_key, survival_key = jax.random.split(now.key)
+            births = poisson(birth_key, births)
+            alive = list(survivors(survival_key, jnp.stack(state), jnp.stack(survival)))
+        *younger, entering_last, staying_last = births, *alive
+        return *younger, entering_last + staying_last
 
     def _surviving(self, p: Parameters, stage: int, density: Array) -> Array:
         if self.survivorship == "constant":
@@ -83,6 +95,9 @@ class Leslie(Model):
     def metrics(self) -> dict[str, Metric]:
         counted = next(iter(self.totals()))
         return {"final_density": Final(counted), "lowest_density": Lowest(counted)}
+
+    def randomness(self, p: Parameters) -> str:
+        return "the demographic noise in births and deaths" if self.noise == "demographic" else ""
 
     def for_labels(self, labels: tuple[str, ...]) -> Self:
         return replace(self, stages=labels)
