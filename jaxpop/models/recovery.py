@@ -1,18 +1,21 @@
 """Kolar, Hudson and Savino (1997): the return of a population against a competitor, toxins and fish."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.errors import InputError, listed
 from jaxpop.models.contract import Model, Now
+from jaxpop.models.demography import survivors
+from jaxpop.models.draws import poisson
 from jaxpop.models.events import draw_calendar, is_marked
 from jaxpop.models.metrics import Final, Metric, SettlesAbove
 from jaxpop.models.parameters import Parameter, Parameters
 from jaxpop.models.presets import KOLAR, KOLAR_EFFECTS
-from jaxpop.models.safe import at_least, non_negative, ratio
+from jaxpop.models.safe import at_least, at_most, non_negative, ratio
 
 
 class State(NamedTuple):
@@ -32,9 +35,13 @@ class Species(NamedTuple):
     initial: Array
     competition: Array
 
+    def birth_rate(self, toxicity: Array | float = 0.0) -> Array:
+        """The linear term of logistic growth, per head, which toxicity slows."""
+        return self.r * (1 - toxicity)
+
     def change(self, own: Array, other: Array, toxicity: Array | float = 0.0) -> Array:
-        """Logistic growth, whose linear term toxicity slows, less the losses to the other species."""
-        return own * (self.r * (1 - toxicity) - self.r / self.K * own - self.competition * other)
+        """Births, less the losses to crowding and to the other species."""
+        return own * (self.birth_rate(toxicity) - self.r / self.K * own - self.competition * other)
 
 
 @dataclass(frozen=True)
@@ -44,10 +51,12 @@ class Recovery(Model):
     Without `species` this is Lake Erie: `r`, `K`, `initial` and `competition` are Hexagenia's, `rival_r` and
     so on are Chironomus's, and every effect is on. With one or two `species` named, those four parameters are
     indexed by species and every effect starts off. Each time unit takes `substeps` difference steps.
+    With `demographic` noise, the numbers are whole animals: binomial survivors and Poisson recruits.
     """
 
     species: tuple[str, ...] = ()
     substeps: int = 1
+    noise: Literal["expected", "demographic"] = "expected"
 
     dim = "species"
 
@@ -119,13 +128,25 @@ class Recovery(Model):
         gain = focal.change(state.focal, state.rival, toxicity) + p.immigration - p.predation * diet
         rival_gain = rival.change(state.rival, state.focal) - p.predation * (1 - diet)
         spared = 1 - p.hypoxia_mortality if dt == 1 else jnp.maximum(1 - p.hypoxia_mortality, 1e-30) ** dt
-        return state._replace(
-            focal=jnp.where(
-                is_marked(state.hypoxia, now.t), spared * state.focal, non_negative(state.focal + dt * gain)
-            ),
+        hypoxic = is_marked(state.hypoxia, now.t)
+        expected = state._replace(
+            focal=jnp.where(hypoxic, spared * state.focal, non_negative(state.focal + dt * gain)),
             rival=non_negative(state.rival + dt * rival_gain),
             diet=diet + dt * p.switch_rate * diet * (1 - diet),
         )
+        if now.key is None or self.noise == "expected":
+            return expected
+
+        focal_inflow = jnp.where(hypoxic, 0, focal.birth_rate(toxicity) * state.focal + p.immigration)
+        rival_inflow = rival.birth_rate() * state.rival
+        inflow = jnp.stack([focal_inflow, rival_inflow][: len(self.labels)])
+        drawn = _survivors_and_recruits(
+            now.key,
+            number=jnp.stack(self.abundance(state)),
+            expected=jnp.stack(self.abundance(expected)),
+            inflow=dt * inflow,
+        )
+        return self.with_abundance(expected, drawn)
 
     def _competitors(self, p: Parameters) -> tuple[Species, Species]:
         if not self.species:
@@ -172,7 +193,15 @@ class Recovery(Model):
         return self if not self.species and set(labels) <= set(self.labels) else replace(self, species=labels)
 
     def randomness(self, p: Parameters) -> str:
-        return "the timing and the losses of hypoxia" if p.hypoxia_events > 0 else ""
+        sources = []
+        if p.hypoxia_events > 0:
+            events = f"{float(p.hypoxia_events):g} event{'' if p.hypoxia_events == 1 else 's'}"
+            window = f"by {'time' if self.species else 'year'} {float(p.hypoxia_window):g}"
+            mortality = f"with mortality {float(p.hypoxia_mortality):g}"
+            sources.append(f"the timing and the losses of hypoxia ({events} {window}, {mortality})")
+        if self.noise == "demographic":
+            sources.append("the demographic noise in recruits and deaths")
+        return ", and ".join(sources)
 
     def cautions(self, p: Parameters) -> list[str]:
         rates = (float(species.r) / self.substeps for species in self._competitors(p))
@@ -182,3 +211,15 @@ class Recovery(Model):
             for label, rate in zip(self.labels, rates, strict=False)
             if rate > 1.5
         ]
+
+
+def _survivors_and_recruits(key: Array, number: Array, expected: Array, inflow: Array) -> Array:
+    """Whole animals of each species, whose mean is `expected`. `inflow` is the step's births and immigrants.
+
+    Without the inflow, `expected` is `number` less its losses, which gives the chance to survive. Poisson recruits
+    make up the mean, so losses beyond `number` fall on the recruits.
+    """
+    survival = at_most(ratio(non_negative(expected - inflow), number), 1)
+    recruits = non_negative(expected - survival * number)
+    survival_key, recruit_key = jax.random.split(key)
+    return survivors(survival_key, number, survival) + poisson(recruit_key, recruits)
