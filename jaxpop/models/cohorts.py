@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpop.models.demography import multinomial
 from jaxpop.models.thermal import Weibull
 
 _LAST_HAZARD = 10.0  # 1 in 22,000 animals would stay longer
@@ -45,6 +46,22 @@ def season_ageing(curve: Weibull, heat: Array) -> Ageing:
     """The paper's clock: one class, whose age is the degree-days of the season so far."""
     staying = curve.staying(jnp.cumsum(heat) - heat, heat)[:, None]
     return Ageing(staying, jnp.ones_like(staying))
+
+
+def draw_entrants(key: Array, entrants: Array, entering: Array) -> Array:
+    """Share each stage's whole `entrants` multinomially among its classes. `entering` is by stage and class.
+
+    The spline reaches only the nearest class and its two neighbours on the ring, so only those are drawn.
+    """
+    classes = entering.shape[1]
+    if classes == 1:
+        return entrants[:, None]
+    nearest = jnp.argmax(entering, axis=1)
+    reached = jnp.stack([nearest - 1, nearest + 1, nearest]) % classes
+    is_reached = reached[:, :, None] == jnp.arange(classes)[None, None]
+    chances = jnp.where(is_reached, entering[None], 0).sum(axis=2)
+    counts = multinomial(key, entrants, chances)
+    return jnp.where(is_reached, counts[:, :, None], 0).sum(axis=0)
 
 
 @jax.jit(static_argnames="classes")

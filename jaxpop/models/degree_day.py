@@ -5,12 +5,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpop.errors import InputError
-from jaxpop.models.cohorts import Ageing, cohort_ageing, cohort_error, season_ageing
+from jaxpop.models.cohorts import Ageing, cohort_ageing, cohort_error, draw_entrants, season_ageing
 from jaxpop.models.contract import Model, Now, Response
+from jaxpop.models.demography import multinomial, survivors, whole_classes
+from jaxpop.models.draws import poisson
 from jaxpop.models.metrics import Final, Metric, Peak, PeakTime
 from jaxpop.models.parameters import Parameter, Parameters
 from jaxpop.models.presets import CHOI, CHOI_STAGES, by_label
@@ -34,6 +37,15 @@ class Day(NamedTuple):
     hot: Array
 
 
+class Rates(NamedTuple):
+    """One day's expected eggs, and its chances. `young_survival` and `ageing` are by young stage."""
+
+    eggs: Array
+    young_survival: Array
+    ageing: tuple[Ageing, ...]
+    adult_survival: Array
+
+
 @dataclass(frozen=True)
 class DegreeDay(Model):
     """Young stages develop along Weibull curves of degree-days; adults, the last stage, lay eggs and die.
@@ -41,6 +53,7 @@ class DegreeDay(Model):
     On the `cohort` clock an animal ages from the day it entered its stage, in `age_classes` classes. On the
     paper's `season` clock every animal has the age of the season. `thermal` is the scale on which temperature
     adds to age. A curve that is not `shifted` starts at age 0, and its median and shape fix its scale.
+    With `demographic` noise, the numbers are whole animals that each meet their own fate.
     """
 
     stages: tuple[str, ...] = CHOI_STAGES
@@ -48,6 +61,7 @@ class DegreeDay(Model):
     thermal: Literal["linear", "lactin"] = "linear"
     shifted: bool = True
     age_classes: int = 48
+    noise: Literal["expected", "demographic"] = "expected"
 
     unit = "per sample"
     time_unit = "day"
@@ -110,14 +124,15 @@ class DegreeDay(Model):
         """Eqs. 2–4, with the crowding of Eq. 10 read as `1 − k / k_max`."""
         day: Day = now.conditions
         adults, crowding = state.numbers[-1], jnp.maximum(1 - sum(state.numbers[1:]) / p.k_max, 0)
-        entering = p.fertility * day.eggs_per_adult * crowding * adults
-        numbers, classes = [], []
-        for ages, ageing, spared in zip(state.classes, day.ageing, 1 - jnp.atleast_1d(p.mortality), strict=True):
-            classes.append(spared * ages * ageing.staying + entering * ageing.entering)
-            numbers.append(spared * (ages @ ageing.staying) + entering)
-            entering = spared * (ages @ (1 - ageing.staying))
-        adults = jnp.where(day.hot, p.adult_survival_hot, p.adult_survival) * adults + entering
-        return State((*numbers, adults), tuple(classes), tuple(ageing.entering for ageing in day.ageing))
+        rates = Rates(
+            eggs=p.fertility * day.eggs_per_adult * crowding * adults,
+            young_survival=1 - jnp.atleast_1d(p.mortality),
+            ageing=day.ageing,
+            adult_survival=jnp.where(day.hot, p.adult_survival_hot, p.adult_survival),
+        )
+        if now.key is None or self.noise == "expected":
+            return _expected_day(state, rates)
+        return _random_day(now.key, state, rates)
 
     def _heat(self, p: Parameters, temperature: Array) -> Array:
         """Degree-days in a day. The Lactin scale meets the linear one at `threshold` and half-way to `upper`."""
@@ -167,6 +182,9 @@ class DegreeDay(Model):
             "fertility": Response("eggs", ("temperature",), lambda p, t: _lactin(p).rate(t)),
         }
 
+    def randomness(self, p: Parameters) -> str:
+        return "the demographic noise in eggs, development and deaths" if self.noise == "demographic" else ""
+
     def cautions(self, p: Parameters) -> list[str]:
         if self.clock == "season":
             return []
@@ -177,6 +195,35 @@ class DegreeDay(Model):
             for stage, error in zip(self.stages, errors, strict=False)
             if error > 0.01
         ]
+
+
+def _expected_day(state: State, rates: Rates) -> State:
+    """The survivors of each class stay in it or enter the next stage, and eggs enter the first."""
+    entering = rates.eggs
+    numbers, classes = [], []
+    for ages, ageing, spared in zip(state.classes, rates.ageing, rates.young_survival, strict=True):
+        classes.append(spared * ages * ageing.staying + entering * ageing.entering)
+        numbers.append(spared * (ages @ ageing.staying) + entering)
+        entering = spared * (ages @ (1 - ageing.staying))
+    adults = rates.adult_survival * state.numbers[-1] + entering
+    return State((*numbers, adults), tuple(classes), tuple(ageing.entering for ageing in rates.ageing))
+
+
+def _random_day(key: Array, state: State, rates: Rates) -> State:
+    """Whole animals whose mean is `_expected_day`. Arrays are by young stage and class, so all draw at once."""
+    rounding_key, fate_key, egg_key, entry_key, adult_key = jax.random.split(key, 5)
+    staying = jnp.stack([ageing.staying for ageing in rates.ageing])
+    entering = jnp.stack([ageing.entering for ageing in rates.ageing])
+    spared = jnp.broadcast_to(rates.young_survival[:, None], staying.shape)
+
+    young = whole_classes(rounding_key, jnp.stack(state.classes))
+    chances = jnp.stack([1 - spared, spared * staying, spared * (1 - staying)])
+    _died, stayed, moved_on = multinomial(fate_key, young, chances)
+
+    entrants = jnp.append(poisson(egg_key, rates.eggs), moved_on.sum(axis=1))
+    classes = stayed + draw_entrants(entry_key, entrants[:-1], entering)
+    adults = survivors(adult_key, state.numbers[-1], rates.adult_survival) + entrants[-1]
+    return State((*classes.sum(axis=1), adults), tuple(classes), tuple(entering))
 
 
 def _lactin(p: Parameters) -> Lactin:
