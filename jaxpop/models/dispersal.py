@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.models.contract import Model, Now, Response
+from jaxpop.models.demography import whole
 from jaxpop.models.draws import binomial, poisson
 from jaxpop.models.parameters import Parameter, Parameters
 from jaxpop.models.safe import at_most
@@ -26,12 +27,13 @@ class Dispersal(Model):
 
     The share is `alpha` if `independent`, `N / A` up to 1 if `dependent`, and has the logit
     `logit(alpha) + slope · N` if `logistic`. Named `species` form an aggregate whose members ignore each
-    other. With `noise`, the number that leaves is random, and never more than are there.
+    other. With `noise`, the number that leaves is random, and never more than are there. With
+    `demographic` noise the animals are whole: a binomial number leaves, and a Poisson number arrives.
     """
 
     species: tuple[str, ...] = ()
     emigration: Literal["dependent", "independent", "logistic"] = "dependent"
-    noise: Literal["expected", "binomial", "poisson"] = "expected"
+    noise: Literal["expected", "binomial", "poisson", "demographic"] = "expected"
 
     dim = "species"
 
@@ -57,8 +59,16 @@ class Dispersal(Model):
 
     def step(self, p: Parameters, state: State, now: Now) -> State:
         """Eq. 1: a share leaves, a fixed number arrives."""
-        leaving = self._leaving(p, state.density, now.key)
-        return State(state.density - leaving + p.immigration, leaving)
+        if now.key is not None and self.noise == "demographic":
+            rounding_key, leaving_key, arrival_key = jax.random.split(now.key, 3)
+            present = whole(rounding_key, state.density)
+            leaving = binomial(leaving_key, present, self._rate(p, state.density))
+            arriving = poisson(arrival_key, p.immigration)
+        else:
+            present = state.density
+            leaving = self._leaving(p, present, now.key)
+            arriving = p.immigration
+        return State(present - leaving + arriving, leaving)
 
     def _rate(self, p: Parameters, density: Array) -> Array:
         if self.emigration == "dependent":
@@ -95,6 +105,8 @@ class Dispersal(Model):
         return {"emigration": Response("emigrants", inputs, emigrants, observation, trials="initial")}
 
     def randomness(self, p: Parameters) -> str:
+        if self.noise == "demographic":
+            return "the demographic noise in the numbers that leave and arrive"
         return "" if self.noise == "expected" else f"the {self.noise} noise in the number that leaves"
 
     def for_labels(self, labels: tuple[str, ...]) -> Self:
