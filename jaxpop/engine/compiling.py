@@ -28,11 +28,11 @@ _JOINABLE = frozenset(
     cond convert_element_type copy cos cumlogsumexp cummax cummin cumprod cumsum custom_jvp_call custom_vjp_call
     custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice eq erf erf_inv erfc exp exp2
     expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg
-    nextafter not or pad platform_index population_count pow random_bits random_fold_in random_gamma random_seed
-    random_split random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
-    reshape rev round rsqrt scan scatter scatter-add select_n shift_left shift_right_arithmetic
-    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tanh tile transpose
-    unstack while xor""".split()  # noqa: SIM905
+    nextafter not optimization_barrier or pad platform_index population_count pow random_bits random_fold_in
+    random_gamma random_seed random_split random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan scatter scatter-add scatter-max select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub
+    tanh tile transpose unstack while xor""".split()  # noqa: SIM905
 )
 
 

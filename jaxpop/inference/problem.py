@@ -184,7 +184,8 @@ def _first_of(layout: Layout, parameter: Parameter, label: str) -> int | None:
     """The position of the label whose first abundance a parameter is."""
     labels = layout.design.model.labels
     label = label or labels[0]
-    return labels.index(label) if parameter.role == "initial" and label in labels else None
+    is_abundance = parameter.role == "initial" and parameter.support in ("positive", "non-negative")
+    return labels.index(label) if is_abundance and label in labels else None
 
 
 def _levels(layout: Layout, column: str, unused: np.ndarray) -> tuple[str, Sequence[str], np.ndarray]:

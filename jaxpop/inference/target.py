@@ -125,9 +125,19 @@ class Target:
 
     def setting(self, z: Array) -> Setting:
         """The first part of the chain."""
+        parts = self._parts(z)
+        setting = self._setting(parts)
+        first_counts = self.design.first_counts(self.observer(setting.values))
+        if first_counts is None or not parts:
+            return setting
+        guided = [unknown.guided(part, *first_counts) for unknown, part in zip(self.unknowns, parts, strict=True)]
+        setting = self._setting([part for part, _ in guided])
+        return setting._replace(log_density=setting.log_density + sum(log_jacobian for _, log_jacobian in guided))
+
+    def _setting(self, parts: list[Array]) -> Setting:
         values, reported = dict(self.fixed), [jnp.zeros(0)]
         log_prior = log_rest = jnp.zeros(())
-        for unknown, part in zip(self.unknowns, self._parts(z), strict=True):
+        for unknown, part in zip(self.unknowns, parts, strict=True):
             estimate = unknown.estimate(part)
             values |= dict.fromkeys(unknown.targets, estimate.value)
             reported.append(estimate.reported)

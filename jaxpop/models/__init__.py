@@ -3,7 +3,7 @@
 from jaxpop.models.contract import Model, Now, Response
 from jaxpop.models.degree_day import DegreeDay
 from jaxpop.models.dispersal import Dispersal
-from jaxpop.models.draws import binomial, poisson
+from jaxpop.models.draws import binomial, normal, poisson
 from jaxpop.models.leslie import Leslie
 from jaxpop.models.metrics import Final, Lowest, Mean, Metric, Peak, PeakTime, SettlesAbove
 from jaxpop.models.parameters import Parameter, Parameters
@@ -32,5 +32,6 @@ __all__ = [
     "Weibull",
     "binomial",
     "non_negative",
+    "normal",
     "poisson",
 ]

@@ -27,7 +27,8 @@ def _at_own_mean(k: Array) -> Array:
 
 def _shortfall(k: Array, mean: Array) -> Array:
     """`k log(mean / k) − (mean − k)`: how much less likely `k` is under `mean` than under its own mean."""
-    times, excess = ratio(mean, k), ratio(mean - k, k)
+    inverse = ratio(1.0, k)
+    times, excess = mean * inverse, (mean - k) * inverse
     rounded_off = jnp.where(jnp.abs(excess) < 0.5, excess - (times - 1), 0)  # as exact as log1p, where that matters
     log_ratio = log_or_zero(times) + lax.stop_gradient(rounded_off)
     return jnp.where((k > 0) & (mean <= 0), -jnp.inf, k * log_ratio - (mean - k))

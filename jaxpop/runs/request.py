@@ -45,9 +45,9 @@ class Request:
         dotted path. Without a `command`, the run's own is taken.
         """
         keys, name = _keys(what)
-        command = command or own_command(keys)
-        _checked(keys, name)
         changes = {key: value for key, value in (changes or {}).items() if value is not None}
+        command = command or own_command({"data": None} | keys if "data" in changes else keys)
+        _checked(keys, name)
         for table in ("parameters", "options"):
             if not hasattr(changes.get(table, {}), "keys"):
                 raise InputError(f"{table} must be a table of names and values; set each by its own name")

@@ -14,7 +14,8 @@ from jaxpop.batch.cluster import worker_environments
 from jaxpop.engine import summaries
 from jaxpop.engine.tiles import Footprint, run_block, tile_size
 from jaxpop.inference.lanes import stack
-from jaxpop.inference.methods import nuts, starts
+from jaxpop.inference.methods import filtering, nuts, starts
+from jaxpop.inference.methods.evaluating import evaluate_tile
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.request import Request
 from jaxpop.runs.tasks import task_for
@@ -44,6 +45,20 @@ def test_ensemble_gradient_and_sampler_lower_for_cuda(run):
     chain = nuts.Chain(target, starts.Spot(zero, 0.0, zero), np.eye(target.size), np.uint32([0, 0, 0]), 0.9)
     assert_lowers(starts.climb, stack([target]), np.zeros((1, 12, target.size)), 10, vectorised=True)
     assert_lowers(nuts.advance, stack([chain] * 4), 0, 10, True, vectorised=True)
+
+
+@pytest.mark.parametrize(
+    ("run", "changes"),
+    [("competition", {"noise": "demographic", "hypoxia_events": 1}), ("season", {"noise": "demographic"})],
+)
+def test_the_particle_filter_lowers_for_cuda(run, changes):
+    inputs = FitInputs.read(Request.of(run, "fit", changes | {"process": "stochastic"}))
+    target = inputs.pose(inputs.table).target
+    tile = target, np.zeros((2, target.size)), np.zeros((2, 4), np.uint32)
+    assert_lowers(filtering.filter_tile, *tile, particles=64, vectorised=True)
+    if run == "competition":
+        assert_lowers(filtering.trace_tile, *tile, np.zeros(2, np.uint32), particles=64, vectorised=True)
+        assert_lowers(evaluate_tile, *tile)
 
 
 def test_the_other_kernels_lower_for_cuda():

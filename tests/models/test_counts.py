@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxpop.engine.streams import output, root_key
-from jaxpop.models import binomial, counts, poisson
+from jaxpop.models import binomial, counts, normal, poisson
 
 pytestmark = pytest.mark.usefixtures("x64")
 DRAWS = 200_000
@@ -85,3 +85,10 @@ def test_neighbouring_streams_are_independent_and_uniform():
     u = np.asarray(jax.jit(jax.vmap(pair))(jnp.arange(DRAWS)))
     cells = np.histogramdd(np.column_stack([u[:-1], u[1:]]), 6, [(0, 1)] * 4)[0]
     assert stats.chisquare(cells.ravel()).pvalue > 1e-4
+
+
+def test_normal_draws_are_normal_into_the_tails():
+    drawn = np.asarray(jax.jit(lambda: normal(root_key(0), (4_000_000,)))())
+    edges = np.array([-np.inf, *np.linspace(-4.5, 4.5, 91), np.inf])
+    assert stats.chisquare(np.histogram(drawn, edges)[0], len(drawn) * np.diff(stats.norm.cdf(edges))).pvalue > 1e-4
+    assert abs(np.corrcoef(drawn[1:] ** 2, drawn[:-1] ** 2)[0, 1]) < 4 / len(drawn) ** 0.5

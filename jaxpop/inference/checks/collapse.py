@@ -17,7 +17,7 @@ def impossible_rows(layout: Layout, paths: Evaluation) -> list[Note]:
     if not impossible.any():
         return []
     rows = np.flatnonzero(impossible)
-    first = rows[np.argmin(layout.table[layout.along][rows])]
+    first = rows[np.lexsort((layout.table.frame.index[rows], layout.table[layout.along][rows]))[0]]
     others = f" ({len(rows) - 1} more like it)" if len(rows) > 1 else ""
     cure = "Check it, and the parameters that are fixed"
     if layout.observation in ("poisson", "negative-binomial"):

@@ -126,12 +126,11 @@ class Dynamics(Design):
         if schedule.fraction is not None:
             following = runs.expected[rows.unit, jnp.minimum(schedule.tick + 1, self.ticks), rows.label]
             expected += schedule.fraction * (following - expected)
-        is_random = self.process.acts_at_censuses or self.process.step_draws
         states = States(
             first=runs.abundance[:, 0],
             last=runs.abundance[jnp.arange(len(runs.abundance)), schedule.last_tick],
             path=runs.abundance[:, self.path_ticks] if self.process.has_latent_states else None,
-            last_state=jax.tree.leaves(runs.last_state) if is_random else None,
+            last_state=jax.tree.leaves(runs.last_state) if self.process.is_random else None,
             start_key=runs.start_key,
         )
         return Prediction(observer.exposure * expected, runs.log_density, states)

@@ -180,10 +180,12 @@ def _suggestions(design: Dynamics, time: np.ndarray, rows: Rows) -> Suggestions:
     total = next(iter(model.totals()))
     summed = frame.groupby(["unit", "time", "label"]).mean().groupby(["unit", "time"]).sum().reset_index()
     main = by_series.get(names.index(total) if total in names else -1, summed)
-    priors = suggestions.for_series(main, "", model.steps_per_unit)
+    gaps = design.schedule.gap[design.schedule.gap > 0]
+    return_rate = 1 / np.median(gaps) if design.process.is_random else 0.0
+    priors = suggestions.for_series(main, "", model.steps_per_unit, return_rate)
     by_label = {model.labels[members[i][0]]: part for i, part in by_series.items() if len(members[i]) == 1}
     for label, part in by_label.items():
-        priors |= suggestions.for_series(part, label, model.steps_per_unit)
+        priors |= suggestions.for_series(part, label, model.steps_per_unit, return_rate)
     if model.dim == "species" and len(by_label) > 1 and design.present.all(axis=1).any():
         for label in by_label:
             rate = priors["growth", label].arguments[0]

@@ -48,6 +48,8 @@ def expand_tile(target: Target, points: Array, directions: Array, count: Array) 
 def expand(target: Target, points: np.ndarray, directions: np.ndarray) -> Expansion:
     """The expansions at any number of points, or at one point along any number of directions."""
     points, parts = np.broadcast_to(points, directions.shape), []
+    if not len(directions):
+        return Expansion(np.zeros(0), directions, directions)
     for first in range(0, len(directions), _TILE):
         rows, count = np.minimum(first + np.arange(_TILE), len(points) - 1), min(len(points) - first, _TILE)
         parts.append([np.asarray(part)[:count] for part in expand_tile(target, points[rows], directions[rows], count)])
@@ -161,7 +163,9 @@ class Marginal:
         directions = self.band.directions(self.target.size)
         each = len(directions)
         found = expand(self.target, np.repeat(points, each, axis=0), np.tile(directions, (len(points), 1)))
-        hessians = [self.band.hessian(products) for products in found.product.reshape(len(points), each, -1)]
+        hessians = [
+            self.band.hessian(products) for products in found.product.reshape(len(points), each, self.target.size)
+        ]
         return found.potential[::each], found.gradient[::each], hessians
 
     def _descend(self, point: np.ndarray) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:

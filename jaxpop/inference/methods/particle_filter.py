@@ -16,10 +16,11 @@ from jaxpop.engine.stepping import START_STREAM
 from jaxpop.inference.designs.design import Values
 from jaxpop.inference.designs.dynamics import Dynamics, Run, Unit
 from jaxpop.inference.lanes import take
-from jaxpop.inference.methods.resampling import systematic_ancestors
+from jaxpop.inference.methods.resampling import Weights
 from jaxpop.inference.observations.measurements import log_normal_density
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.processes.census import Population
+from jaxpop.models import normal
 
 
 class Particles(NamedTuple):
@@ -36,25 +37,6 @@ class History(NamedTuple):
     abundance: Array
     ancestors: Array
     effective_particles: Array
-
-
-class Weights(NamedTuple):
-    """The particles' weights, of which the largest is 1, and the logarithm of their true mean."""
-
-    relative: Array
-    log_mean: Array
-
-    @classmethod
-    def of(cls, log_weights: Array) -> "Weights":
-        """A particle that overflowed has no weight. If none has any, they all go on alike."""
-        log_weights = jnp.where(log_weights > -jnp.inf, log_weights, -jnp.inf)
-        largest = log_weights.max()
-        relative = jnp.where(largest > -jnp.inf, jnp.exp(log_weights - largest), 1)
-        return cls(relative, largest + jnp.log(relative.mean()))
-
-    @property
-    def effective_particles(self) -> Array:
-        return self.relative.sum() ** 2 / jnp.sum(self.relative**2)
 
 
 @dataclass(frozen=True)
@@ -116,7 +98,7 @@ class ParticleFilter:
         def resample(tick: Array, particles: Particles) -> tuple[Any, Array, Array, Array]:
             weights = self._weigh(tick, particles)
             key = jax.random.fold_in(self.key, START_STREAM + 1 + tick)
-            ancestors = systematic_ancestors(key, weights.relative)
+            ancestors = weights.ancestors(key)
             states = jax.tree.map(lambda leaf: leaf.at[ancestors].get(mode="promise_in_bounds"), particles.states)
             return states, weights.log_mean, ancestors, weights.effective_particles
 
@@ -146,7 +128,7 @@ class ParticleFilter:
             now = design.now(tick, key, conditions)
             if not design.latents:
                 return Particles(design.process.advance(self.population, state, now, census).state, None)
-            coordinate = jax.random.normal(key, (len(design.model.labels),))
+            coordinate = normal(key, (len(design.model.labels),))
             moved = design.process.advance(self.population, state, now, census._replace(coordinate=coordinate))
             log_proposal = jnp.where(census.gap > 0, log_normal_density(coordinate, 1.0).sum(), 0)
             return Particles(moved.state, moved.log_density - log_proposal)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxpop.engine.spreads import Spread
 from jaxpop.inference.observations.family import TINY, Family, Noise, OwnParameters, Rows, floored
-from jaxpop.models import Parameter
+from jaxpop.models import Parameter, normal
 from jaxpop.models.counts import log_poisson
 from jaxpop.models.safe import log_or_zero
 from jaxpop.table import Kind, Table
@@ -80,7 +80,7 @@ def _error_variance(rows: Rows, noise: Noise) -> Array:
 
 
 def _error(key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
-    return jnp.hypot(rows.se, noise["sigma"]) * jax.random.normal(key, jnp.shape(mean))
+    return jnp.hypot(rows.se, noise["sigma"]) * normal(key, jnp.shape(mean))
 
 
 class ZeroGamma(Family):

@@ -36,8 +36,12 @@ def for_emigration(initial: np.ndarray, leaving: np.ndarray, label: str) -> Sugg
     return for_density(initial, label) | {("saturation", label): around(saturation, 1.5)}
 
 
-def for_series(rows: pd.DataFrame, label: str, steps_per_unit: int) -> Suggestions:
-    """Priors from one label's `unit`, `time` and `value`, in order of time."""
+def for_series(rows: pd.DataFrame, label: str, steps_per_unit: int, return_rate: float = 0.0) -> Suggestions:
+    """Priors from one label's `unit`, `time` and `value`, in order of time.
+
+    A random population near its capacity shows no rise, however fast it would grow: its growth rate shows in how
+    soon it returns there. So that rate's prior is at least `return_rate` wide.
+    """
     peak = max(rows["value"].max(), 0) or 1.0
     smallest = rows["value"][rows["value"] > 0].min() if (rows["value"] > 0).any() else peak
     first = rows.drop_duplicates("unit")
@@ -49,7 +53,7 @@ def for_series(rows: pd.DataFrame, label: str, steps_per_unit: int) -> Suggestio
         ("capacity", label): around(peak),
         ("saturation", label): around(3 * peak, 1.5),
         ("initial", label): around(np.exp(starts.mean()), np.hypot(2.0 if late else 1.0, starts.std(ddof=0))),
-        ("growth", label): Spread.of("TruncatedNormal", rate, rate, 0, 2 * steps_per_unit),
+        ("growth", label): Spread.of("TruncatedNormal", rate, max(rate, return_rate), 0, 2 * steps_per_unit),
     }
 
 

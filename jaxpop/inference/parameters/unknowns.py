@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.random import Generator
 from numpyro.distributions import biject_to
 
@@ -99,6 +99,30 @@ class Unknown:
             log_rest += z[1] * (1 - self.levels * (self.pooling == "centred")) - jnp.sum(offsets**2) / 2
         value = values[0] if self.level_of_unit is None else values[self.level_of_unit]
         return Estimate(value, reported, log_prior, log_rest)
+
+    def guided(self, coordinates: Array, counts: Array, precisions: Array) -> tuple[Array, Array]:
+        """The usual coordinates of a first abundance and their log Jacobian, from some that measure from its count.
+
+        Without that, the coordinate would be ever more tightly bound as the observation error shrinks: a funnel.
+
+        Args:
+            coordinates: Roughly standard normal under the posterior.
+            counts: By unit and label, what the rows at time 0 show.
+            precisions: One over the variance of their logarithms, or 0 where there are none.
+        """
+        if self.first_of is None or self.pooled:
+            return coordinates, jnp.zeros(())
+        count, precision = counts[:, self.first_of], precisions[:, self.first_of]
+        constrain = biject_to(self.prior.distribution().support)
+        usable = (precision > 0) & jnp.isfinite(constrain.inv(lax.stop_gradient(count)))
+        count = jnp.where(usable, count, constrain(self.centre))
+        free, per_log_count = jax.jvp(constrain.inv, (count,), (count,))
+        precision = jnp.where(usable, precision * (self.width / per_log_count) ** 2, 0)
+        level = jnp.zeros(len(count), int) if self.level_of_unit is None else self.level_of_unit
+        by_level = jnp.zeros(self.levels).at[level]
+        sharpening = 1 + by_level.add(precision)
+        likely = by_level.add(precision * (free - self.centre) / self.width) / sharpening
+        return likely + coordinates / jnp.sqrt(sharpening), -0.5 * jnp.log(sharpening).sum()
 
     def centred(self) -> "Unknown":
         """The same prior, with the pooled levels themselves as coordinates, not their offsets from the mean."""

@@ -43,6 +43,11 @@ class Process:
     has_latent_states: ClassVar[bool] = False
     """Whether the true abundances are unknown even where the parameters are known."""
 
+    @property
+    def is_random(self) -> bool:
+        """Whether the parameters leave the states to chance."""
+        return self.acts_at_censuses or self.step_draws
+
     def parameters(self, model: Model) -> dict[str, Parameter]:
         """Its own parameters."""
         return {}

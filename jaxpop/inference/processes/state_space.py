@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +13,7 @@ from jaxpop.inference.observations.measurements import log_normal_density
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.processes.census import Census, Population
 from jaxpop.inference.processes.process import Process, Transition
-from jaxpop.models import Model, Parameter
+from jaxpop.models import Model, Parameter, normal
 from jaxpop.models.safe import log_or_zero, ratio
 
 
@@ -48,7 +47,7 @@ class StateSpace(Process):
             score = _centred if self.centred else _guided
             log_factor, log_density = score(population, predicted, sd, census)
         if census.key is not None:
-            drawn = sd * jax.random.normal(census.key, predicted.shape)
+            drawn = sd * normal(census.key, predicted.shape)
             log_factor = jnp.where(census.ahead, drawn, log_factor)
         state = population.model.with_abundance(state, predicted * jnp.exp(log_factor))
         return Transition(state, population.expected(state), jnp.where(census.gap > 0, log_density.sum(), 0))
