@@ -127,6 +127,38 @@ CASES = {
         ],
         (0.02, 0),
     ),
+    "filter": Case(
+        "Ricker particle filter, particle-steps per second",
+        [
+            Contender("jaxpop", _call("jaxpop", "ricker", 1000, 4000, seeded=True)),
+            Contender("pypomp", _call("pypomp", "ricker", 1000, 200, seeded=True), 8),
+            Contender("C", _call("c_filter", "ricker", 1000, 4000, seeded=True), 0.6),
+        ],
+        (0, 0.1),
+    ),
+    "ricker": Case(
+        "Ricker posterior, ESS per second",
+        [
+            Contender("jaxpop", _call("jaxpop", "ricker_posterior", seeded=True), repeats=3),
+            Contender("pypomp's particle MCMC", _call("pypomp", "ricker_posterior", seeded=True), 10, 0),
+        ],
+        (0.03, 0),
+    ),
+    "theta-logistic": Case(
+        "Theta-logistic posterior, ESS per second",
+        [
+            Contender("jaxpop", _call("jaxpop", "theta_logistic", seeded=True), repeats=3),
+            Contender("JAGS", _call("jags", "theta_logistic", seeded=True), 10, 1),
+        ],
+        (0.1, 0),
+    ),
+    "laplace": Case(
+        "Theta-logistic, marginal Laplace",
+        [
+            Contender("jaxpop", _call("jaxpop", "theta_logistic_laplace")),
+            Contender("TMB", _call("tmb", "theta_logistic"), 1 / 3),
+        ],
+    ),
     "members": _tenfold("From 10⁶ to 10⁷ members", lambda n: _call("jaxpop", "ensemble", "lake-erie", n * 10**6)),
     "steps": _tenfold(
         "From 100 to 1,000 steps", lambda n: _call("jaxpop", "ensemble", "lake-erie", 10**6, steps=n * 100)

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 import jaxpop
+from benchmarks.peers import series_data
 from benchmarks.peers.shared import BUNDLED
+from benchmarks.series_models import Ricker, ThetaLogistic
 
 DEVICE = os.environ.get("BENCHMARK_DEVICE", "cpu")
 
@@ -57,3 +59,50 @@ def replicated_fit(copies: int) -> list[float]:
         .summary()["median"]
         .iloc[2]
     ]
+
+
+def _on_ricker(command: Any, values: dict[str, Any], **settings: Any) -> jaxpop.Result:
+    counts = series_data.ricker_counts()
+    data = {"time": np.arange(len(counts)), "count": counts}
+    values = {"r": values["r"], "sd": values["sigma"], "detection": values["phi"]}
+    values["initial"] = series_data.RICKER_INITIAL
+    return command(Ricker(), data, values, process="stochastic", observation="poisson", device=DEVICE, **settings)
+
+
+def ricker(particles: int, filters: int, seed: int) -> dict[str, object]:
+    """The whole call counts, with its check for a collapse."""
+    found = _on_ricker(jaxpop.likelihood, series_data.RICKER, particles=particles, filters=filters, seed=seed)
+    steps = len(series_data.ricker_counts()) - 1
+    return {"answer": [found.to_json()["log_likelihood"]], "work": particles * steps * filters}
+
+
+def _means_and_ess(result: jaxpop.Result, names: list[str]) -> dict[str, object]:
+    if not result.converged:
+        raise RuntimeError(result.to_json()["verdict"])
+    table = result.summary().loc[names]
+    return {"answer": table["mean"].tolist(), "work": table["ess_bulk"].min()}
+
+
+def ricker_posterior(seed: int) -> dict[str, object]:
+    """The whole call counts: the search from the prior, the latent states and the predictive checks."""
+    priors = {name: f"LogNormal{spread}" for name, spread in series_data.RICKER_PRIORS.items()}
+    return _means_and_ess(_on_ricker(jaxpop.fit, priors, seed=seed), ["r", "sd", "detection"])
+
+
+def _theta_logistic_fit(priors: dict[str, str], **settings: Any) -> jaxpop.Result:
+    density = np.exp(series_data.theta_logistic_series())
+    data = {"time": np.arange(len(density)), "density": density}
+    return jaxpop.fit(ThetaLogistic(), data, priors, process="state-space", device=DEVICE, **settings)
+
+
+def theta_logistic(seed: int) -> dict[str, object]:
+    priors = {name: f"LogNormal{spread}" for name, spread in series_data.THETA_LOGISTIC_LOGNORMAL.items()}
+    priors |= {name: f"HalfNormal({scale})" for name, scale in series_data.THETA_LOGISTIC_HALF_NORMAL.items()}
+    return _means_and_ess(_theta_logistic_fit(priors, seed=seed), list(series_data.THETA_LOGISTIC))
+
+
+def theta_logistic_laplace() -> list[float]:
+    """Under priors so wide that the peak is the likelihood's. The whole call counts, with draws and checks."""
+    priors = dict.fromkeys(["r", "theta", "process_sd", "sigma"], "LogNormal(0, 10)")
+    priors |= dict.fromkeys(["K", "initial"], "LogNormal(5, 10)")
+    return _theta_logistic_fit(priors, method="laplace").summary()["median"][list(series_data.THETA_LOGISTIC)].tolist()

@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging
-from numpyro.infer.util import ParamInfo
 
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.hardware import in_parallel
 from jaxpop.engine.jobs import report_progress
 from jaxpop.engine.streams import stream_key
 from jaxpop.inference.lanes import over_lanes, stack, take
+from jaxpop.inference.methods.leapfrog import MOST_PARTS, transition
 from jaxpop.inference.methods.metric import corrected_axes, first_axes
 from jaxpop.inference.methods.posterior import Draws
 from jaxpop.inference.methods.starts import Spot
@@ -40,6 +39,7 @@ class Chain(NamedTuple):
 def advance(chains: Chain, leg: Array, length: Array, tuning: Array, *, vectorised: bool) -> tuple[Spot, Array, Draws]:
     """Up to 250 iterations of every chain, without leaving the device: its last spot, step size and draws."""
     start_tuning, tune = dual_averaging()
+    most_parts = jnp.where(tuning, 1, MOST_PARTS)  # the step size is tuned on whole steps, so that few are split
 
     def one(chain: Chain) -> tuple[Spot, Array, Draws]:
         target, key = chain.target.prepared(), jax.random.fold_in(stream_key(chain.stream), leg)
@@ -50,34 +50,27 @@ def advance(chains: Chain, leg: Array, length: Array, tuning: Array, *, vectoris
         def point(w: Array) -> Array:
             return chain.spot.point + along(chain.axes, w)
 
-        def recorded(state: Any) -> Draws:
-            stats = {
-                "diverging": state.diverging,
-                "energy": state.energy,
-                "lp": -state.potential_energy,
-                "n_steps": state.num_steps,
-                "acceptance_rate": state.accept_prob,
-                "step_size": state.adapt_state.step_size,
-            }
-            return Draws(point(state.z), target.setting(point(state.z)).reported, stats)
+        def potential(w: Array) -> Array:
+            return target.potential(point(w))
 
-        def iterate(i: Array, carry: tuple[Any, Any, Draws]) -> tuple[Any, Any, Draws]:
-            state, tuner, draws = carry
-            state = step(state)
-            draws = jax.tree.map(
-                lambda all_, new: lax.dynamic_update_index_in_dim(all_, new, i, 0), draws, recorded(state)
-            )
-            tuner = tune(chain.target_accept - state.accept_prob, tuner)
-            size = jnp.where(tuning, jnp.exp(jnp.where(i < length - 1, tuner[0], tuner[1])), chain.step_size)
-            return state._replace(adapt_state=state.adapt_state._replace(step_size=size)), tuner, draws
+        def step(i: Array, here: Spot, size: Array) -> tuple[Spot, Draws]:
+            here, stats = transition(potential, here, size, most_parts, jax.random.fold_in(key, i))
+            return here, Draws(point(here.point), target.setting(point(here.point)).reported, stats)
 
-        initialise, step = hmc(lambda w: target.potential(point(w)))
-        here = ParamInfo(jnp.zeros(target.size), chain.spot.potential, along(chain.axes.T, chain.spot.gradient))
-        fixed = {"adapt_step_size": False, "adapt_mass_matrix": False, "trajectory_length": None}
-        state = initialise(here, 0, chain.step_size, rng_key=key, **fixed)
-        empty = jax.tree.map(lambda x: jnp.zeros((_LEG, *x.shape), x.dtype), jax.eval_shape(recorded, state))
-        state, _, draws = lax.fori_loop(0, length, iterate, (state, start_tuning(jnp.log(2 * chain.step_size)), empty))
-        return Spot(point(state.z), state.potential_energy, state.z_grad), state.adapt_state.step_size, draws
+        def iterate(i: Array, carry: tuple[Spot, Array, Any, Draws]) -> tuple[Spot, Array, Any, Draws]:
+            here, size, tuner, draws = carry
+            here, drawn = step(i, here, size)
+            draws = jax.tree.map(lambda all_, new: lax.dynamic_update_index_in_dim(all_, new, i, 0), draws, drawn)
+            tuner = tune(chain.target_accept - drawn.stats["acceptance_rate"], tuner)
+            tuned = jnp.exp(jnp.where(i < length - 1, tuner[0], tuner[1]))
+            return here, jnp.where(tuning, tuned, size), tuner, draws
+
+        here = Spot(jnp.zeros(target.size), chain.spot.potential, along(chain.axes.T, chain.spot.gradient))
+        shapes = jax.eval_shape(step, 0, here, chain.step_size)[1]
+        empty = jax.tree.map(lambda x: jnp.zeros((_LEG, *x.shape), x.dtype), shapes)
+        first = here, chain.step_size, start_tuning(jnp.log(2 * chain.step_size)), empty
+        here, size, _, draws = lax.fori_loop(0, length, iterate, first)
+        return here._replace(point=point(here.point)), size, draws
 
     return over_lanes(one, vectorised, chains)
 
