@@ -155,7 +155,8 @@ CASES = {
     "laplace": Case(
         "Theta-logistic, marginal Laplace",
         [
-            Contender("jaxpop", _call("jaxpop", "theta_logistic_laplace")),
+            Contender("jaxpop", _call("jaxpop", "theta_logistic_approximation")),
+            Contender("jaxpop's whole call, with its checks", _call("jaxpop", "theta_logistic_laplace")),
             Contender("TMB", _call("tmb", "theta_logistic"), 1 / 3),
         ],
     ),

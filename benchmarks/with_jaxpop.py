@@ -1,7 +1,9 @@
 """Each piece of work through jaxpop's public interface."""
 
 import os
+import time
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -102,7 +104,23 @@ def theta_logistic(seed: int) -> dict[str, object]:
 
 
 def theta_logistic_laplace() -> list[float]:
-    """Under priors so wide that the peak is the likelihood's. The whole call counts, with draws and checks."""
+    """Under priors so wide that the peak is the likelihood's. The whole call counts, with its predictive checks."""
     priors = dict.fromkeys(["r", "theta", "process_sd", "sigma"], "LogNormal(0, 10)")
     priors |= dict.fromkeys(["K", "initial"], "LogNormal(5, 10)")
     return _theta_logistic_fit(priors, method="laplace").summary()["median"][list(series_data.THETA_LOGISTIC)].tolist()
+
+
+def theta_logistic_approximation() -> dict[str, object]:
+    """The part of that call which TMB does too: from the priors to estimates, with their errors and the states."""
+    from jaxpop.inference.methods import laplace
+
+    approximate, seconds = laplace.approximate, []
+
+    def timed(*arguments: Any) -> Any:
+        began = time.perf_counter()
+        posterior = approximate(*arguments)
+        seconds.append(time.perf_counter() - began)
+        return posterior
+
+    with mock.patch.object(laplace, "approximate", timed):
+        return {"answer": theta_logistic_laplace(), "seconds": sum(seconds)}
