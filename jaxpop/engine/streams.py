@@ -31,7 +31,7 @@ def _state(key: Array) -> Array:
 
 
 def _key(state: Array) -> Array:
-    return jnp.stack([state >> 32, state], axis=-1).astype(jnp.uint32)
+    return jnp.stack([(state >> 32).astype(jnp.uint32), state.astype(jnp.uint32)], axis=-1)
 
 
 def _outputs(state: Array, shape: Any) -> Array:

@@ -10,7 +10,8 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpop.models.safe import log_or_zero, ratio
+from jaxpop.models.logarithm import vector_log
+from jaxpop.models.safe import ratio
 
 _SHIFT = 8
 
@@ -30,7 +31,7 @@ def _shortfall(k: Array, mean: Array) -> Array:
     inverse = ratio(1.0, k)
     times, excess = mean * inverse, (mean - k) * inverse
     rounded_off = jnp.where(jnp.abs(excess) < 0.5, excess - (times - 1), 0)  # as exact as log1p, where that matters
-    log_ratio = log_or_zero(times) + lax.stop_gradient(rounded_off)
+    log_ratio = vector_log(jnp.where(times > 0, times, 1.0)) + lax.stop_gradient(rounded_off)
     return jnp.where((k > 0) & (mean <= 0), -jnp.inf, k * log_ratio - (mean - k))
 
 

@@ -16,6 +16,7 @@ from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
 from jaxpop.models.counts import log_binomial, log_poisson
+from jaxpop.models.logarithm import vector_log
 
 _LARGE_MEAN = 24.0
 _TERMS = 48
@@ -52,7 +53,7 @@ def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
     if not jax.enable_x64.value:
         return jax.random.normal(key, shape)
     bits = lax.optimization_barrier(jax.random.bits(key, shape, jnp.uint64))
-    radius = jnp.sqrt(-2 * jnp.log(_uniform(bits >> _ANGLE_BITS, _RADIUS_BITS)))
+    radius = jnp.sqrt(-2 * vector_log(_uniform(bits >> _ANGLE_BITS, _RADIUS_BITS)))
     angle = math.pi * (_uniform(bits & (2**_ANGLE_BITS - 1), _ANGLE_BITS) - 0.5)
     sine = jnp.zeros(shape)
     for power in range(19, 0, -2):  # exact to rounding within a right angle; XLA's own sine is not vectorised

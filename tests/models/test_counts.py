@@ -6,6 +6,7 @@ from scipy import stats
 
 from jaxpop.engine.streams import output, root_key
 from jaxpop.models import binomial, counts, normal, poisson
+from jaxpop.models.logarithm import series_log
 
 pytestmark = pytest.mark.usefixtures("x64")
 DRAWS = 200_000
@@ -92,3 +93,10 @@ def test_normal_draws_are_normal_into_the_tails():
     edges = np.array([-np.inf, *np.linspace(-4.5, 4.5, 91), np.inf])
     assert stats.chisquare(np.histogram(drawn, edges)[0], len(drawn) * np.diff(stats.norm.cdf(edges))).pvalue > 1e-4
     assert abs(np.corrcoef(drawn[1:] ** 2, drawn[:-1] ** 2)[0, 1]) < 4 / len(drawn) ** 0.5
+
+
+def test_the_vectorised_logarithm_is_exact_to_rounding(x64):
+    rng = np.random.default_rng(0)
+    values = np.concatenate([10 ** rng.uniform(-300, 300, 10_000), 1 + rng.normal(0, 1e-6, 100), [1, 2**0.5, np.inf]])
+    np.testing.assert_allclose(series_log(values), np.log(values), rtol=1e-15)
+    assert jax.grad(jax.grad(series_log))(4.0) == -1 / 16

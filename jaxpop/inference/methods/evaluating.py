@@ -21,13 +21,13 @@ def numbered_streams(count: int, *stream: int) -> np.ndarray:
     return np.column_stack([np.tile(stream, (count, 1)), np.arange(count)]).astype(np.uint32)
 
 
-def in_tiles(work: Callable[..., Any], arrays: tuple[np.ndarray, ...], tile: int, platform: str) -> Any:
-    """Apply a kernel to the rows of some arrays, `tile` rows at a time, on every core or device."""
-    count = len(arrays[0])
+def in_tiles(work: Callable[..., Any], target: Target, arrays: tuple[np.ndarray, ...], tile: int, platform: str) -> Any:
+    """Apply a kernel to a target and the rows of some arrays, `tile` rows at a time, on every core or device."""
+    count, target = len(arrays[0]), jax.device_put(target)
 
     def one_tile(first: int) -> Any:
         rows = np.minimum(first + np.arange(tile), count - 1)
-        return take(jax.device_get(work(*take(arrays, rows))), slice(count - first))
+        return take(jax.device_get(work(target, *take(arrays, rows))), slice(count - first))
 
     parts = in_parallel(one_tile, range(0, count, tile), platform)
     return jax.tree.map(lambda *each: np.concatenate(each), *parts)
@@ -43,7 +43,7 @@ def evaluate_tile(target: Target, points: Array, streams: Array) -> Evaluation:
 def evaluate_all(target: Target, points: np.ndarray, stream: tuple[int, int, int], platform: str) -> Evaluation:
     """The chain at each row of `points`, as NumPy arrays."""
     streams = numbered_streams(len(points), *stream)
-    return in_tiles(lambda *tile: evaluate_tile(target, *tile), (points, streams), TILE, platform)
+    return in_tiles(evaluate_tile, target, (points, streams), TILE, platform)
 
 
 def from_prior(target: Target, count: int, seed: int, number: int, platform: str) -> Evaluation:

@@ -1,5 +1,6 @@
 """Many particle filters, in tiles, on every core or device."""
 
+from functools import partial
 from typing import NamedTuple, cast
 
 import jax
@@ -16,7 +17,7 @@ from jaxpop.inference.methods.particle_filter import ParticleFilter
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.target import Evaluation, Setting, Target, evaluation
 
-_CPU_TILE_STEPS = 2**19  # of particles; some milliseconds
+_CPU_TILE_STEPS = 2**21  # of particles; a few hundredths of a second
 _GPU_TILE_NUMBERS = 2**25
 _MOST_IN_HISTORY = 500_000_000
 
@@ -86,11 +87,8 @@ def trace_tile(
 
 def run_filters(target: Target, points: np.ndarray, streams: np.ndarray, particles: int, platform: str) -> Estimates:
     """Estimate the likelihood at each row of `points`. Only one tile of filters is in a core's memory at a time."""
-
-    def work(*tile: np.ndarray) -> Estimates:
-        return filter_tile(target, *tile, particles=particles, vectorised=platform != "cpu")
-
-    return in_tiles(work, (points, streams), _tile(target, particles, platform, kept_ticks=1), platform)
+    work = partial(filter_tile, particles=particles, vectorised=platform != "cpu")
+    return in_tiles(work, target, (points, streams), _tile(target, particles, platform, kept_ticks=1), platform)
 
 
 def trace_filters(target: Target, points: np.ndarray, streams: np.ndarray, particles: int, platform: str) -> Trace:
@@ -98,12 +96,9 @@ def trace_filters(target: Target, points: np.ndarray, streams: np.ndarray, parti
     design = cast(Dynamics, target.design)
     history = particles * design.ticks * (len(design.model.labels) + len(design.counted.names))
     within_limit("numbers in one filter's history", history, _MOST_IN_HISTORY, "lower particles or substeps")
-
-    def work(*tile: np.ndarray) -> Trace:
-        return trace_tile(target, *tile, particles=particles, vectorised=platform != "cpu")
-
+    work = partial(trace_tile, particles=particles, vectorised=platform != "cpu")
     arrays = points, streams, np.arange(len(points), dtype=np.uint32)
-    return in_tiles(work, arrays, _tile(target, particles, platform, kept_ticks=design.ticks), platform)
+    return in_tiles(work, target, arrays, _tile(target, particles, platform, kept_ticks=design.ticks), platform)
 
 
 def _tile(target: Target, particles: int, platform: str, kept_ticks: int) -> int:

@@ -11,6 +11,7 @@ from jaxpop.engine.spreads import Spread
 from jaxpop.inference.observations.family import TINY, Family, Noise, OwnParameters, Rows, floored
 from jaxpop.models import Parameter, normal
 from jaxpop.models.counts import log_poisson
+from jaxpop.models.logarithm import vector_log
 from jaxpop.models.safe import log_or_zero
 from jaxpop.table import Kind, Table
 
@@ -62,7 +63,7 @@ class LogNormal(Normal):
 
     def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
         log_value = jnp.log(rows.value)
-        residual = log_value - jnp.log(jnp.abs(mean) + TINY * rows.value)
+        residual = log_value - vector_log(jnp.abs(mean) + TINY * rows.value)
         return log_normal_density(residual, _error_variance(rows, noise)) - log_value
 
     def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
