@@ -1,6 +1,7 @@
 """Where work runs: the devices, and the threads that keep them busy."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -9,6 +10,7 @@ from contextvars import ContextVar
 from typing import Any, Literal, TypeVar
 
 import jax
+from threadpoolctl import threadpool_limits
 
 from jaxpop.errors import InputError
 
@@ -17,6 +19,31 @@ Answer = TypeVar("Answer")
 DeviceKind = Literal["auto", "cpu", "gpu"]
 
 _device: ContextVar[Any] = ContextVar("device", default=None)
+
+
+class _SerialBlas:
+    """Keeps NumPy's linear algebra to one thread, for as long as any thread is inside.
+
+    Its idle threads would spin on the cores that the kernels need, and its rounding would depend on their number.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.inside = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.inside:
+                self.limits = threadpool_limits(1, user_api="blas")
+            self.inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.inside -= 1
+            if not self.inside:
+                self.limits.restore_original_limits()
+
+
+_serial_blas = _SerialBlas()
 
 
 def devices(kind: str = "auto") -> list[Any]:
@@ -55,7 +82,7 @@ def computing_on(device: Any) -> Iterator[None]:
     """Compute on this device in float64, in this thread only, whatever the caller has set."""
     token = _device.set(device)
     try:
-        with jax.enable_x64(True), jax.default_device(device):
+        with jax.enable_x64(True), jax.default_device(device), _serial_blas:
             yield
     finally:
         _device.reset(token)
