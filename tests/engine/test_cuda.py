@@ -43,7 +43,7 @@ def test_ensemble_gradient_and_sampler_lower_for_cuda(run):
     target = inputs.pose(inputs.table).target
     zero = np.zeros(target.size)
     chain = nuts.Chain(target, starts.Spot(zero, 0.0, zero), np.eye(target.size), np.uint32([0, 0, 0]), 0.9)
-    assert_lowers(starts.climb, stack([target]), np.zeros((1, 12, target.size)), 10, vectorised=True)
+    assert_lowers(starts.climb, stack([target]), np.zeros((1, 12, target.size)), np.full(12, 10), vectorised=True)
     assert_lowers(nuts.advance, stack([chain] * 4), 0, 10, True, vectorised=True)
 
 

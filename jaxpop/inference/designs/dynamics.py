@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -201,6 +202,9 @@ class Dynamics(Design):
 
     def _run(self, values: Values, unit: Unit, observer: Observer, key: Array | None) -> Run:
         population, timetable = self.population(values, unit), unit.timetable
+        censuses = timetable.censuses
+        if censuses.coordinate is not None:
+            censuses = jax.vmap(partial(self.process.with_coordinate, population))(censuses, censuses.coordinate)
 
         def stream(number: Any) -> Array | None:
             return None if key is None else jax.random.fold_in(jax.random.fold_in(key, unit.number), number)
@@ -217,7 +221,7 @@ class Dynamics(Design):
 
         ticks = len(timetable.row_count) - 1
         conditions = take(self.conditions_in(values, unit), slice(ticks))
-        after_each = take((timetable.censuses, timetable.first_row, timetable.row_count), slice(1, None))
+        after_each = take((censuses, timetable.first_row, timetable.row_count), slice(1, None))
         first = self.start(population, unit, stream(START_STREAM))
         (_, last_state), later = lax.scan(advance, (first, first), (jnp.arange(ticks), conditions, *after_each))
         expected, abundance, log_density = later

@@ -25,7 +25,7 @@ from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.parameters import suggestions
 from jaxpop.inference.parameters.suggestions import Suggestions
 from jaxpop.inference.processes.census import Tally
-from jaxpop.inference.processes.state_space import innovation
+from jaxpop.inference.processes.innovation import Innovation
 from jaxpop.inference.settings import FitSettings
 from jaxpop.models import Model, Now, Parameter, Parameters
 from jaxpop.models.presets import HORST_STAGES
@@ -113,8 +113,8 @@ class LatentCohorts(Design):
         def cohort(values: Values, coordinates: Array, tally: Tally) -> Pair:
             def next_stage(expected: Pair, stage: Array) -> tuple[Pair, Pair]:
                 mean, sd = expected
-                residual = tally.abundance[stage] - mean
-                noise, log_density = innovation(coordinates[stage], sd, residual, tally.weight[stage])
+                innovation = Innovation.guided(coordinates[stage], sd, tally.abundance[stage], tally.weight[stage])
+                noise, log_density = innovation.at(mean)
                 density = mean + sd * noise
                 survivors = _survivors(self.model, self.model.bind(values), stage, density)
                 return (survivors, values["process_sd"] * density), (density, log_density)

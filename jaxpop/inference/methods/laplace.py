@@ -22,6 +22,7 @@ from jaxpop.inference.target import Target
 
 Slope = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
+_STEPS_TO_A_BASIN = 100  # the joint peak is not the marginal one, so Adam need not reach it
 _NUDGE = 0.01  # in posterior SDs
 _LEAST_CURVATURE = 0.01  # ten times as wide as the prior
 
@@ -36,7 +37,8 @@ class Peak(NamedTuple):
 
 def approximate(target: Target, number: int, settings: FitSettings, seed: int, platform: str) -> Posterior | None:
     """Draws that are normal in the coordinates of `target.centred()`, or None if no point has a finite density."""
-    ends, hessian = take(survey([target], [number], seed, platform != "cpu"), 0)
+    steps = _STEPS_TO_A_BASIN if len(target.inner) else starts.STEPS
+    ends, hessian = take(survey([target], [number], seed, platform, steps), 0)
     if ends.potential.min() == np.inf:
         return None
     start, inner = ends.point[ends.potential.argmin()], target.inner
@@ -75,10 +77,10 @@ def _marginal_peak(target: Target, start: np.ndarray, axes: np.ndarray, rng: Gen
 
 
 def _joint_slope(target: Target, platform: str) -> Slope:
-    stacked = stack([target])
+    stacked = jax.device_put(stack([target]))
 
     def slope(point: np.ndarray) -> tuple[float, np.ndarray]:
-        spot = take(starts.slopes(stacked, point[None, None], platform != "cpu"), (0, 0))
+        spot = take(starts.slopes(stacked, point[None, None], platform), (0, 0))
         return spot.potential, spot.gradient
 
     return slope

@@ -8,52 +8,16 @@ coordinate meets few others, so `H` is banded once they are reordered, and a few
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from numpy.random import Generator
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from jaxpop.engine.compiling import kernel
+from jaxpop.inference.methods.expansions import expand
 from jaxpop.inference.target import Target
 
-_TILE = 32
 _NEWTON_STEPS = 100
 _NUDGE = 1e-6
-
-
-class Expansion(NamedTuple):
-    """By point: the potential, its gradient, and its Hessian times a direction."""
-
-    potential: np.ndarray
-    gradient: np.ndarray
-    product: np.ndarray
-
-
-@kernel()
-def expand_tile(target: Target, points: Array, directions: Array, count: Array) -> Expansion:
-    """The expansions at the first `count` points, each along its own direction."""
-    slope = jax.value_and_grad(target.prepared().potential)
-
-    def add(i: Array, found: Expansion) -> Expansion:
-        (potential, gradient), (_, product) = jax.jvp(slope, (points[i],), (directions[i],))
-        return jax.tree.map(lambda rows, row: rows.at[i].set(row), found, Expansion(potential, gradient, product))
-
-    empty = jnp.zeros(len(points)), jnp.zeros_like(points), jnp.zeros_like(points)
-    return lax.fori_loop(0, count, add, Expansion(*empty))  # type: ignore[arg-type]
-
-
-def expand(target: Target, points: np.ndarray, directions: np.ndarray) -> Expansion:
-    """The expansions at any number of points, or at one point along any number of directions."""
-    points, parts = np.broadcast_to(points, directions.shape), []
-    if not len(directions):
-        return Expansion(np.zeros(0), directions, directions)
-    for first in range(0, len(directions), _TILE):
-        rows, count = np.minimum(first + np.arange(_TILE), len(points) - 1), min(len(points) - first, _TILE)
-        parts.append([np.asarray(part)[:count] for part in expand_tile(target, points[rows], directions[rows], count)])
-    return Expansion(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Band(NamedTuple):
@@ -96,7 +60,7 @@ class Band(NamedTuple):
 
 def pattern_at(target: Target, inner: np.ndarray, point: np.ndarray) -> sparse.csr_array:
     """Which inner coordinates meet in the Hessian at this point."""
-    meets = expand(target, point, np.eye(target.size)[inner]).product[:, inner] != 0
+    meets = expand(target, point[None], np.eye(target.size)[inner]).products[0][:, inner] != 0
     return sparse.csr_array(meets | meets.T | np.eye(len(inner), dtype=bool))
 
 
@@ -155,18 +119,13 @@ class Marginal:
         """Whether the band is the whole inner Hessian at the best point, as a random direction shows."""
         inner, direction = self.band.inner, np.zeros((1, self.target.size))
         direction[0, inner] = rng.normal(size=len(inner))
-        product = expand(self.target, self.ridge.point, direction).product[0, inner]
+        product = expand(self.target, self.ridge.point[None], direction).products[0, 0, inner]
         again = linalg.cho_solve_banded((self.ridge.factor, False), product, check_finite=False)
         return np.allclose(again, direction[0, inner], atol=1e-4)
 
     def _hessians(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-        directions = self.band.directions(self.target.size)
-        each = len(directions)
-        found = expand(self.target, np.repeat(points, each, axis=0), np.tile(directions, (len(points), 1)))
-        hessians = [
-            self.band.hessian(products) for products in found.product.reshape(len(points), each, self.target.size)
-        ]
-        return found.potential[::each], found.gradient[::each], hessians
+        found = expand(self.target, points, self.band.directions(self.target.size))
+        return found.potential, found.gradient, [self.band.hessian(products) for products in found.products]
 
     def _descend(self, point: np.ndarray) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
         """Newton's method over the inner coordinates, with steps that are halved until they gain."""
@@ -187,7 +146,7 @@ class Marginal:
 
     def _tangents(self, point: np.ndarray, factor: np.ndarray) -> np.ndarray:
         tangents = np.eye(self.target.size)[self.outer]
-        pull = expand(self.target, point, tangents).product[:, self.band.inner]
+        pull = expand(self.target, point[None], tangents).products[0][:, self.band.inner]
         tangents[:, self.band.inner] = -linalg.cho_solve_banded((factor, False), pull.T).T
         return tangents
 

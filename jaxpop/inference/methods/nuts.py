@@ -22,6 +22,7 @@ from jaxpop.inference.target import Target
 
 _LEG = 250
 _WINDOWS = (0.15, 0.25, 0.35, 0.25)  # shares of the warm-up; the last one tunes the step size alone
+_STEADINESS = 0.2  # of the step size in warm-up; at the usual 0.05 it swings widely, and ends needlessly small
 
 
 class Chain(NamedTuple):
@@ -38,7 +39,7 @@ class Chain(NamedTuple):
 @kernel("vectorised")
 def advance(chains: Chain, leg: Array, length: Array, tuning: Array, *, vectorised: bool) -> tuple[Spot, Array, Draws]:
     """Up to 250 iterations of every chain, without leaving the device: its last spot, step size and draws."""
-    start_tuning, tune = dual_averaging()
+    start_tuning, tune = dual_averaging(gamma=_STEADINESS)
     most_parts = jnp.where(tuning, 1, MOST_PARTS)  # the step size is tuned on whole steps, so that few are split
 
     def one(chain: Chain) -> tuple[Spot, Array, Draws]:

@@ -129,7 +129,8 @@ class ParticleFilter:
             if not design.latents:
                 return Particles(design.process.advance(self.population, state, now, census).state, None)
             coordinate = normal(key, (len(design.model.labels),))
-            moved = design.process.advance(self.population, state, now, census._replace(coordinate=coordinate))
+            proposed = design.process.with_coordinate(self.population, census, coordinate)
+            moved = design.process.advance(self.population, state, now, proposed)
             log_proposal = jnp.where(census.gap > 0, log_normal_density(coordinate, 1.0).sum(), 0)
             return Particles(moved.state, moved.log_density - log_proposal)
 

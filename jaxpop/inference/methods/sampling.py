@@ -18,14 +18,16 @@ from jaxpop.inference.settings import FitSettings
 from jaxpop.inference.target import Target
 
 
-def survey(targets: Sequence[Target], numbers: Sequence[int], seed: int, vectorised: bool) -> tuple[Spot, np.ndarray]:
+def survey(
+    targets: Sequence[Target], numbers: Sequence[int], seed: int, platform: str, steps: int = starts.STEPS
+) -> tuple[Spot, np.ndarray]:
     """For targets of one shape: where their climbs end, and the Hessian at the best end of each."""
     report_progress("Compiling, and finding starting points", 0, 1)
     rngs, stacked = (np.random.default_rng([seed, number]) for number in numbers), stack(targets)
     points = np.array([starts.footholds(target, rng) for target, rng in zip(targets, rngs, strict=True)])
-    ends = starts.peaks(stacked, points, vectorised)
+    ends = starts.peaks(stacked, points, platform, steps)
     best = ends.point[np.arange(len(targets)), ends.potential.argmin(axis=1)]
-    return ends, starts.hessians(stacked, best, vectorised)
+    return ends, starts.hessians(stacked, best, platform)
 
 
 def posteriors(
@@ -34,7 +36,7 @@ def posteriors(
     """Sample targets of one shape, each with the random stream of its number. None marks a hopeless one."""
     together = len(targets) > 1 or platform != "cpu"
     with nullcontext() if together else meanwhile(partial(nuts.rehearse, targets[0])):
-        ends, hessians = survey(targets, numbers, seed, platform != "cpu")
+        ends, hessians = survey(targets, numbers, seed, platform)
 
     def chains_of(i: int, attempt: int, target_accept: float) -> list[Chain]:
         own, axes = take(ends, i), first_axes(hessians[i])

@@ -1,5 +1,7 @@
 """Good starting points: climb from many draws of the prior, and measure the curvature at the best peak."""
 
+from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +12,13 @@ from numpy.random import Generator
 from numpyro.optim import Adam
 
 from jaxpop.engine.compiling import kernel
-from jaxpop.inference.lanes import over_lanes
+from jaxpop.engine.hardware import cores, in_parallel
+from jaxpop.inference.lanes import over_lanes, take
 from jaxpop.inference.target import Target
 
 CLIMBS = 12
-_STEPS = 300
+STEPS = 300
+_CPU_LANES = 48
 _NUDGE = 1e-5
 
 
@@ -37,9 +41,10 @@ def footholds(target: Target, rng: Generator) -> np.ndarray:
 def climb(targets: Target, points: Array, steps: Array, *, vectorised: bool) -> Spot:
     """The best spot that Adam finds from each point of each target; after one step, that is the point itself.
 
-    Adam steps over the kinks and walls that stop a line search.
+    Adam steps over the kinks and walls that stop a line search. Each point has its own number of `steps`, so that
+    one compilation serves any number of points.
     """
-    optimiser = Adam(lambda step: 0.2 * 0.01 ** (step / _STEPS), b1=0.9, b2=0.9)
+    optimiser = Adam(lambda step: 0.2 * 0.01 ** (step / steps.max()), b1=0.9, b2=0.9)
 
     def one_target(target: Target, points: Array) -> Spot:
         slope = jax.value_and_grad(target.prepared().potential)
@@ -53,33 +58,49 @@ def climb(targets: Target, points: Array, steps: Array, *, vectorised: bool) -> 
             better = sound & (here.potential < best.potential)
             return optimiser.update(direction, state), jax.tree.map(lambda a, b: jnp.where(better, a, b), here, best)
 
-        def from_point(z: Array) -> Spot:
+        def from_point(z: Array, steps: Array) -> Spot:
             nowhere = Spot(jnp.zeros_like(z), jnp.array(jnp.inf, z.dtype), jnp.zeros_like(z))
             return lax.fori_loop(0, steps, step, (optimiser.init(z), nowhere))[1]
 
-        return over_lanes(from_point, vectorised, points)
+        return over_lanes(from_point, vectorised, points, steps)
 
     return over_lanes(one_target, vectorised, targets, points)
 
 
-def peaks(targets: Target, points: np.ndarray, vectorised: bool) -> Spot:
-    """Where the climbs end, by target and climb."""
-    return jax.device_get(climb(targets, points, _STEPS, vectorised=vectorised))
+def peaks(targets: Target, points: np.ndarray, platform: str, steps: int = STEPS) -> Spot:
+    """Where the climbs end, by target and climb. Those of a lone target share a CPU's cores."""
+    shares = min(cores(), CLIMBS) if platform == "cpu" and len(points) == 1 else 1
+    work = partial(_climbs, jax.device_put(targets), steps=steps, platform=platform)
+    return _joined(
+        in_parallel(work, np.array_split(points, shares, axis=1), platform) if shares > 1 else [work(points)]
+    )
 
 
-def slopes(targets: Target, points: np.ndarray, vectorised: bool) -> Spot:
+def slopes(targets: Target, points: np.ndarray, platform: str) -> Spot:
     """The potential and gradient at any number of points for each target, with no new compilation."""
-    count = points.shape[1]
-    batches = (points[:, np.minimum(first + np.arange(CLIMBS), count - 1)] for first in range(0, count, CLIMBS))
-    spots = jax.device_get([climb(targets, batch, 1, vectorised=vectorised) for batch in batches])
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, :count], *spots)
+    return _climbs(jax.device_put(targets), points, steps=1, platform=platform)
 
 
-def hessians(targets: Target, points: np.ndarray, vectorised: bool) -> np.ndarray:
+def _climbs(targets: Target, points: np.ndarray, steps: int, platform: str) -> Spot:
+    count, lanes = points.shape[1], _CPU_LANES if platform == "cpu" else CLIMBS
+    spots = []
+    for first in range(0, count, lanes):
+        numbers = first + np.arange(lanes)
+        some = points[:, np.minimum(numbers, count - 1)]
+        found = climb(targets, some, steps * (numbers < count), vectorised=platform != "cpu")
+        spots.append(take(jax.device_get(found), np.s_[:, : count - first]))
+    return _joined(spots)
+
+
+def _joined(spots: Iterable[Spot]) -> Spot:
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *spots)
+
+
+def hessians(targets: Target, points: np.ndarray, platform: str) -> np.ndarray:
     """At one point for each target, by central differences of the gradient."""
     nudges = _NUDGE * np.eye(points.shape[1])
     ahead, behind = np.split(
-        slopes(targets, points[:, None] + np.vstack([nudges, -nudges]), vectorised).gradient, 2, axis=1
+        slopes(targets, points[:, None] + np.vstack([nudges, -nudges]), platform).gradient, 2, axis=1
     )
     return (ahead - behind + (ahead - behind).mT) / (4 * _NUDGE)
 

@@ -35,6 +35,7 @@ class Census(NamedTuple):
         gap: The time since the census before, or 0 if no census follows this step.
         tally: What the known rows show.
         coordinate: By label, the sampler's coordinate for the true abundance.
+        innovation: The process noise that it stands for.
         ahead: Whether no row is known from this census on, so that nothing but chance decides it.
         key: The random key of a simulation. A fit has none.
         observer: The rows of this census, in a simulation.
@@ -43,6 +44,7 @@ class Census(NamedTuple):
     gap: Any
     tally: Any = None
     coordinate: Any = None
+    innovation: Any = None
     ahead: Any = True
     key: Any = None
     observer: Any = None

@@ -60,6 +60,10 @@ class Process:
         """How much each row counts in the tally of its census."""
         return observer.rows.known * 1.0
 
+    def with_coordinate(self, population: Population, census: Census, coordinate: Array) -> Census:
+        """The census, with all that follows from the sampler's coordinate whatever the state."""
+        return census
+
     def advance(self, population: Population, state: Any, now: Now, census: Census) -> Transition:
         """One step, and the census that may follow it."""
         now = now if self.step_draws else now._replace(key=None)

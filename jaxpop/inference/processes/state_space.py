@@ -12,6 +12,7 @@ from jaxpop.engine.values import Value
 from jaxpop.inference.observations.measurements import log_normal_density
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.processes.census import Census, Population
+from jaxpop.inference.processes.innovation import Innovation
 from jaxpop.inference.processes.process import Process, Transition
 from jaxpop.models import Model, Parameter, normal
 from jaxpop.models.safe import log_or_zero, ratio
@@ -39,53 +40,36 @@ class StateSpace(Process):
     def row_weights(self, observer: Observer) -> Array:
         return jnp.where(observer.rows.scored, observer.log_scale_precision(), 0)
 
+    def with_coordinate(self, population: Population, census: Census, coordinate: Array) -> Census:
+        sd = _sd(population, census)
+        if self.centred:
+            return census._replace(coordinate=coordinate, innovation=Innovation.centred(coordinate, sd))
+        alone = population.counted.alone(len(coordinate))
+        precision = alone @ census.tally.weight
+        counted = ratio(alone @ (census.tally.weight * census.tally.abundance), precision)
+        innovation = Innovation.guided(coordinate, sd, log_or_zero(counted), precision)
+        return census._replace(coordinate=coordinate, innovation=innovation)
+
     def at_census(self, population: Population, state: Any, census: Census) -> Transition:
-        predicted = population.abundance(state)
-        sd = population.process_parameters.process_sd * jnp.sqrt(census.gap)
-        log_factor = log_density = jnp.zeros_like(predicted)
-        if census.coordinate is not None:
-            score = _centred if self.centred else _guided
-            log_factor, log_density = score(population, predicted, sd, census)
+        predicted, sd = population.abundance(state), _sd(population, census)
+        abundance, log_density = predicted, jnp.zeros(())
+        if census.innovation is not None:
+            abundance, log_density = self._from_coordinate(predicted, sd, census)
         if census.key is not None:
-            drawn = sd * normal(census.key, predicted.shape)
-            log_factor = jnp.where(census.ahead, drawn, log_factor)
-        state = population.model.with_abundance(state, predicted * jnp.exp(log_factor))
-        return Transition(state, population.expected(state), jnp.where(census.gap > 0, log_density.sum(), 0))
+            drawn = predicted * jnp.exp(sd * normal(census.key, predicted.shape))
+            abundance = jnp.where(census.ahead, drawn, abundance)
+        state = population.model.with_abundance(state, abundance)
+        return Transition(state, population.expected(state), jnp.where(census.gap > 0, log_density, 0))
+
+    def _from_coordinate(self, predicted: Array, sd: Array, census: Census) -> tuple[Array, Array]:
+        """The true abundances, and their coordinates' log density. An absent label's is standard normal, and idle."""
+        present = predicted != 0
+        noise, log_density = census.innovation.at(log_or_zero(jnp.abs(predicted)))
+        log_density = jnp.where(present, log_density, log_normal_density(census.coordinate, 1.0)).sum()
+        if self.centred:  # the same number, but with no trace of rounding from earlier censuses in its derivatives
+            return jnp.where(census.gap > 0, jnp.sign(predicted) * jnp.exp(census.coordinate), predicted), log_density
+        return predicted * jnp.exp(sd * jnp.where(present, noise, 0)), log_density
 
 
-def _guided(population: Population, predicted: Array, sd: Array, census: Census) -> tuple[Array, Array]:
-    """The noise on the log scale and its density, where a coordinate measures from what the census suggests."""
-    alone = population.counted.alone(len(predicted))
-    precision = jnp.where(predicted > 0, alone @ census.tally.weight, 0)
-    counted = ratio(alone @ (census.tally.weight * census.tally.abundance), precision)
-    residual = log_or_zero(counted) - log_or_zero(predicted)
-    noise, log_density = innovation(census.coordinate, sd, residual, precision)
-    return sd * noise, log_density
-
-
-def _centred(population: Population, predicted: Array, sd: Array, census: Census) -> tuple[Array, Array]:
-    """The same, where a coordinate is the log abundance. That of an absent label is standard normal, and idle."""
-    acts = (predicted != 0) & (census.gap > 0)
-    log_factor = census.coordinate - log_or_zero(jnp.abs(predicted))
-    return jnp.where(acts, log_factor, 0), log_normal_density(log_factor, jnp.where(acts, sd**2, 1))
-
-
-def innovation(coordinate: Array, sd: Array, residual: Array, precision: Array) -> tuple[Array, Array]:
-    """Standard normal process noise, from a coordinate that is easy to sample.
-
-    The coordinate measures from where the noise probably is, given an observation. That is the centred form where
-    data are exact and the non-centred one where they are vague or absent, so neither extreme makes a funnel. It
-    changes the sampler's geometry, not the posterior.
-
-    Args:
-        coordinate: Roughly standard normal under the posterior.
-        sd: What the noise will be multiplied by.
-        residual: The observation less the prediction.
-        precision: One over the observation's variance, or 0 if there is none.
-
-    Returns:
-        The noise, and the log density of the coordinate.
-    """
-    sharpening = 1 + sd**2 * precision
-    noise = sd * precision * residual / sharpening + coordinate / jnp.sqrt(sharpening)
-    return noise, -0.5 * (noise**2 + jnp.log(2 * jnp.pi * sharpening))
+def _sd(population: Population, census: Census) -> Array:
+    return population.process_parameters.process_sd * jnp.sqrt(census.gap)
