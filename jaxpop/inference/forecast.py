@@ -32,6 +32,10 @@ WeatherFrom = Callable[[str | None], tuple[Days, str | None, list[Note]]]
 """From the fit's first date: the daily weather, its own first date, and notes on it."""
 
 _NO_SERIES = "The fit had no time series, so the first state and all that it did not estimate are defaults: set them."
+_NO_NOISE = (
+    "A trajectory has no process noise, so this forecast varies only with the parameters, and understates a risk "
+    'such as that of extinction. For one, fit with process = "state-space" or "stochastic".'
+)
 
 
 class PredictSettings(EnsembleSettings):
@@ -126,7 +130,7 @@ class Forecast:
             float64 = self.settings.precision == "float64"
             states = last_states(self.fit, self.fitted_model, self.unit, past, float64)
             scenario = replace(scenario, states=states)
-        return scenario, notes + _census_notes(continuation)
+        return scenario, notes + _process_notes(continuation)
 
     def _with_abundances(self, name: str, which: str) -> dict[str, np.ndarray]:
         by_label = zip(self.model.labels, abundances(self.fit, which, self.unit).T, strict=True)
@@ -213,7 +217,9 @@ def _for_every_label(model: Continuation, values: Mapping[str, Any]) -> dict[str
     return filled
 
 
-def _census_notes(model: Continuation) -> list[Note]:
+def _process_notes(model: Continuation) -> list[Note]:
+    if not model.process.is_random:
+        return [Note("note", "model", _NO_NOISE)]
     if not model.process.acts_at_censuses or model.plan.ticks == model.steps_per_unit:
         return []
     text = (

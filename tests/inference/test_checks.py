@@ -73,6 +73,15 @@ def test_hindcasts_rank_what_loo_cannot(walk):
         jaxpop.compare({"other": other, "right": walk})
 
 
+def test_a_hindcast_in_shards_is_the_plain_one(cli, tmp_path):
+    WALK[:12].to_csv(tmp_path / "walk.csv", index=False)
+    run = "dispersal", "--data", "walk.csv", "--set", "process=one-step", "--set", "origins=2"
+    job = "batch", *run, "--command", "hindcast", "--out", "job", "--formats", "png"
+    assert cli.json(*job, "--shard", "1/2")["done"] == 1
+    assert cli.json(*job)["horizons"] == cli.json("hindcast", *run)["horizons"]
+    assert (tmp_path / "job/hindcast.png").exists() and (tmp_path / "job/horizons.csv").exists()
+
+
 def test_a_hindcast_needs_a_series_with_a_past(cli, tmp_path):
     assert "needs a time series" in cli.error("hindcast", "emigration")
     (tmp_path / "two.csv").write_text("time,count\n0,3\n1,4")

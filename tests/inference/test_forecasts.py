@@ -12,6 +12,7 @@ from jaxpop.engine.summaries import probability
 from tests.inference.small_models import Geometric, Ricker, ricker_transitions
 
 DATA = Path(__file__).parent / "data"
+FORMAT_1 = Path(__file__).parents[1] / "release/format-1"
 EXTINCT = "min(n) < 1"
 
 
@@ -104,6 +105,7 @@ def test_hypoxia_that_a_fit_left_out_comes_only_with_a_scenario():
         return result.to_json()["probabilities"]["min(a) < 30"]["probability"]
 
     assert chance(forecast()) == 0 and "left out the timing" in notes(forecast())
+    assert "no process noise" in notes(forecast()) and "no process noise" not in notes(forecast(hypoxia_events=3))
     assert chance(forecast(hypoxia_events=3)) == pytest.approx(1 - (8 / 20) ** 3, abs=0.03)
 
 
@@ -120,3 +122,20 @@ def test_a_forecast_of_a_trajectory_keeps_the_ages_and_a_scenario_leaves_the_pas
     np.testing.assert_allclose(carried_on, bands()[carried_on.index], rtol=1e-6, atol=1e-9)
     barren = bands({"fertility": 0}, start="end")["adult"]
     np.testing.assert_allclose(barren.iloc[:10], carried_on["adult"].iloc[:10], rtol=1e-6)
+
+
+def test_a_one_step_fit_of_format_1_is_forecast_under_its_own_law():
+    """Each stored draw has a Markov chain, whose chance of extinction is exact."""
+    fit = jaxpop.load(FORMAT_1 / "ricker-one-step.nc")
+    last, draws = pd.read_csv(FORMAT_1 / "small-stock.csv")["count"].iloc[-1], fit.draws()
+    chains = (ricker_transitions(r, capacity) for r, capacity in zip(draws["r"], draws["K"], strict=True))
+    exact = np.mean([np.linalg.matrix_power(chain, 50)[last, 0] for chain in chains])
+    forecast = jaxpop.predict(fit, model=FORMAT_1 / "ricker.py", steps=50, thresholds=["min(fish) < 1"])
+    found = forecast.to_json()["probabilities"]["min(fish) < 1"]["probability"]
+    assert found == pytest.approx(exact, abs=4 * np.sqrt(exact / 100_000))
+
+
+def test_a_state_space_fit_of_format_1_has_its_noise_at_the_censuses():
+    fit = jaxpop.load(FORMAT_1 / "logistic-state-space.nc")
+    forecast = jaxpop.predict(fit, {"K": 500}, steps=5)
+    assert log_sd(forecast, "a", 5) == pytest.approx(np.median(fit.draws()["process_sd"]) * 5**0.5, rel=0.05)
