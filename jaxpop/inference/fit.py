@@ -134,6 +134,8 @@ def _unreached(
     if not notes and not posterior.converged:
         particles = int(posterior.draws.stats["particles"].max())
         notes = collapse.collapsed_rows(problem.layout, fitted, effective_particles, particles)
+        if not notes and posterior.draws.stats["log_likelihood_sd"].max() > convergence.NOISY_FILTER:
+            notes = collapse.noisy_filters(problem.layout, fitted, particles)
     return posterior._replace(converged=posterior.converged and not notes), notes
 
 

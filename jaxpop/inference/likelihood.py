@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.errors import InputError, listed
-from jaxpop.inference.checks.collapse import collapsed_rows, impossible_rows
+from jaxpop.inference.checks.collapse import collapsed_rows, died_out, impossible_rows, noisy_filters
 from jaxpop.inference.checks.model import model_notes
 from jaxpop.inference.designs.dynamics import Dynamics
 from jaxpop.inference.methods.evaluating import evaluate_all, numbered_streams
-from jaxpop.inference.methods.filtering import run_filters, trace_filters
+from jaxpop.inference.methods.filtering import Trace, run_filters, trace_filters
 from jaxpop.inference.methods.weights import log_mean_exp, normalised
 from jaxpop.inference.problem import Problem
 from jaxpop.inference.target import Evaluation
@@ -64,9 +64,6 @@ class Likelihood:
             estimate, doubts = self._filtered(design)
         else:
             estimate, doubts = self._sampled() if design.latents else self._exact()
-        if estimate.se > _MOST_SE and not doubts:
-            text = f"The filters disagree too much for an estimate. Try particles = {8 * (estimate.particles or 1)}."
-            doubts = [Note("warning", "collapse", text)]
         return record(
             "likelihood",
             _answer(estimate),
@@ -103,25 +100,39 @@ class Likelihood:
             log_weights = chain.log_latent - log_proposal
             np.add.at(log_weights.T, rows.unit, chain.log_likelihood.T)
             by_filter.append(log_mean_exp(np.where(np.isnan(log_weights), -np.inf, log_weights), axis=0))
-        return self._unless_impossible(Estimate.of(np.array(by_filter), particles), chain)
+        estimate, doubts = self._unless_impossible(Estimate.of(np.array(by_filter), particles), chain)
+        return estimate, doubts or self._disagreement(estimate, chain)
+
+    def _disagreement(self, estimate: Estimate, paths: Evaluation) -> list[Note]:
+        return noisy_filters(self.problem.layout, paths, estimate.particles or 1) if estimate.se > _MOST_SE else []
 
     def _filtered(self, design: Dynamics) -> tuple[Estimate, list[Note]]:
-        """Unless the user chose the effort, add particles while the filters disagree, and then filters."""
+        """Unless the user chose the effort, add particles while the filters fail or disagree, and then filters."""
         steps, chosen = design.schedule.last_tick.sum(), self.settings.filters
         for particles in [self.settings.particles] if self.settings.particles else _PARTICLES:
             by_filter = self._filters(0, chosen or _FILTERS, particles)
             estimate = Estimate.of(by_filter, particles)
-            if not estimate.se > 3 * WANTED_SE or 8 * particles * len(by_filter) * steps > _MOST_STEPS:
+            streams = numbered_streams(min(_TRACED, len(by_filter)), self.seed, 0, 0)
+            trace = trace_filters(self.target, np.zeros((len(streams), 0)), streams, particles, self.platform)
+            sound = not estimate.se > 3 * WANTED_SE and not self._judged(estimate, trace)[1]
+            if sound or 8 * particles * len(by_filter) * steps > _MOST_STEPS:
                 break
         most = 0 if chosen else min(_MOST_FILTERS, _MOST_STEPS / (particles * steps))
         while WANTED_SE < estimate.se < _MOST_SE and 2 * len(by_filter) <= most:
             by_filter = np.vstack([by_filter, self._filters(len(by_filter), len(by_filter), particles)])
             estimate = Estimate.of(by_filter, particles)
+        return self._judged(estimate, trace)
 
-        streams = numbered_streams(min(_TRACED, len(by_filter)), self.seed, 0, 0)
-        paths, effective = trace_filters(self.target, np.zeros((len(streams), 0)), streams, particles, self.platform)
+    def _judged(self, estimate: Estimate, trace: Trace) -> tuple[Estimate, list[Note]]:
+        """With the first reason to doubt it, if there is one."""
+        layout, paths, particles = self.problem.layout, trace.evaluation, estimate.particles or 1
         estimate, doubts = self._unless_impossible(estimate, paths)
-        return estimate, doubts or collapsed_rows(self.problem.layout, paths, effective, particles)
+        return estimate, (
+            doubts
+            or collapsed_rows(layout, paths, trace.effective_particles, particles)
+            or self._disagreement(estimate, paths)
+            or died_out(layout, paths, particles)
+        )
 
     def _filters(self, first: int, count: int, particles: int) -> np.ndarray:
         streams = numbered_streams(first + count, self.seed, 0, 0)[first:]

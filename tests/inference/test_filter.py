@@ -164,6 +164,22 @@ def test_an_observation_that_collapses_the_filter_is_named(cli, tmp_path):
     assert "row 3 (count 7 at time 1, pond) cannot happen" in found["notes"][0]["text"]
 
 
+def test_a_count_that_few_particles_live_to_is_named_until_there_are_enough():
+    """One population in 4,096 lasts until time 12. The others are alike in missing its count."""
+    data = {"time": [0, 12], "count": [1, 5]}
+    values = {"initial": 1, "alpha": 0.5, "immigration": 0, "background": 1e-4}
+    settings = {"emigration": "independent", "noise": "binomial", "process": "stochastic", "observation": "poisson"}
+
+    def found(**effort):
+        return jaxpop.likelihood("dispersal", data, values, **effort, **settings).to_json()
+
+    for filters in (2, 256):  # with no survivor, and with one or so
+        few = found(particles=16, filters=filters)
+        assert not few["converged"] and "(count 5 at time 12)" in few["notes"][0]["text"]
+    enough, exact = found(), np.log(stats.poisson.pmf([1, 5], 1 + 1e-4).prod() / 4096)
+    assert enough["converged"] and enough["log_likelihood"] == pytest.approx(exact, abs=4 * enough["se"])
+
+
 @pytest.mark.slow
 def test_a_fit_whose_filter_collapses_names_the_row_and_its_advice_mends_it():
     wrong = pd.DataFrame({"time": range(12), "count": [9, 12, 8, 11, 10, 7, 160, 9, 13, 10, 8, 11]})

@@ -9,6 +9,7 @@ from jaxpop.table import as_text
 
 COLLAPSED = 2.0
 """With fewer effective particles than this, one particle decides the likelihood of a census."""
+_BARELY_POSSIBLE = np.log(1e-6)
 
 
 def impossible_rows(layout: Layout, paths: Evaluation) -> list[Note]:
@@ -47,13 +48,50 @@ def collapsed_rows(layout: Layout, paths: Evaluation, effective_particles: np.nd
     worst = earliest[np.argmin(np.median(paths.log_likelihood[:, earliest], axis=0))]
     censuses = len(set(zip(rows.unit[collapsed], when[collapsed], strict=True)))
     others = f", as at {censuses - 1} later censuses" if censuses > 1 else ""
-    scatter = 'observation = "negative-binomial"' if layout.observation == "poisson" else "more observation error"
     text = (
         f"The particle filter collapses at {_described(layout, worst)}: {_predicted(layout, paths, worst)} at best, "
         f"so one of {particles:,} particles takes all the weight{others}. Check that value. If it is right, try "
-        f'{scatter}, more noise in the model, process = "state-space", or particles = {4 * particles}.'
+        f"{_cures(layout, particles)}."
     )
     return [Note("warning", "collapse", text)]
+
+
+def died_out(layout: Layout, paths: Evaluation, particles: int) -> list[Note]:
+    """A warning that names the first count that no particle lives to explain, and that `background` hardly can.
+
+    All filters then agree, though a survivor too rare for any of them may hold nearly all the likelihood.
+    """
+    rows = layout.design.rows
+    missed = (np.median(paths.mean, axis=0) == 0) & (np.median(paths.log_likelihood, axis=0) < _BARELY_POSSIBLE)
+    missed = np.flatnonzero(missed & (rows.scored > 0))
+    if not len(missed):
+        return []
+    first = missed[np.argmin(layout.table[layout.along][missed])]
+    text = (
+        f"The particle filter collapses at {_described(layout, first)}: none of {particles:,} particles has an animal "
+        f"there. Check that value, and the parameters. If they are right, try particles = {8 * particles}."
+    )
+    return [Note("warning", "collapse", text)]
+
+
+def noisy_filters(layout: Layout, paths: Evaluation, particles: int) -> list[Note]:
+    """A warning for filters that disagree, with the row that their paths make least likely.
+
+    Where no particle comes near a row, all weigh alike, and their effective number shows no collapse.
+    """
+    scored = np.flatnonzero(layout.design.rows.scored)
+    worst = scored[np.argmin(np.median(paths.log_likelihood[:, scored], axis=0))]
+    text = (
+        f"The particle filters disagree too much. The row that they find least likely is {_described(layout, worst)}: "
+        f"{_predicted(layout, paths, worst)}. Check that value. If it is right, try {_cures(layout, particles)}."
+    )
+    return [Note("warning", "collapse", text)]
+
+
+def _cures(layout: Layout, particles: int) -> str:
+    scatter = 'observation = "negative-binomial"' if layout.observation == "poisson" else "more observation error"
+    other = ', process = "state-space"' * (layout.process == "stochastic")
+    return f"{scatter}, more noise in the model{other}, or particles = {4 * particles}"
 
 
 def _described(layout: Layout, row: int) -> str:

@@ -44,9 +44,8 @@ def expand(target: Target, points: np.ndarray, directions: np.ndarray) -> Expans
     if not len(points):
         return Expansion(np.zeros(0), points, np.zeros((0, *directions.shape)))
     sets = max(-(-len(directions) // _TOGETHER), 1)
-    padded = np.zeros((sets * _TOGETHER, target.size))
-    padded[: len(directions)] = directions
-    padded = padded.reshape(sets, _TOGETHER, target.size)
+    padding = np.zeros((sets * _TOGETHER - len(directions), target.size))
+    padded = np.vstack([directions, padding]).reshape(sets, _TOGETHER, target.size)
 
     pairs, parts = len(points) * sets, []
     for first in range(0, pairs, _TILE):
