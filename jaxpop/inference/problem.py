@@ -104,6 +104,11 @@ class Problem:
                 'the Laplace approximation cannot integrate over the draws of process = "stochastic"; '
                 'leave it out, or set process = "state-space"'
             )
+        if self.settings.method == "particle-filter" and not self.target.design.needs_filter:
+            raise InputError(
+                'method = "particle-filter" needs a time series with process = "state-space" or "stochastic"; '
+                "set one of those, or remove the method"
+            )
         return self
 
     @property

@@ -19,7 +19,7 @@ class FitSettings(Settings):
     time_step: float = Field(default=1.0, gt=0)
     groups: dict[str, str] = Field(default_factory=dict)
     by: str | None = None
-    method: Literal["nuts", "laplace"] = "nuts"
+    method: Literal["nuts", "laplace", "particle-filter"] = "nuts"
     chains: int = Field(default=4, ge=1, le=256)
     draws: int | None = Field(default=None, ge=10, le=1_000_000)
     warmup: int = Field(default=500, ge=20, le=1_000_000)

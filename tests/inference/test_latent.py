@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxpop
 from jaxpop.inference.methods.choosing import one_shape
@@ -77,6 +77,28 @@ def test_laplace_finds_the_peak_of_the_kalman_posterior():
     assert fit.converged
     np.testing.assert_allclose(np.median(draws, axis=1), peak, atol=2e-3)
     np.testing.assert_allclose(draws.std(axis=1), np.sqrt(np.diag(np.linalg.inv(hessian))), rtol=4 / 4000**0.5)
+
+
+@pytest.mark.parametrize("method", ["nuts", "particle-filter"])
+def test_the_state_space_posterior_and_its_forecast_are_the_kalman_filters(method):
+    values = {"growth": 1.05, "process_sd": "Uniform(0.05, 0.8)", "sigma": 0.25, "initial": 50}
+    fit = jaxpop.fit(Geometric(), WALK, values, process="state-space", method=method)
+    grid = np.linspace(0.05, 0.8, 301)
+    weights = special.softmax([kalman(1.05, sd, 0.25) for sd in grid])
+    found = fit.summary().loc["process_sd"]
+    assert fit.converged and fit.to_json()["method"] == method
+    assert found["mean"] == pytest.approx(weights @ grid, abs=4 * found["sd"] / found["ess_bulk"] ** 0.5)
+
+    def ahead(sd):
+        """The mean and SD of the log size at time 23."""
+        gain = np.linalg.solve(sd**2 * np.minimum.outer(TIMES, TIMES) + 0.25**2 * np.eye(len(TIMES)), sd**2 * TIMES)
+        mean = np.log(50 * 1.05**23) + gain @ (LOGS - np.log(50 * 1.05**TIMES))
+        return mean, sd * np.sqrt(23 - gain @ TIMES)
+
+    exact = weights @ stats.norm.cdf(np.log(100), *np.transpose([ahead(sd) for sd in grid]))
+    forecast = jaxpop.predict(fit, model=Geometric(), steps=3, thresholds=["final(n) < 100"]).to_json()
+    chance = forecast["probabilities"]["final(n) < 100"]
+    assert chance["probability"] == pytest.approx(exact, abs=4 * chance["se"])
 
 
 def test_laplace_integrates_out_pooled_sites():

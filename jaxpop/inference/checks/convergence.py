@@ -11,7 +11,14 @@ from jaxpop.inference.methods.posterior import DRAWS, LEAST_ESS, MOST_R_HAT, Pos
 from jaxpop.inference.settings import FitSettings
 from jaxpop.record import Note
 
+NOISY_FILTER = 1.5
+"""An SD of the estimated log-likelihood from which more particles help most."""
+
 _LAPLACE = "Laplace approximation, for a first look only: its intervals can be wrong. Fit with NUTS to publish."
+_TRY_THE_FILTER = (
+    "NUTS cannot cross a cliff in the posterior, as where a population crashes to zero. "
+    'Try method = "particle-filter", which needs no gradient.'
+)
 
 
 def verdict(posterior: Posterior) -> str:
@@ -55,6 +62,8 @@ def method_notes(names: Sequence[str], posterior: Posterior, settings: FitSettin
         notes = convergence_notes(names, posterior.draws.reported, posterior.summary, "more draws or more particles")
         return notes + _filter_notes(method_facts(posterior, settings), len(names))
     notes = convergence_notes(names, posterior.draws.reported, posterior.summary)
+    if notes and settings.design == "series" and settings.process == "state-space":
+        notes.append(Note("warning", "sampler", _TRY_THE_FILTER))
     if posterior.effort != (settings.draws or DRAWS, settings.target_accept):
         draws, accept = posterior.effort
         text = f"A first try fell short, so this fit used {draws} draws and target_accept = {accept:.3g}."
@@ -69,7 +78,7 @@ def _filter_notes(facts: dict[str, float], estimated: int) -> list[Note]:
     )
     notes = [Note("note", "sampler", effort)]
     if facts["pareto_k"] > MOST_PARETO_K:
-        noisy = facts["log_likelihood_sd"] > 1.5
+        noisy = facts["log_likelihood_sd"] > NOISY_FILTER
         cure = (
             f"Try particles = {4 * facts['particles']}, or an observation model with more scatter."
             if noisy

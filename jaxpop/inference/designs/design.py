@@ -67,7 +67,7 @@ class Design(ABC):
 
     @property
     def needs_filter(self) -> bool:
-        """Whether the likelihood runs through draws that have no density."""
+        """Whether the likelihood is a particle filter's estimate."""
         return False
 
     def prepared(self, fixed: Values, free: Sequence[str]) -> Self:

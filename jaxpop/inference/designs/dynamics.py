@@ -62,6 +62,8 @@ class Dynamics(Design):
     """Time series. Arrays that are not by row have the unit first."""
 
     process: Process = field(metadata=STATIC)
+    filtered: bool = field(metadata=STATIC)
+    """Whether a particle filter integrates out the states, so that a sampler holds no coordinates for them."""
     counted: Counted = field(metadata=STATIC)
     first_observed: bool = field(metadata=STATIC)
     """Whether the rows at time 0 are the first state."""
@@ -76,7 +78,7 @@ class Dynamics(Design):
 
     @property
     def needs_filter(self) -> bool:
-        return self.process.step_draws
+        return self.filtered
 
     @property
     def ticks(self) -> int:

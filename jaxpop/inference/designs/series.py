@@ -72,11 +72,13 @@ def lay_out(
         )
     rows = Rows.of(table, column, unit, label)._replace(scored=(time > 0) | (not first_observed))
     gaps = schedule.gap[schedule.gap > 0]
+    filtered = process.step_draws or (process.has_latent_states and settings.method == "particle-filter")
     design = Dynamics(
         model=model,
-        latents=len(gaps) * len(model.labels) * process.has_coordinates,
+        latents=len(gaps) * len(model.labels) if process.has_coordinates and not filtered else 0,
         rows=rows,
         process=process,
+        filtered=filtered,
         counted=counted,
         first_observed=first_observed,
         census_rows=1 << int(schedule.row_count.max() - 1).bit_length() if process.draws_rows else 0,

@@ -31,7 +31,7 @@ class SiteFits(Job):
     activity = "Fitting sites"
 
     def __post_init__(self) -> None:
-        if self.settings.method != "nuts":
+        if self.settings.method == "laplace":
             raise InputError('method = "laplace" fits one data set; remove it, or remove `by`')
         rows = self.table.frame.groupby(self.settings.by, sort=True).indices
         self.sites, self.rows = [as_text(site) for site in rows], list(rows.values())

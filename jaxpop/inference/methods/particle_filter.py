@@ -114,7 +114,7 @@ class ParticleFilter:
             return log_likelihood + log_mean, self._move(tick, states, take(conditions, tick)), history
 
         states = jax.vmap(lambda key: self.design.start(self.population, self.unit, key))(self._keys(START_STREAM))
-        first = Particles(states, jnp.zeros(self.particles) if self.design.latents else None)
+        first = Particles(states, jnp.zeros(self.particles) if self.design.process.has_coordinates else None)
         log_likelihood, particles, history = lax.fori_loop(0, last_tick, step, (jnp.zeros(()), first, history))
         weights = self._weigh(last_tick, particles)
         history = self._recorded(history, last_tick, particles.states, 0, weights.effective_particles)
@@ -126,7 +126,7 @@ class ParticleFilter:
 
         def one(state: Any, key: Array) -> Particles:
             now = design.now(tick, key, conditions)
-            if not design.latents:
+            if not design.process.has_coordinates:
                 return Particles(design.process.advance(self.population, state, now, census).state, None)
             coordinate = normal(key, (len(design.model.labels),))
             proposed = design.process.with_coordinate(self.population, census, coordinate)

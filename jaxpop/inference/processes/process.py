@@ -39,7 +39,7 @@ class Process:
     draws_rows: ClassVar[bool] = False
     """Whether the rows feed into the state, so that a simulation must draw them on its way."""
     has_coordinates: ClassVar[bool] = False
-    """Whether the sampler holds a coordinate for each label at each census."""
+    """Whether its noise has a density, in a coordinate for each label at each census."""
     has_latent_states: ClassVar[bool] = False
     """Whether the true abundances are unknown even where the parameters are known."""
 
