@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,10 +34,16 @@ def picture(name: str, figure: Figure) -> str:
     return f"![{name}](pictures/{name}.png)"
 
 
+def _run(name: str) -> Path | str:
+    """A run file of this folder, or else a bundled run."""
+    path = HERE / f"{name}.toml"
+    return path if path.exists() else name
+
+
 def fitted(run: str, **settings: object) -> tuple[jaxpop.Result, str]:
     """A fit, and its table and diagnostics."""
-    began, path = time.perf_counter(), HERE / f"{run}.toml"
-    result = jaxpop.fit(path if path.exists() else run, **settings)
+    began = time.perf_counter()
+    result = jaxpop.fit(_run(run), **settings)
     found = result.to_json()
     warnings = [f"> {note['text']}" for note in found["notes"] if note["level"] == "warning"]
     verdict = f"{found['verdict']} It took {time.perf_counter() - began:.0f} s, compilation included."
@@ -87,10 +94,25 @@ def lake_erie() -> list[str]:
     return [text, markdown(table.reset_index()), picture("lake-erie", figure)]
 
 
-def calibration(run: str) -> list[str]:
-    found = jaxpop.calibrate(run, datasets=400)
-    notes = [note["text"] for note in found.to_json()["notes"] if note["topic"] == "sampler"]
-    return [" ".join([found.answer, *notes]), markdown(found.summary().drop(columns="se_90").reset_index())]
+def hindcasts(run: str, variants: dict[str, dict[str, Any]], **plan: int) -> list[str]:
+    """The fit under the second of these settings, and all of them ranked by hindcasts."""
+    found = {name: jaxpop.hindcast(_run(run), **settings, **plan) for name, settings in variants.items()}
+    ranking, suited = jaxpop.compare(found), list(variants)[1]
+    return [
+        f"Under `{suited}`:",
+        fitted(run, **variants[suited])[1],
+        f"Hindcasts from {len(found[suited].to_json()['origin_times'])} origins. {ranking.answer}",
+        markdown(ranking.summary().reset_index()),
+    ]
+
+
+def calibration(run: str, **settings: Any) -> list[str]:
+    found = jaxpop.calibrate(_run(run), datasets=400, **settings).to_json()
+    notes = [note["text"] for note in found["notes"] if note["topic"] == "sampler"]
+    rows = found["parameters"] | {"log-likelihood": found["log_likelihood"]}
+    rows |= {f"forecast {row['steps']} ahead": row for row in found.get("horizons", [])}
+    table = pd.DataFrame(rows).T[["coverage_50", "coverage_90"]].reset_index(names="quantity")
+    return [" ".join([found["answer"], found["verdict"], *notes]), markdown(table)]
 
 
 def false_alarms() -> list[str]:
@@ -112,6 +134,13 @@ def false_alarms() -> list[str]:
     return [markdown(pd.DataFrame(rows))]
 
 
+def _under(*processes: str) -> dict[str, dict[str, Any]]:
+    return {process: {"process": process} for process in processes}
+
+
+_on_small_population = partial(calibration, "small-population")
+_HYPOXIA = {"hypoxia_events": 1, "hypoxia_window": 29, "hypoxia_mortality": "Uniform(0.1, 0.9)"}
+
 RECORDS: dict[str, Callable[[], list[str]]] = {
     "horst": horst,
     "aedes": aedes,
@@ -122,6 +151,17 @@ RECORDS: dict[str, Callable[[], list[str]]] = {
         f"calibration-{run}": partial(calibration, run)
         for run in ("emigration", "development", "competition", "survivorship")
     },
+    "calibration-one-step": partial(_on_small_population, process="one-step"),
+    "calibration-state-space": partial(_on_small_population, process="state-space", substeps=5),
+    "calibration-crashes": partial(_on_small_population, process="state-space", method="particle-filter"),
+    "calibration-stochastic": partial(_on_small_population, process="stochastic"),
+    "gause-hindcasts": partial(hindcasts, "gause", _under("trajectory", "state-space", "one-step")),
+    "culex-hindcasts": partial(hindcasts, "culex", _under("trajectory", "one-step"), origins=6),
+    "lake-erie-hindcasts": partial(
+        hindcasts,
+        "lake-erie-surveys",
+        _under("trajectory", "state-space") | {"stochastic": {"process": "stochastic", **_HYPOXIA}},
+    ),
     "false-alarms": false_alarms,
 }
 

@@ -1,4 +1,4 @@
-"""Write the simulated data of the bundled runs and of `fertility.toml`: `python fits/simulate_data.py`."""
+"""Write the simulated data of the bundled runs and of two more: `python fits/simulate_data.py`."""
 
 from pathlib import Path
 
@@ -69,8 +69,18 @@ def fertility(rng: np.random.Generator) -> pd.DataFrame:
     return pd.DataFrame({"temperature": temperature, "eggs": rng.poisson(100 * rate), "effort": 100})
 
 
+def small_population(rng: np.random.Generator) -> pd.DataFrame:
+    """Whole animals with logistic growth, of which half are seen. Some years have no census."""
+    sizes = [20]
+    for _ in range(24):
+        size = sizes[-1]
+        sizes.append(rng.binomial(size, max(1 - 0.5 * size / 30, 0)) + rng.poisson(0.5 * size))
+    table = pd.DataFrame({"time": range(2000, 2025), "species": "newt", "count": rng.poisson(np.array(sizes) / 2)})
+    return table[~table["time"].isin([2006, 2013, 2014, 2020])]
+
+
 def main() -> None:
-    rngs = np.random.default_rng(0).spawn(5)
+    rngs = np.random.default_rng(0).spawn(6)
     days = weather(rngs[0])
     tables = {
         "bundled/season-weather.csv": days,
@@ -78,6 +88,7 @@ def main() -> None:
         "bundled/development.csv": development(rngs[2]),
         "bundled/competition.csv": competition(rngs[3]),
         "fertility.csv": fertility(rngs[4]),
+        "small-population.csv": small_population(rngs[5]),
     }
     for name, table in tables.items():
         table.to_csv(HERE / name, index=False)
