@@ -54,6 +54,17 @@ def root_key(seed: Any) -> Array:
     return jax.random.key(seed, impl=_SPLITMIX if jax.enable_x64.value else "philox4x32")  # type: ignore[arg-type]
 
 
+def many_keys(key: Array, count: int) -> Array:
+    """Keys for `count` independent streams, at less cost than `jax.random.split`.
+
+    The states are a constant apart, and are left unmixed, since every use of a key mixes it.
+    """
+    if not jax.enable_x64.value:
+        return jax.random.split(key, count)
+    states = _state(jax.random.key_data(key)) + lax.iota(jnp.uint64, count) * _SPLITTING
+    return jax.random.wrap_key_data(_key(states), impl=_SPLITMIX)  # type: ignore[arg-type]
+
+
 def stream_key(numbers: Array) -> Array:
     """The key of a stream that is named by a seed and then by any further numbers."""
     key = root_key(numbers[0])

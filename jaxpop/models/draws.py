@@ -16,7 +16,6 @@ from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
 from jaxpop.models.counts import log_binomial, log_poisson
-from jaxpop.models.logarithm import vector_log
 
 _LARGE_MEAN = 24.0
 _TERMS = 48
@@ -47,18 +46,19 @@ def poisson(key: Array, mean: ArrayLike) -> Array:
 def normal(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Standard normal numbers by Box and Muller's transform, which is twice as fast as `jax.random.normal`.
 
-    Each takes 64 random bits, and reaches 7.5 SDs from the mean. The barriers make XLA compute them in a loop of
-    their own: fused with a model's step, the loop is too long for a processor to overlap its turns.
+    Each takes 64 random bits, and reaches 7.5 SDs from the mean. Its two factors are computed in float32, which
+    moves the distribution function by less than 10⁻⁶. The barriers make XLA compute them in a loop of their own:
+    fused with a model's step, the loop is too long for a processor to overlap its turns.
     """
     if not jax.enable_x64.value:
         return jax.random.normal(key, shape)
     bits = lax.optimization_barrier(jax.random.bits(key, shape, jnp.uint64))
-    radius = jnp.sqrt(-2 * vector_log(_uniform(bits >> _ANGLE_BITS, _RADIUS_BITS)))
-    angle = math.pi * (_uniform(bits & (2**_ANGLE_BITS - 1), _ANGLE_BITS) - 0.5)
-    sine = jnp.zeros(shape)
-    for power in range(19, 0, -2):  # exact to rounding within a right angle; XLA's own sine is not vectorised
+    radius = jnp.sqrt(-2 * jnp.log(_uniform(bits >> _ANGLE_BITS, _RADIUS_BITS).astype(jnp.float32)))
+    angle = math.pi * (_uniform(bits & (2**_ANGLE_BITS - 1), _ANGLE_BITS) - 0.5).astype(jnp.float32)
+    sine = jnp.zeros(shape, jnp.float32)
+    for power in range(11, 0, -2):  # exact to rounding within a right angle; XLA's own sine is not vectorised
         sine = 1 / math.factorial(power) - angle**2 * sine
-    return lax.optimization_barrier(radius * angle * sine)
+    return lax.optimization_barrier(radius * angle * sine).astype(float)
 
 
 def _uniform(bits: Array, count: int) -> Array:

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpop.engine.stepping import START_STREAM
+from jaxpop.engine.streams import many_keys
 from jaxpop.inference.designs.design import Values
 from jaxpop.inference.designs.dynamics import Dynamics, Run, Unit
 from jaxpop.inference.lanes import take
-from jaxpop.inference.methods.resampling import Weights
+from jaxpop.inference.methods.resampling import Weights, copies
 from jaxpop.inference.observations.measurements import log_normal_density
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.processes.census import Population
@@ -89,7 +90,7 @@ class ParticleFilter:
         return run, history.effective_particles
 
     def _keys(self, tick: Any) -> Array:
-        return jax.random.split(jax.random.fold_in(self.key, tick), self.particles)
+        return many_keys(jax.random.fold_in(self.key, tick), self.particles)
 
     def _run(self, last_tick: Array, history: History | None) -> tuple[Array, Any, Weights, Any]:
         """The log-likelihood, the last particles with their weights, and the `history` filled in."""
@@ -99,7 +100,7 @@ class ParticleFilter:
             weights = self._weigh(tick, particles)
             key = jax.random.fold_in(self.key, START_STREAM + 1 + tick)
             ancestors = weights.ancestors(key)
-            states = jax.tree.map(lambda leaf: leaf.at[ancestors].get(mode="promise_in_bounds"), particles.states)
+            states = copies(particles.states, ancestors)
             return states, weights.log_mean, ancestors, weights.effective_particles
 
         def keep(tick: Array, particles: Particles) -> tuple[Any, Array, Array, Array]:

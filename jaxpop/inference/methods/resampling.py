@@ -1,12 +1,13 @@
 """The weights of particles, and systematic resampling in linear time (Kitagawa 1996)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 _SAFE = 1e100  # sums of weights up to this far from 1 can be squared
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Weights(NamedTuple):
@@ -51,8 +52,13 @@ class Weights(NamedTuple):
         """
         count = len(self.relative)
         shifted = self.cumulative * (count / self.cumulative[-1]) + jax.random.uniform(key)
-        families_ending = jnp.zeros(count + 2, jnp.int32).at[shifted.astype(jnp.int32)].add(1, mode="promise_in_bounds")
+        families_ending = jnp.zeros(count + 2, jnp.int32).at[shifted.astype(jnp.int32)].add(1, **_UNCHECKED)
         return jnp.minimum(_running_sum(families_ending[:count]), count - 1)
+
+
+def copies(states: Any, ancestors: Array) -> Any:
+    """The state of each new particle."""
+    return jax.tree.map(lambda leaf: leaf.at[ancestors].get(**_UNCHECKED), states)
 
 
 def _running_sum(values: Array) -> Array:
