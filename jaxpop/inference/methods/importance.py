@@ -39,9 +39,11 @@ _MOST_WHILE_SEARCHING = 2048
 _MOST_ROUNDS = 60
 _KEPT_SHARE = 0.2
 _NEAR = 0.5  # a tempering power from which the proposal counts as near the posterior
+_EFFICIENT = 0.4  # a share of effective points that another round would hardly raise
 _NOISY = 0.65  # the log of the share of effective points that the filter's noise may cost; its SD is then about 1
 _MOST_NOISE_SD = 3.0
-_EFFECTIVE_SHARE = 0.6  # of a chain's draws; with fewer, R-hat would pass 1.01 by chance alone
+_WANTED_SHARE = 0.9  # effective points for each of a chain's draws
+_LEAST_SHARE = 0.6  # with fewer, R-hat would pass 1.01 by chance alone
 _MOST_PROPOSALS_PER_DRAW = 20
 
 
@@ -80,7 +82,7 @@ class Search:
             noise_sd, affordable = self._choose_particles(sample)
             sample = self._final_sample(proposal, count if affordable else 0)
             log_weights, pareto_k = pareto_smoothed(sample.log_weights)
-            enough = effective_size(normalised(sample.log_weights)) >= _EFFECTIVE_SHARE * count
+            enough = effective_size(normalised(sample.log_weights)) >= _LEAST_SHARE * count
             if (enough and pareto_k <= MOST_PARETO_K) or not affordable:
                 break
             proposal = Proposal.fitted(sample.points, self._tempered(sample)[0], proposal, self.rng)
@@ -102,7 +104,8 @@ class Search:
             weights, power = self._tempered(sample)
             proposal = Proposal.fitted(sample.points, weights, proposal, self.rng)
             rounds_near += power >= _NEAR
-            if rounds_near == 3 or rounds_stuck == 4:
+            efficient = power == 1 and effective_size(weights) >= _EFFICIENT * len(weights)
+            if efficient or rounds_near == 3 or rounds_stuck == 4:
                 break
             if _cost_of_noise(self._repeated(sample.points, weights), power) > _NOISY:
                 rounds_stuck += not self._add_particles(_MOST_WHILE_SEARCHING)
@@ -135,7 +138,7 @@ class Search:
     def _final_sample(self, proposal: Proposal, draws: int) -> Sample:
         """Propose until the weights are worth so many draws, or the budget is spent."""
         sample = self._sample(proposal, max(draws, self.round_size))
-        budget, wanted = _MOST_PROPOSALS_PER_DRAW * draws, _EFFECTIVE_SHARE * draws
+        budget, wanted = _MOST_PROPOSALS_PER_DRAW * draws, _WANTED_SHARE * draws
         while len(sample.points) < budget and effective_size(normalised(sample.log_weights)) < wanted:
             more = self._sample(proposal, max(draws // 4, 128))
             sample = jax.tree.map(lambda *parts: np.concatenate(parts), sample, more)

@@ -113,7 +113,14 @@ def sample(data_sets: Sequence[Sequence[Chain]], warmup: int, draws: int, platfo
         axes = [corrected_axes(old, own) for old, own in zip(chains.axes[::per_set], points, strict=True)]
         chains = chains._replace(axes=np.repeat(axes, per_set, axis=0))
     run(windows[-1], tuning=True)
+    chains = chains._replace(step_size=_pooled(chains.step_size.reshape(-1, per_set)).ravel())
     return run(draws, tuning=False)
+
+
+def _pooled(step_sizes: np.ndarray) -> np.ndarray:
+    """By data set and chain. Chains that share a metric need one step size, unless they are in unlike places."""
+    usual = np.exp(np.median(np.log(step_sizes), axis=1, keepdims=True))
+    return np.where(np.abs(np.log2(step_sizes / usual)) < 1, usual, step_sizes)
 
 
 def _from_axes(axes: np.ndarray, gradients: np.ndarray) -> np.ndarray:
