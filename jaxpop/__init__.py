@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from jaxpop import analysis, engine, models
     from jaxpop.api import (
         calibrate,
+        check,
         compare,
         ensemble,
         fit,
@@ -30,6 +31,7 @@ __all__ = [
     "Result",
     "analysis",
     "calibrate",
+    "check",
     "compare",
     "engine",
     "ensemble",

@@ -87,6 +87,11 @@ def calibrate(
     return _run("calibrate", model, parameters, data=data, datasets=datasets, seed=seed, **settings)
 
 
+def check(model: ModelOrRun, data: Data | None = None, parameters: Values = None, **settings: Any) -> Result:
+    """Read a run as `fit` would, and refuse what it would. The result accounts for every row and column."""
+    return _run("check", model, parameters, data=data, **settings)
+
+
 def likelihood(
     model: ModelOrRun,
     data: Data | None = None,

@@ -1,4 +1,4 @@
-"""The one error that bad input raises, and the wording that such errors share."""
+"""The one error that bad input raises, the doubts that fall short of one, and the wording that they share."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,6 +6,17 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the place and the cure."""
+
+
+class Caution(str):
+    """The text of a note that casts doubt on an answer. It is shown as a warning."""
+
+    __slots__ = ()
+
+
+def counted(number: int, noun: str) -> str:
+    """`1 row`, or `1,200 rows`."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def listed(names: Iterable[object], most: int = 12) -> str:

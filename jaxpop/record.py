@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxpop.errors import Caution
+
 INTERVAL = (0.025, 0.975)
 """The probabilities of `low` and `high`, everywhere."""
 
@@ -21,8 +23,8 @@ class Note(NamedTuple):
 
 
 def notices(topic: str, texts: Iterable[str], level: str = "note") -> list[Note]:
-    """Notes on one topic."""
-    return [Note(level, topic, text) for text in texts]
+    """Notes on one topic. A `Caution` is always a warning."""
+    return [Note("warning" if isinstance(text, Caution) else level, topic, str(text)) for text in texts]
 
 
 def record(

@@ -1,6 +1,9 @@
 """The one type that every function returns."""
 
 from collections.abc import Sequence
+from importlib import import_module
+from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,9 +21,21 @@ from jaxpop.report.tables import shown_tables, tables_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ARVIZ_GROUPS = (
+    "posterior",
+    "sample_stats",
+    "log_likelihood",
+    "log_prior",
+    "posterior_predictive",
+    "prior",
+    "prior_predictive",
+    "observed_data",
+    "constant_data",
+)
+
 
 class Result(xr.DataTree):
-    """An xarray tree that can show and store itself. A fit has ArviZ's groups, so ArviZ takes it as it is."""
+    """An xarray tree that can show and store itself. A fit has ArviZ's groups."""
 
     __slots__ = ()
 
@@ -58,6 +73,15 @@ class Result(xr.DataTree):
             raise InputError("only a single fit has draws()")
         names = self["parameters"]["parameter"].to_numpy()
         return dict(zip(names, flat_draws(self).reshape(-1, len(names)).T, strict=True))
+
+    def to_arviz(self) -> Any:
+        """A fit as the installed ArviZ takes it: an `InferenceData` before version 1, and a plain tree since."""
+        if self.attrs["kind"] != "fit":
+            raise InputError("only a single fit has to_arviz()")
+        groups = {name: self[name].to_dataset() for name in _ARVIZ_GROUPS if name in self.children}
+        if not find_spec("arviz") or not version("arviz").startswith("0."):
+            return xr.DataTree.from_dict(groups)
+        return import_module("arviz").InferenceData(**groups)
 
     def plot(self, name: str | None = None) -> "Figure":
         """The main figure, or the one of this name, such as `priors`."""

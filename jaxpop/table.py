@@ -7,14 +7,18 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import InputError
+from jaxpop.errors import InputError, counted, listed
+from jaxpop.ledger import Entry, Ledger
 
-Kind = Literal["number", "amount", "count", "flag", "temperature", "label", "date"]
+Kind = Literal["number", "amount", "count", "flag", "temperature", "label", "date", "clock"]
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column that a calculation asks for. An `amount` is a number that cannot be negative."""
+    """A column that a calculation asks for. An `amount` is a number that cannot be negative.
+
+    A `clock` is a time of day, in hours.
+    """
 
     name: str
     kind: Kind = "number"
@@ -30,7 +34,8 @@ class Table:
     frame: pd.DataFrame
     source: str
     headers: Mapping[str, str] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+    ledger: Ledger = field(default_factory=Ledger)
 
     def __contains__(self, column: str) -> bool:
         return column in self.frame.columns
@@ -49,9 +54,36 @@ class Table:
         """The rows at these positions, or where a mask is true."""
         return replace(self, frame=self.frame.iloc[np.asarray(rows)])
 
-    def noting(self, *notes: str) -> "Table":
+    def without(self, rows: Any, reason: str) -> "Table":
+        """Leave out the rows where a mask is true, for this reason."""
+        rows = np.asarray(rows)
+        return replace(self, frame=self.frame[~rows], ledger=self.ledger.leaving_out(self.frame.index[rows], reason))
+
+    def absorbing(self, rows: Any) -> "Table":
+        """Drop the rows where a mask is true, which now count through others."""
+        rows = np.asarray(rows)
+        return replace(self, frame=self.frame[~rows], ledger=self.ledger.absorbing(self.frame.index[rows]))
+
+    def noting(self, *remarks: str) -> "Table":
         """The same table, with more that its user should be told."""
-        return replace(self, notes=(*self.notes, *notes))
+        return replace(self, remarks=(*self.remarks, *remarks))
+
+    @property
+    def account(self) -> list[Entry]:
+        """What became of every row and column of the source."""
+        return self.ledger.entries(self.frame.index, self.headers.values())
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """All that the user should be told: the remarks, and what of the source is not used."""
+        left_out = [
+            f"{self.source}: {counted(entry.number, 'row')} left out ({entry.which}): {entry.reason}."
+            for entry in self.account
+            if entry.part == "rows" and entry.reason
+        ]
+        unread = [name or "(no header)" for name in self.ledger.unread]
+        columns = f"{self.source}: {counted(len(unread), 'column')} not used: {listed(unread)}."
+        return (*self.remarks, *left_out, *[columns] * bool(unread))
 
     def refuse(self, bad: Any, column: str, problem: str) -> None:
         """Raise for the first row where `bad` holds. `{}` in `problem` stands for that row's value."""

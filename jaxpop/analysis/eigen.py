@@ -35,8 +35,7 @@ class Eigen(NamedTuple):
 def eigen(matrix: ArrayLike, births: ArrayLike | None = None) -> Eigen:
     """Analyse one projection matrix, as a pure JAX function.
 
-    `births` is the part of `matrix` that is reproduction. By default that is all above the diagonal, and the
-    first entry too in a Leslie matrix, where no stage but the last keeps its members.
+    `births` is the part of `matrix` that is reproduction; by default, as `likely_births` guesses.
     """
     a = jnp.asarray(matrix, float)
     size = len(a)
@@ -49,8 +48,7 @@ def eigen(matrix: ArrayLike, births: ArrayLike | None = None) -> Eigen:
     elasticity = ratio(sensitivity * a, growth)
     subdominant, _ = _square(a - growth * sensitivity.T, 32)
 
-    leslie = jnp.all(jnp.diag(a)[1:-1] == 0) & ((size > 2) | (a[-1, -1] == 0) | (size == 1))
-    births = jnp.triu(a, 1).at[0, 0].set(a[0, 0] * leslie) if births is None else jnp.asarray(births)
+    births = likely_births(a) if births is None else jnp.asarray(births)
     return Eigen(
         growth,
         jnp.where(growth > 0, log_or_zero(growth), -jnp.inf),
@@ -61,6 +59,18 @@ def eigen(matrix: ArrayLike, births: ArrayLike | None = None) -> Eigen:
         jnp.where(growth > 0, jnp.maximum(ratio(growth, subdominant, jnp.inf), 1), jnp.nan),
         ratio(growth, jnp.sum(sensitivity * births), jnp.nan),
     )
+
+
+def likely_births(matrix: ArrayLike) -> Array:
+    """All above the diagonal, and the first entry too where the matrix looks like Leslie's.
+
+    That is where no stage but the last keeps its members, and the second stage breeds as well. So it is wherever
+    the first column adds up to more than survival alone can.
+    """
+    a = jnp.asarray(matrix, float)
+    size, second = len(a), min(1, len(a) - 1)
+    leslie = jnp.all(jnp.diag(a)[1:-1] == 0) & ((size > 2) | (a[-1, -1] == 0) | (size == 1)) & (a[0, second] > 0)
+    return jnp.triu(a, 1).at[0, 0].set(a[0, 0] * (leslie | (a[:, 0].sum() > 1)))
 
 
 def _square(matrix: Array, times: int) -> tuple[Array, Array]:

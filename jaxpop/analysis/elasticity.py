@@ -13,12 +13,14 @@ from jaxpop.engine.compiling import kernel
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import run_member
 from jaxpop.engine.streams import root_key
+from jaxpop.engine.traits import draws_in_numbers
 from jaxpop.engine.values import central
 from jaxpop.errors import within_limit
 from jaxpop.models.parameters import SUPPORTS, Parameter, elements
 from jaxpop.record import INTERVAL, notices, number
 
 _NUDGE = 0.1
+_SAMPLES, _RANDOM_SAMPLES = 200, 10_000
 
 
 @kernel("metric")
@@ -42,10 +44,13 @@ def elasticities(study: Study) -> xr.DataTree:
     """Of the metric's mean over random streams, at the distributions' medians or over a posterior's draws.
 
     Where a derivative would be zero only because the metric or the parameter moves in steps, a central difference
-    of ±10% under common random numbers takes its place, and the table says so.
+    of ±10% under common random numbers takes its place, and the table says so. So it does if numbers are drawn: a
+    draw's derivative is its mean's, and misses that its scatter changes too.
     """
     scenario = replace(study.scenario, fixed=study.scenario.fixed | central(study.scenario.spreads), spreads={})
-    study, members = (replace(study, scenario=scenario), np.arange(study.settings.samples or 200, dtype=np.uint32))
+    is_random = draws_in_numbers(scenario.model)
+    samples = study.settings.samples or (_RANDOM_SAMPLES if is_random else _SAMPLES)
+    study, members = replace(study, scenario=scenario), np.arange(samples, dtype=np.uint32)
     declared = {name: element.declared for name, element in elements(scenario.model.parameters()).items()}
     within_limit("runs", 2 * len(members) * len(declared), 10**7, "lower samples")
     values = {name: np.full(len(members), value) for name, value in scenario.fixed.items()}
@@ -54,7 +59,7 @@ def elasticities(study: Study) -> xr.DataTree:
     base = study.all_outputs(members, values)
     exact = (
         {}
-        if study.is_time
+        if study.is_time or is_random
         else jax.device_get(gradients(scenario, np.uint32(study.seed), members, values, metric=study.metric))
     )
 
@@ -70,6 +75,8 @@ def elasticities(study: Study) -> xr.DataTree:
         each = pd.DataFrame({"slope": slope, "effect": slope * value, "base": base}).dropna()
         mean = each.mean()
         row = {"parameter": name, "elasticity": mean["effect"] / (mean["base"] or np.nan), "sensitivity": mean["slope"]}
+        if is_random:
+            row["se"] = each["effect"].sem() / abs(mean["base"] or np.nan)
         if scenario.draws:
             row["low"], row["high"] = (each["effect"] / each["base"]).quantile(list(INTERVAL))
         rows.append(row | {"value": value.mean(), "method": "derivative" if smooth else "difference"})
@@ -81,9 +88,11 @@ def elasticities(study: Study) -> xr.DataTree:
     answer = f"{study.metric} responds most to {top['parameter']}, with an elasticity of {number(top['elasticity'])}."
     if np.isnan(top["elasticity"]):
         answer = f"{study.metric} is zero or has no value here, so it has no elasticities."
-    return study.result(
-        "elasticity", answer, table, tally, notices("method", stepwise * study.is_time), samples=len(members)
-    )
+    elif not table["elasticity"].any():
+        answer = f"{study.metric} responds to no parameter here."
+    drawn = ["The model draws its numbers, so these are differences of ±10% under common random numbers."]
+    notes = notices("method", stepwise if study.is_time else drawn * is_random)
+    return study.result("elasticity", answer, table, tally, notes, samples=len(members))
 
 
 def _either_side(parameter: Parameter, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

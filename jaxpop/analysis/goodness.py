@@ -18,7 +18,7 @@ def _pairs(data: Data, *others: Column) -> Table:
         Column("expected", "amount", blanks=True, aliases=("predicted",)),
     ]
     table = read_table(data, [*columns, *others])
-    table = table.select(table.frame.notna().all(axis=1))
+    table = table.without(table.frame.isna().any(axis=1), "a blank")
     if len(table) < 3:
         raise InputError(f"{table.source} has {len(table)} complete rows; at least three are needed")
     return table

@@ -11,10 +11,12 @@ import xarray as xr
 from jax import Array, lax
 
 from jaxpop.analysis.eigen import Eigen, eigen
+from jaxpop.analysis.life_cycle import generation_notes, life_cycle_notes
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.hardware import in_parallel, platform_of
 from jaxpop.engine.stepping import as_arrays, one_time_unit
-from jaxpop.errors import InputError, unknown, within_limit
+from jaxpop.errors import Caution, InputError, listed, unknown, within_limit
+from jaxpop.io.labels import spelt_as
 from jaxpop.io.matrix import read_matrix
 from jaxpop.models import Model
 from jaxpop.models.contract import MOST_LABELS
@@ -39,9 +41,8 @@ def eigen_analysis(data: Any, births: Any = None) -> xr.Dataset:
     if not np.all(np.isfinite(values) & (values >= 0)):
         *_, row, column = np.argwhere(~(np.isfinite(values) & (values >= 0)))[0] + 1
         raise InputError(f"the matrix is negative or blank in row {row}, column {column}; write 0 for no transition")
-    births = None if births is None else _labelled(births).to_numpy()
-    if births is not None and births.shape not in (values.shape, values.shape[-2:]):
-        raise InputError(f"births has the shape {births.shape}; give it that of the matrix, {values.shape}")
+    read = [*matrices.attrs.get("notes", ())]
+    births = None if births is None else _births_of(matrices, births)
     flat = [None if x is None else np.broadcast_to(x, values.shape).reshape(-1, size, size) for x in (values, births)]
     count, platform = values.size // size**2, platform_of("auto")
     tile = min(count, max((2**14 if platform == "cpu" else 2**24) // size**2, 1))
@@ -60,39 +61,70 @@ def eigen_analysis(data: Any, births: Any = None) -> xr.Dataset:
     }
     growth = number(np.median(found.growth), 6)
     answer = f"The median λ of {count:,} matrices is {growth}." if leading else f"λ is {growth} per step."
-    return xr.Dataset(variables, matrices.coords, attrs={"answer": answer, "notes": _notes(found)})
+    typical = matrices.median(leading) if leading else matrices
+    notes = [*life_cycle_notes(typical), *_notes(found), *generation_notes(typical, births is None), *read]
+    return xr.Dataset(variables, matrices.coords, attrs={"answer": answer, "notes": notes})
+
+
+def _births_of(matrices: xr.DataArray, data: Any) -> np.ndarray:
+    """The births, in the matrix's order of stages. Tables that both name their stages are joined by name."""
+    births, stages = _labelled(data), matrices["stage"].to_numpy().tolist()
+    if births.shape not in (matrices.shape, matrices.shape[-2:]):
+        raise InputError(f"births has the shape {births.shape}; give it that of the matrix, {matrices.shape}")
+    own = births["stage"].to_numpy().tolist()
+    if _are_named(own) and _are_named(stages):
+        spelt = [spelt_as(stage, own) for stage in stages]
+        if None in spelt:
+            raise InputError(f"births has the stages {listed(own)}, and the matrix {listed(stages)}; name them alike")
+        births = births.sel(stage=spelt, to_stage=spelt)
+    excess = ~((births.to_numpy() >= 0) & (births.to_numpy() <= matrices.to_numpy() * (1 + 1e-9)))
+    if excess.any():
+        *_, row, column = np.argwhere(excess)[0]
+        raise InputError(
+            f"the births from {stages[column]} to {stages[row]} are not between 0 and the matrix's entry; "
+            "give the whole matrix as data, with survival and births added up"
+        )
+    return births.to_numpy()
+
+
+def _are_named(stages: list[str]) -> bool:
+    return stages != [str(number + 1) for number in range(len(stages))] and stages != list(map(str, range(len(stages))))
 
 
 def _labelled(data: Any) -> xr.DataArray:
+    notes = []
     if isinstance(data, np.ndarray | Array | list | tuple):
         data = xr.DataArray(np.asarray(data, float))
     elif not isinstance(data, xr.DataArray):
-        data = xr.DataArray(data if isinstance(data, pd.DataFrame) else read_matrix(data))
+        frame = data if isinstance(data, pd.DataFrame) else read_matrix(data)
+        data, notes = xr.DataArray(frame), frame.attrs.get("notes", [])
     if data.ndim < 2 or data.shape[-1] != data.shape[-2] or not data.size:
         raise InputError(f"a projection matrix must be square, but this has the shape {data.shape}")
     stages = data.coords.get(data.dims[-1], np.arange(1, data.shape[-1] + 1))
     names = [str(stage) for stage in np.asarray(stages)]
     rows = [str(stage) for stage in data[data.dims[-2]].to_numpy()]
-    if sorted(rows) == sorted(names):
-        data = data.isel({data.dims[-2]: [rows.index(name) for name in names]})
+    spelt = [spelt_as(name, rows) for name in names]
+    if None not in spelt and len(set(spelt)) == len(rows):
+        data = data.isel({data.dims[-2]: [rows.index(str(name)) for name in spelt]})
+    elif _are_named(rows) and _are_named(names):
+        doubt = f"The rows ({listed(rows, 4)}) are not named as the columns are, and are taken in the same order."
+        notes = [*notes, Caution(doubt) if any(spelt) else doubt]
     leading = {dim: data[dim] for dim in data.dims[:-2] if dim in data.coords}
     dims = (*data.dims[:-2], "to_stage", "stage")
-    return xr.DataArray(data.to_numpy().astype(float), leading | {"to_stage": names, "stage": names}, dims)
+    return xr.DataArray(
+        data.to_numpy().astype(float), leading | {"to_stage": names, "stage": names}, dims, attrs={"notes": notes}
+    )
 
 
 def _notes(found: Eigen) -> list[str]:
     alive, simple = found.growth > 0, np.isfinite(found.sensitivity).all(axis=(1, 2))
     cases: list[tuple[Any, str]] = [
-        (~alive, "λ is 0: no stage leads back to itself (there is no fecundity), so nothing else is defined."),
+        (~alive, "λ is 0: no stage leads back to itself, so nothing else is defined."),
         (alive & ~simple, "λ is a repeated root, so its sensitivities are not defined."),
         (
             simple & (found.damping_ratio < 1 + 1e-6),
             "The population cycles, or falls into parts that grow alike: it never settles, "
             "and the stable stages are an average.",
-        ),
-        (
-            alive & (np.nan_to_num(found.reproductive_value).min(axis=1) < 1e-12),
-            "The matrix is reducible: some stages, such as post-reproductive ones, have no reproductive value.",
         ),
     ]
     return [text if which.all() else f"In {which.sum():,} matrices: {text}" for which, text in cases if which.any()]
@@ -130,3 +162,12 @@ def projection_matrices(model: Model, parameters: Mapping[str, Any] | None = Non
     labels = {"to_stage": list(model.labels), "stage": list(model.labels)}
     labelled = xr.DataArray(matrices, labels, ("draw", *labels))
     return labelled if arrays[0].ndim else labelled[0]
+
+
+def birth_matrices(model: Model, parameters: Mapping[str, Any]) -> xr.DataArray | None:
+    """The part of `projection_matrices` that is reproduction, if the model gives parameters the role `fecundity`."""
+    barren = {name: 0.0 for name, each in elements(model.parameters()).items() if each.declared.role == "fecundity"}
+    if not barren:
+        return None
+    whole = projection_matrices(model, parameters)
+    return (whole - projection_matrices(model, {**parameters, **barren})).clip(0).transpose(*whole.dims)

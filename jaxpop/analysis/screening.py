@@ -15,6 +15,7 @@ from jaxpop.record import INTERVAL, number
 _LEVELS = 4
 _JUMP = _LEVELS / (2 * (_LEVELS - 1))
 _GRID_POINTS = 9
+_ROUNDING = 1e-12
 
 
 def morris(study: Study) -> xr.DataTree:
@@ -48,6 +49,17 @@ def morris(study: Study) -> xr.DataTree:
     answer = (
         f"{top['parameter']} matters most to {study.metric}, which changes by {number(top['mu_star'])} over its range."
     )
+    if not top["mu_star"] > _ROUNDING * np.nanmax(np.abs(outputs), initial=0):
+        values = outputs[np.isfinite(outputs)]
+        is_constant = np.allclose(values, values[:1], rtol=_ROUNDING, atol=0)
+        how = (
+            "has no value in any run"
+            if not len(values)
+            else "is the same in every run"
+            if is_constant
+            else "varies by chance alone"
+        )
+        answer = f"{study.metric} {how}, so no parameter matters to it."
     return study.result("morris", answer, table, study.tally(outputs), [], samples=paths)
 
 

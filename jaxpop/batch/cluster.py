@@ -3,16 +3,18 @@
 import logging
 import os
 import sys
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 from jaxpop.batch.store import Store
-from jaxpop.engine.compiling import use_compilation_cache
+from jaxpop.engine.cache import use_compilation_cache
 from jaxpop.engine.hardware import cores, devices, in_parallel
 from jaxpop.engine.jobs import Job, Partial
 from jaxpop.errors import InputError
+from jaxpop.io import storage
 from jaxpop.runs.loading import USER_MODULES
 
 try:
@@ -21,6 +23,8 @@ try:
 except ImportError:
     raise InputError("--workers and --scheduler need Dask; install jaxpop with its `cluster` extra") from None
 
+_log = logging.getLogger("jaxpop")
+_PATIENCE, _REMINDER = 5, 300  # seconds
 _LOOPBACK = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
@@ -39,15 +43,61 @@ def on_cluster(
                 f"no Dask scheduler answers at {address}; check the address, and that it is running"
             ) from None
         packed = client.submit(bytes, _packed(job), key=f"job-{store.fingerprint}")
-        running = {client.submit(_compute, packed, store.pieces_of(chunk), pure=False): chunk for chunk in chunks}
-        for future in distributed.as_completed(list(running)):
+        compute = partial(_guarded(), storage.deciding_versions())
+        running = {client.submit(compute, packed, store.pieces_of(chunk), pure=False): chunk for chunk in chunks}
+        finished = distributed.as_completed(list(running))
+        while running:
+            _wait_for(finished, client, len(running))
+            future = next(finished)
             try:
                 yield running.pop(future), future.result()
             except (distributed.KilledWorker, distributed.CancelledError):
                 raise InputError(
                     "the cluster or its workers kept dying; give them more memory and run again to resume"
                 ) from None
+            except RuntimeError as error:
+                if not str(error).startswith("a worker has"):
+                    raise
+                raise InputError(str(error)) from None
             future.release()
+
+
+def _wait_for(finished: Any, client: Any, left: int) -> None:
+    """Wait for a chunk. Workers may be in a queue or past their walltime, so while there are none, say so."""
+    due = time.monotonic() + _PATIENCE
+    while not finished.has_ready():
+        time.sleep(0.02)
+        if time.monotonic() < due:
+            continue
+        due = time.monotonic() + _PATIENCE
+        if client.status == "running" and not client.nthreads():
+            _log.warning(
+                "The cluster has no workers, and %d chunks are left. They may be queued, or past their walltime. "
+                "Start more; or stop with Ctrl-C, and run again to resume.",
+                left,
+            )
+            due += _REMINDER
+
+
+def _guarded() -> Callable[..., Partial]:
+    """A worker's task. It travels as code, so it runs whichever version of jaxpop the worker has, or none."""
+
+    def compute(wanted: dict[str, str], packed: bytes, pieces: range) -> Partial:
+        from importlib import import_module, metadata
+
+        for name, version in wanted.items():
+            try:
+                own = metadata.version(name)
+            except metadata.PackageNotFoundError:
+                own = "missing"
+            if own != version:
+                raise RuntimeError(
+                    f"a worker has {name} {own}, and this machine {version}, so their chunks could differ; "
+                    "install the same versions on both, and run again to resume"
+                )
+        return import_module("jaxpop.batch.cluster").compute_chunk(packed, pieces)
+
+    return compute
 
 
 def worker_environments(workers: int, platform: str) -> list[dict[str, str]]:
@@ -91,6 +141,7 @@ def _unpacked(packed: bytes) -> Job:
     return cloudpickle.loads(packed)
 
 
-def _compute(packed: bytes, pieces: range) -> Partial:
+def compute_chunk(packed: bytes, pieces: range) -> Partial:
+    """On a worker."""
     job = _unpacked(packed)
     return job.merged(in_parallel(job.compute, pieces, job.platform))

@@ -17,7 +17,6 @@ from jaxpop.io import storage
 from jaxpop.runs.commands import Task
 
 _NOT_IDENTITY = ("run", "title")
-_DECIDING_VERSIONS = ("jaxpop", "jax", "numpyro")
 
 
 @dataclass
@@ -40,8 +39,7 @@ class Batch:
         if not force and not (folder / MANIFEST).exists():
             refuse_to_overwrite(folder / storage.RESULT_FILE)
         identity = {key: value for key, value in task.settings().items() if key not in _NOT_IDENTITY}
-        versions = {name: storage.versions()[name] for name in _DECIDING_VERSIONS}
-        store = Store(folder, identity | {"versions": versions}, task.work.pieces)
+        store = Store(folder, identity | {"versions": storage.deciding_versions()}, task.work.pieces)
         store.claim(force)
         return cls(task, task.work, store)
 

@@ -33,7 +33,7 @@ class Output:
 @dataclass(kw_only=True)
 class Changes:
     data: Path | None = None
-    """A table in place of the run's: CSV, TSV, Excel, .rds or .rda."""
+    """A table in place of the run's: CSV, TSV, Excel, Parquet, .rds or .rda, perhaps packed."""
     weather: Path | None = None
     """A weather file in place of the run's."""
     column: Pairs = None

@@ -98,7 +98,7 @@ def deliver(compute: Callable[[], "xr.DataTree"], output: Output) -> int:
 @contextmanager
 def working() -> Iterator[None]:
     """Use the compilation cache, and show progress on standard error: a bar, or in a log a line now and then."""
-    from jaxpop.engine.compiling import use_compilation_cache
+    from jaxpop.engine.cache import use_compilation_cache
     from jaxpop.engine.jobs import listening
 
     use_compilation_cache()

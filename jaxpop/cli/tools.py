@@ -18,6 +18,8 @@ def analyze(
     *,
     data: Path | None = None,
     column: Pairs = None,
+    weather: Path | None = None,
+    weather_column: Pairs = None,
     set: Pairs = None,
     output: Output = TO_TERMINAL,
 ) -> int:
@@ -28,13 +30,16 @@ def analyze(
         run: A run or a stored fit, whose data or model to analyse.
         data: The table to analyse.
         column: NAME=HEADER says which column of the table is NAME. Repeatable.
+        weather: The same as --data, for degree-days.
+        weather_column: The same as --column, for degree-days.
         set: NAME=VALUE sets an argument of the analysis, or with data.NAME a reader setting. Repeatable.
     """
     from jaxpop.cli.terminal import deliver, print_json, print_rows
     from jaxpop.runs.analyses import ANALYSES, run_analysis
 
     if name is not None:
-        changes = {"data": data, "data.columns": pairs("column", column) or None} | values(set)
+        columns = pairs("column", column) | pairs("weather-column", weather_column)
+        changes = {"data": data or weather, "data.columns": columns or None} | values(set)
         return deliver(lambda: run_analysis(name, run, changes), output)
     about = {key: str(each.function.__doc__).splitlines()[0] for key, each in ANALYSES.items()}
     if output.json:

@@ -1,7 +1,6 @@
-"""How jaxpop asks XLA to compile: options, whole-kernel routines, and the cache on disk."""
+"""How jaxpop asks XLA to compile: its options, and whole-kernel routines."""
 
 import functools
-import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,9 +10,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
 from jaxpop.engine.hardware import current_device
-from jaxpop.folders import cache_folder
 
-_CACHE_BYTES = 500 * 2**20
 _DISPATCHES_EACH_OPERATION = jax.__version_info__ < (0, 11)
 
 _OPTIONS: dict[str, Any] = {
@@ -81,24 +78,3 @@ def operations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from operations(inner)
-
-
-def use_compilation_cache() -> None:
-    """Keep compiled code on disk, up to 500 MB, so that later processes start faster.
-
-    This changes JAX's settings for the whole process; the command line always calls it. The cache holds
-    executable code, so it is used only in a folder that no other user can write to.
-    """
-    if jax.config.values["jax_compilation_cache_dir"]:
-        return
-    folder = cache_folder() / "compiled"
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-    except OSError:
-        return
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

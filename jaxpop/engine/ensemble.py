@@ -10,7 +10,9 @@ import xarray as xr
 from pydantic import Field
 
 from jaxpop.engine import summaries
+from jaxpop.engine.hardware import current_device
 from jaxpop.engine.jobs import Job, Partial
+from jaxpop.engine.peaks import cut_short
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import metric_units, series_names
 from jaxpop.engine.tiles import Tiling
@@ -61,13 +63,13 @@ class Ensemble(Job):
         followed = min(settings.band_members, max(_MOST_IN_BANDS // per_trajectory, 1), settings.members)
         self.followed = settings.members if settings.keep == "trajectories" else followed
 
-    def _tiling(self, metrics: tuple[str, ...], record: bool) -> Tiling:
+    def _tiling(self, metrics: tuple[str, ...], platform: str, record: bool) -> Tiling:
         float64 = self.settings.precision == "float64"
-        return Tiling.plan(self.scenario, metrics, self.seed, self.platform, record=record, float64=float64)
+        return Tiling.plan(self.scenario, metrics, self.seed, platform, record=record, float64=float64)
 
     @cached_property
     def tiling(self) -> Tiling:
-        return self._tiling(self.metrics, record=False)
+        return self._tiling(self.metrics, self.platform, record=False)
 
     @property
     def pieces(self) -> int:
@@ -95,15 +97,20 @@ class Ensemble(Job):
             groups["probabilities"] = self._probabilities(total["passed"], total["sound"])
         if "kept" in total:
             groups["members"] = self._kept(total["kept"])
-        if self.followed:
-            groups |= self._over_time()
         notes = [*_losses(table, members, failed), *notices("model", self.scenario.cautions(), "warning")]
+        if self.followed:
+            paths, model = self._paths(), self.scenario.model
+            groups |= self._over_time(paths)
+            notes += cut_short(model, self.metrics, dict(zip(series_names(model), paths.swapaxes(0, 1), strict=True)))
         if narrow := summaries.too_narrow(table):
             text = f"The quantiles of {listed(narrow)} are rounded to 0.1%, which is coarse beside so small a spread."
             notes.append(Note("note", "quantiles", f'{text} Use the mean and SD, or keep = "members".'))
+        answer = _answer({name: column[0] for name, column in table.items()}, members, self.units[self.metrics[0]])
+        if self.thresholds and self.scenario.draws:
+            answer = _chances(groups["probabilities"], members)
         return record(
             "ensemble",
-            _answer({name: column[0] for name, column in table.items()}, members, self.units[self.metrics[0]]),
+            answer,
             groups,
             notes,
             members=members,
@@ -130,18 +137,22 @@ class Ensemble(Job):
         names = {"metric": list(self.metrics), "parameter": np.array(self.varying, dtype=str)}
         return xr.Dataset(variables, {"member": np.arange(len(kept))} | names)
 
-    def _over_time(self) -> dict[str, xr.Dataset]:
-        """Bands are quantiles of the first members: counting every step of all would cost more than the run."""
-        tiling, names = self._tiling((), record=True), series_names(self.scenario.model)
+    def _paths(self) -> np.ndarray:
+        """The first members, by series and time. They run where the job is finished, which may have no GPU."""
+        tiling, names = self._tiling((), current_device().platform, record=True), series_names(self.scenario.model)
         paths = np.empty((self.followed, len(names), self.scenario.steps + 1))
         for first in range(0, self.followed, tiling.size):
             members = _members(first, tiling.size, self.followed)
             outcome = tiling.run(members).outcome
             block = np.stack([np.asarray(outcome.series[name])[: len(members)] for name in names], axis=1)
             paths[members] = np.where(np.asarray(outcome.finite)[: len(members), None, None], block, np.nan)
+        return paths
+
+    def _over_time(self, paths: np.ndarray) -> dict[str, xr.Dataset]:
+        """Bands are quantiles of the first members: counting every step of all would cost more than the run."""
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all members may have failed
             bands = np.nanquantile(paths, list(_BANDS.values()), axis=0)
-        coords = self.timeline.coords(self.scenario) | {"series": list(names)}
+        coords = self.timeline.coords(self.scenario) | {"series": list(series_names(self.scenario.model))}
         variables = {name: (("series", "time"), band) for name, band in zip(_BANDS, bands, strict=True)}
         groups = {"bands": xr.Dataset(variables, coords, attrs={"table": 1})}
         if self.settings.keep == "trajectories":
@@ -161,6 +172,12 @@ def _answer(row: dict[str, Any], members: int, unit: str) -> str:
         f"Across {members:,} members, {row['metric']} has a median of {number(row['median'])} {unit}, "
         f"with 95% from {number(row['low'])} to {number(row['high'])}{undefined}."
     )
+
+
+def _chances(table: xr.Dataset, members: int) -> str:
+    rows = zip(*(table[name].to_numpy() for name in ("threshold", "probability", "se")), strict=True)
+    parts = [f"{threshold} has a probability of {number(chance)} ± {number(se, 2)}" for threshold, chance, se in rows]
+    return f"Across {members:,} members, {listed(parts, 4)}."
 
 
 def _losses(table: dict[str, np.ndarray], members: int, failed: int) -> list[Note]:

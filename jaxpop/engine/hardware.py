@@ -1,12 +1,15 @@
 """Where work runs: the devices, and the threads that keep them busy."""
 
+import math
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import jax
@@ -63,13 +66,38 @@ def platform_of(kind: str) -> str:
 
 
 def cores() -> int:
-    """The cores that this process may use: JAXPOP_THREADS, or else what the scheduler allows."""
+    """The cores that this process may use: JAXPOP_THREADS, or else the fewest that any scheduler allows."""
     wanted = os.environ.get("JAXPOP_THREADS", "")
     if not wanted:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        of_task = os.environ.get("SLURM_CPUS_PER_TASK", "")
+        return max(min(allowed, int(of_task) if of_task.isdecimal() else allowed, cpu_quota() or allowed), 1)
     if not wanted.isdecimal() or int(wanted) < 1:
         raise InputError(f"JAXPOP_THREADS is '{wanted}'; set it to a whole number, 1 or more")
     return int(wanted)
+
+
+@cache
+def cpu_quota(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> int | None:
+    """The cores' worth of time that Linux control groups grant, as in a container, rounded up."""
+    try:
+        groups = [line.split(":", 2) for line in membership.read_text().splitlines()]
+    except OSError:
+        return None
+    quotas = []
+    for _, controllers, path in groups:
+        if not controllers or "cpu" in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            quotas += [_quota_in(root / controllers / each) for each in (own, *own.parents)]
+    return min(filter(None, quotas), default=None)
+
+
+def _quota_in(folder: Path) -> int | None:
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+            return math.ceil(quota / period) if quota > 0 else None
+    return None
 
 
 def current_device() -> Any:

@@ -6,6 +6,7 @@ import xarray as xr
 from jax import Array
 
 from jaxpop.engine.compiling import kernel
+from jaxpop.engine.peaks import cut_short
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import Outcome, metric_units, run_member, series_names
 from jaxpop.engine.streams import root_key
@@ -38,11 +39,12 @@ def simulate(scenario: Scenario, metrics: tuple[str, ...], seed: int, timeline: 
     medians = [
         f"The distribution of {name} is replaced by its median, {scenario.fixed[name]:.4g}." for name in uncertain
     ]
+    peaks = cut_short(model, metrics, {name: path[None] for name, path in outcome.series.items()})
     return record(
         "simulate",
         f"In a run of {scenario.steps:,} {model.time_unit}s, {', '.join(found)}.",
         {"metrics": tabular({"metric": metrics, "value": values}, "metric"), "trajectory": series},
-        notices("model", problems, "warning") + notices("parameters", medians),
+        [*notices("model", problems, "warning"), *peaks, *notices("parameters", medians)],
         failed=not outcome.finite,
         units=units,
         unit=model.unit,

@@ -1,7 +1,7 @@
 """One member's run: the only loop over time outside the fits."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -127,6 +127,11 @@ def conditions_vary(model: Model, varying: Iterable[str]) -> bool:
 
 @cache
 def _used_by_conditions(model: Model) -> frozenset[str]:
+    return parameters_read(lambda values: conditions_of(model, values, dict.fromkeys(model.weather, np.ones(2))))
+
+
+def parameters_read(function: Callable[[Mapping[str, Any]], Any]) -> frozenset[str]:
+    """The full names of the parameters that a function of their values looks at. It is traced, and not run."""
     used = set()
 
     class Watched(dict[str, Any]):
@@ -134,7 +139,7 @@ def _used_by_conditions(model: Model) -> frozenset[str]:
             used.add(name)
             return default
 
-    jax.eval_shape(lambda: conditions_of(model, Watched(), dict.fromkeys(model.weather, np.ones(2))))
+    jax.eval_shape(lambda: function(Watched()))
     return frozenset(used)
 
 

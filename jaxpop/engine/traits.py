@@ -1,5 +1,6 @@
 """What can be learnt about a model by tracing it, so that its author need not declare it."""
 
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.engine.compiling import operations
-from jaxpop.engine.stepping import as_arrays, conditions_of
+from jaxpop.engine.stepping import as_arrays, conditions_of, parameters_read
 from jaxpop.engine.streams import root_key
 from jaxpop.models import Model, Now, Parameters
 
@@ -21,21 +22,54 @@ def randomness(model: Model, p: Parameters) -> str:
     return "the draws in the model's step" if _draws(model) else ""
 
 
-def _first_step(model: Model, key: Array | None, state: Any) -> Any:
-    conditions = conditions_of(model, {}, dict.fromkeys(model.weather, np.ones(1)))
+def _first_step(model: Model, key: Array | None, state: Any, values: Mapping[str, Any] | None = None) -> Any:
+    conditions = conditions_of(model, {} if values is None else values, dict.fromkeys(model.weather, np.ones(1)))
     today = jax.tree.map(lambda by_step: by_step[0], conditions)
-    return model.step(model.bind(), state, Now(jnp.zeros(()), key, today))
+    return model.step(model.bind(values), state, Now(jnp.zeros(()), key, today))
 
 
-def _start(model: Model, key: Array | None) -> Any:
-    return as_arrays(model.start(model.bind(), key, 1))
+def _start(model: Model, key: Array | None, values: Mapping[str, Any] | None = None) -> Any:
+    return as_arrays(model.start(model.bind(values), key, 1))
+
+
+def _is_random(function: Callable[[], Any]) -> bool:
+    names = {operation.primitive.name for operation in operations(jax.make_jaxpr(function)().jaxpr)}
+    return not names.isdisjoint({"random_bits", "random_gamma"})
 
 
 @cache
 def _draws(model: Model) -> bool:
-    traced = jax.make_jaxpr(lambda: _first_step(model, root_key(0), _start(model, root_key(0))))()
-    names = {operation.primitive.name for operation in operations(traced.jaxpr)}
-    return not names.isdisjoint({"random_bits", "random_gamma"})
+    return _is_random(lambda: _first_step(model, root_key(0), _start(model, root_key(0))))
+
+
+@cache
+def draws_in_numbers(model: Model) -> bool:
+    """Whether abundances come from draws, in the step or at the start. A calendar of events is no such draw."""
+    at_start = type(model).randomness is Model.randomness and _draws(model)
+    return at_start or _is_random(lambda: _first_step(model, root_key(0), _start(model, None)))
+
+
+@cache
+def read_by_step(model: Model) -> frozenset[str]:
+    """The full names of the parameters that a run depends on, its metrics aside."""
+
+    def run(values: Mapping[str, Any]) -> Any:
+        return model.observe(model.bind(values), _first_step(model, None, _start(model, None, values), values))
+
+    return parameters_read(run)
+
+
+@cache
+def read_by_response(model: Model, name: str) -> frozenset[str]:
+    """The same for one of the model's responses."""
+    return parameters_read(lambda values: one_response(model, name, values))
+
+
+def one_response(model: Model, name: str, values: Mapping[str, Any]) -> Any:
+    """What a response expects of a made-up row."""
+    response = model.responses()[name]
+    inputs = (jnp.zeros((), int) if each == model.dim else jnp.ones(()) for each in response.inputs)
+    return response.expected(model.bind(values), *inputs)
 
 
 @cache

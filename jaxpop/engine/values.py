@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.engine.spreads import Spread, as_value
+from jaxpop.engine.spreads import OtherSpread, Spread, as_value
 from jaxpop.errors import InputError, listed, unknown
 from jaxpop.models.parameters import SUPPORTS, Parameter, elements, indexed
 
@@ -45,19 +45,30 @@ def _by_element(declared: Mapping[str, Parameter], name: str, value: Any) -> dic
 
 
 def _within_support(parameter: Parameter, value: Value) -> Value:
-    """A normal law that only grazes the edge of the support is cut off there."""
+    """A normal law that only grazes the edge of the support is cut off there, as is a truncated one's open side."""
     low, high, words = SUPPORTS[parameter.support]
     if isinstance(value, float):
         if not parameter.allows(value):
             raise InputError(f"it must be {words}")
         return value
     high = math.inf if parameter.support == "count" else high
+    if value.name == "TruncatedNormal" and not isinstance(value, OtherSpread):
+        value = _cut_off(value, low, high)
     if low <= value.bounds[0] and value.bounds[1] <= high:
         return value
     bulk = value.quantile(np.array([0.05, 0.95]))
     if value.name == "Normal" and low < bulk[0] and bulk[1] < high:
         return Spread.of("TruncatedNormal", *value.arguments, low, high)
     raise InputError(f"it must be {words}, and this distribution reaches outside; choose one that does not")
+
+
+def _cut_off(law: Spread, low: float, high: float) -> Spread:
+    loc, scale, own_low, own_high = law.arguments
+    low, high = own_low if own_low > -math.inf else low, own_high if own_high < math.inf else high
+    if low >= high:
+        raise InputError("nothing is left between its bounds and those of the parameter; move them")
+    is_whole = math.isinf(low) and math.isinf(high)
+    return Spread.of("Normal", loc, scale) if is_whole else Spread.of("TruncatedNormal", loc, scale, low, high)
 
 
 def central(values: Mapping[str, Value]) -> dict[str, float]:

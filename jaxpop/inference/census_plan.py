@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxpop.errors import InputError
-from jaxpop.inference.designs.schedule import DAY, split_ticks
+from jaxpop.inference.designs.schedule import DAY, split_ticks, whole_ticks
 from jaxpop.inference.designs.series import counted_series
 from jaxpop.inference.labelling import panel_name
 from jaxpop.inference.observations import FAMILIES
@@ -36,7 +35,7 @@ class CensusPlan:
 
     @classmethod
     def of(cls, fit: xr.DataTree, model: Model, unit: int, gap: float | None) -> "CensusPlan":
-        """Repeat the latest rows of each series in a unit: every `gap` time units, or else at its median gap."""
+        """Repeat the latest rows of each series in a unit: every `gap` time units, or else as the fit had its noise."""
         facts = facts_of(fit)
         table = Table(fit["fitted"].to_dataset().to_dataframe(), "the fit")
         counted, label = counted_series(model, table)
@@ -53,16 +52,11 @@ class CensusPlan:
         rows = Rows.of(table, facts["column"], np.zeros(len(table), int), label[latest])
         rows = family.checked(rows, table, facts["column"]).knowing(np.zeros(len(table), bool))
         gaps = np.diff(np.union1d([0], tick[own]))
-        ticks = _ticks(gap, model) if gap else int(np.quantile(gaps, 0.5, method="lower")) if len(gaps) else 1
+        gap = gap or facts.get("noise_gap")
+        usual = int(np.quantile(gaps, 0.5, method="lower")) if len(gaps) else 1
+        ticks = whole_ticks("census_gap", gap, model) if gap else usual
         return cls(ticks, family, counted, tuple(tuple(column.tolist()) for column in rows))
 
     @property
     def rows(self) -> Rows:
         return Rows(*map(np.array, self.columns))
-
-
-def _ticks(gap: float, model: Model) -> int:
-    tick, fraction = split_ticks(np.array(gap * model.steps_per_unit))
-    if fraction or not tick:
-        raise InputError(f"census_gap = {gap:g} must be a multiple of the model's step, {1 / model.steps_per_unit:g}")
-    return int(tick)

@@ -10,11 +10,14 @@ from jaxpop.engine.jobs import Job, Partial
 from jaxpop.errors import InputError, within_limit
 from jaxpop.inference import labelling, states
 from jaxpop.inference.checks import collapse, convergence
+from jaxpop.inference.checks.bounds import bound_notes, piles
 from jaxpop.inference.checks.information import information_notes
-from jaxpop.inference.checks.model import model_notes
+from jaxpop.inference.checks.model import decline_notes, model_notes
 from jaxpop.inference.checks.predictive import predictive_checks
+from jaxpop.inference.checks.unused import unused_column_notes
+from jaxpop.inference.fixed_values import fit_notes
 from jaxpop.inference.methods import importance
-from jaxpop.inference.methods.choosing import NO_START, in_coordinates_of, posteriors, predictions
+from jaxpop.inference.methods.choosing import NO_START, can_start, in_coordinates_of, posteriors, predictions
 from jaxpop.inference.methods.evaluating import from_prior
 from jaxpop.inference.methods.posterior import DRAWS, Draws, Posterior
 from jaxpop.inference.problem import Problem
@@ -61,6 +64,13 @@ class FilterFit(Job):
         return _result(self.problem, posterior, self.seed, self.platform)
 
 
+def refuse_hopeless(problem: Problem, seed: int, platform: str) -> None:
+    """Raise what a fit would before it samples: that it is too large, or has nowhere to start."""
+    _check_size(problem)
+    if not can_start(problem.target.condensed(), problem.settings, seed, platform):
+        raise _hopeless(problem)
+
+
 def _check_size(problem: Problem) -> None:
     pointwise = len(problem.layout.table) * problem.settings.chains * (problem.settings.draws or DRAWS)
     within_limit("rows × draws", pointwise, _MOST_POINTWISE, "lower draws, combine rows, or fit sites apart with `by`")
@@ -78,10 +88,10 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
     prior = from_prior(in_coordinates_of(posterior, target), _PRIOR_DRAWS, seed, 0, platform)
     posterior, unreached = _unreached(problem, posterior, fitted, effective_particles)
 
-    scored, shape = target.design.rows.scored, posterior.draws.reported.shape[:2]
+    scored, shape = labelling.scored_rows(problem), posterior.draws.reported.shape[:2]
     data = labelling.data_columns(problem)
     panels, data = labelling.panel_order(problem, data, scored), data.isel(observation=scored)
-    checks, misfits = predictive_checks(
+    checks = predictive_checks(
         observed=target.design.rows.value[scored],
         replicated=fitted.replicated[:, scored],
         from_prior=prior.replicated[:, scored],
@@ -92,16 +102,23 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
     table = pd.DataFrame({"parameter": problem.names} | summary.statistics)
     table = table.assign(unit=[slot.unit for slot in problem.slots], prior=[slot.prior for slot in problem.slots])
     groups = labelling.arviz_groups(problem, posterior, fitted, prior, data)
-    groups |= {"parameters": tabular(table, "parameter"), "fitted": labelling.fitted_table(problem, fitted, data)}
+    groups["parameters"] = tabular(table, "parameter")
+    groups["fitted"] = labelling.fitted_table(problem, fitted, data).assign(outlier=("observation", checks.outliers))
     groups |= states.state_groups(problem, fitted.states, shape)
 
     upper_ends = {name: float(summary.statistics["high"][slots].max()) for name, slots in problem.sources.items()}
+    causes, positions = unreached + decline_notes(problem), np.arange(len(layout.table))[scored]
+    of_method = convergence.method_notes(problem.names, posterior, problem.settings)
     notes = [
-        *unreached,
-        *convergence.method_notes(problem.names, posterior, problem.settings),
-        *misfits,
+        *causes,
+        *(note for note in of_method if not causes or note.level != "warning"),  # more effort would not help
+        *bound_notes(piles(problem, posterior.draws.reported)),
+        *checks.notes,
+        *collapse.outlying_rows(layout, positions[checks.outliers]),
+        *unused_column_notes(layout.table.select(positions), checks.residuals),
         *model_notes(problem, upper_ends),
         *information_notes(problem.names, posterior.draws.reported, prior.reported, fitted.log_prior),
+        *fit_notes(problem),
         *notices("data", layout.table.notes),
     ]
     return record(
@@ -117,8 +134,8 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
         draws=shape[1],
         target_accept=posterior.effort.target_accept,
         **convergence.method_facts(posterior, problem.settings),
-        observations=int(scored.sum()),
-        checks=checks,
+        observations=len(positions),
+        checks=checks.figures,
         panels=panels,
         **labelling.problem_facts(problem),
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pydantic import Field
 
@@ -17,19 +18,21 @@ from jaxpop.engine.values import checked_values
 from jaxpop.errors import InputError, listed, unknown
 from jaxpop.inference.census_plan import CensusPlan
 from jaxpop.inference.continuation import Continuation
+from jaxpop.inference.fixed_values import fixed_notes
 from jaxpop.inference.labelling import flat_draws
 from jaxpop.inference.lanes import take
 from jaxpop.inference.processes import PROCESSES
 from jaxpop.inference.resuming import last_states
 from jaxpop.inference.states import abundances
 from jaxpop.io.storage import settings_of
+from jaxpop.io.weather import Season
 from jaxpop.models import Model
 from jaxpop.models.parameters import elements, indexed
 from jaxpop.record import Note, facts_of, notices
 
 Days = dict[str, np.ndarray] | None
-WeatherFrom = Callable[[str | None], tuple[Days, str | None, list[Note]]]
-"""From the fit's first date: the daily weather, its own first date, and notes on it."""
+WeatherFrom = Callable[[Season | None], tuple[Days, str | None, list[Note]]]
+"""From the fit's dates: the daily weather, its own first date, and notes on it."""
 
 _NO_SERIES = "The fit had no time series, so the first state and all that it did not estimate are defaults: set them."
 _NO_NOISE = (
@@ -83,14 +86,28 @@ class Forecast:
         if facts["design"] != "series":
             weather, first_date, remarks = weather_from(None)
             scenario = self._scenario(self.model, self.draws, self.changes, self.steps, weather)
-            return Outlook(scenario, Timeline(first_date=first_date), notes + remarks)
+            return Outlook(scenario, Timeline(first_date=first_date), notes + self._fixed_notes(scenario) + remarks)
         origin, dated = facts["origins"][self.unit], facts["along"] == "date"
-        weather, first_date, remarks = weather_from(origin if dated else None)
+        weather, first_date, remarks = weather_from(self._season() if dated else None)
         timeline = Timeline(
             0.0 if dated else float(origin), facts["time_step"], first_date or (origin if dated else None)
         )
         scenario, law = self._continued(weather)
-        return Outlook(scenario, timeline, [*notes, *law, *self._series_notes(timeline), *remarks])
+        return Outlook(
+            scenario, timeline, [*notes, *law, *self._series_notes(timeline), *self._fixed_notes(scenario), *remarks]
+        )
+
+    def _season(self) -> Season:
+        first = pd.Timestamp(self.facts["origins"][self.unit])
+        return Season(first, first + pd.Timedelta(days=self.facts["last_ticks"][self.unit] / self.model.steps_per_unit))
+
+    def _fixed_notes(self, scenario: Scenario) -> list[Note]:
+        """A series goes on from its fitted state, and so not from the first state's parameters."""
+        own, changed = elements(self.model.parameters()), checked_values(scenario.model.parameters(), self.changes)
+        stateless = {name for name in own if own[name].declared.role != "initial" or self.facts["design"] != "series"}
+        values = {name: value for name, value in scenario.fixed.items() if name in stateless or name in changed}
+        borrowed = set(self.facts.get("borrowed", ())) - changed.keys()
+        return fixed_notes(self.model, values, borrowed, self.facts.get("preset", False), "forecast")
 
     @property
     def from_end(self) -> bool:
@@ -130,7 +147,8 @@ class Forecast:
             float64 = self.settings.precision == "float64"
             states = last_states(self.fit, self.fitted_model, self.unit, past, float64)
             scenario = replace(scenario, states=states)
-        return scenario, notes + _process_notes(continuation)
+        as_fitted = CensusPlan.of(self.fit, self.model, self.unit, None) if self.settings.census_gap else fitted.plan
+        return scenario, notes + _process_notes(continuation, as_fitted.ticks)
 
     def _with_abundances(self, name: str, which: str) -> dict[str, np.ndarray]:
         by_label = zip(self.model.labels, abundances(self.fit, which, self.unit).T, strict=True)
@@ -217,13 +235,20 @@ def _for_every_label(model: Continuation, values: Mapping[str, Any]) -> dict[str
     return filled
 
 
-def _process_notes(model: Continuation) -> list[Note]:
+def _process_notes(model: Continuation, fitted_ticks: int) -> list[Note]:
+    """`fitted_ticks` is the usual number of steps between the censuses at which the fit had its noise."""
     if not model.process.is_random:
         return [Note("note", "model", _NO_NOISE)]
-    if not model.process.acts_at_censuses or model.plan.ticks == model.steps_per_unit:
+    if not model.process.acts_at_censuses:
         return []
+    name, ticks = model.process.name, model.plan.ticks
+    gap = f"{fitted_ticks / model.steps_per_unit:g} {model.time_unit}s"
+    cure = 'For noise in every time unit, fit with process = "state-space" and noise_gap = 1.'
+    if ticks != fitted_ticks:
+        text = f"The {name} noise was measured over gaps of {gap}, and may be far off for another census_gap. {cure}"
+        return [Note("warning", "time", text)]
     text = (
-        f"A {model.process.name} fit has its noise at censuses, and none between. Here they go on every "
-        f"{model.plan.ticks / model.steps_per_unit:g} {model.time_unit}s; set census_gap for another gap."
+        f"This {name} fit has its noise every {gap}, and none between. The forecast is too narrow between those "
+        f"times, and understates the risk of a low point. {cure}"
     )
-    return [Note("note", "time", text)]
+    return [Note("note", "time", text)] * (ticks > model.steps_per_unit)

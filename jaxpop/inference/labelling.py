@@ -11,6 +11,8 @@ from jaxpop.inference.problem import Problem, Slot
 from jaxpop.inference.target import Evaluation
 from jaxpop.record import INTERVAL, facts_of, tabular
 
+_ROWS_AT_ONCE = 500
+
 
 def _dim(column: str, taken: Sequence[str]) -> str:
     """A user's column as a dimension's name, which netCDF and the variables beside it must allow."""
@@ -79,11 +81,17 @@ def panel_order(problem: Problem, data: xr.Dataset, shown: Any = slice(None)) ->
     return list(dict.fromkeys(data["panel"].to_numpy()[shown][np.lexsort((rows.label[shown], rows.unit[shown]))]))
 
 
+def scored_rows(problem: Problem) -> Any:
+    """An index of the rows that count in the likelihood, which copies nothing if all do."""
+    scored = problem.target.design.rows.scored
+    return slice(None) if scored.all() else scored
+
+
 def arviz_groups(
     problem: Problem, posterior: Posterior, fitted: Evaluation, prior: Evaluation, data: xr.Dataset
 ) -> dict[str, xr.Dataset]:
     """The groups that ArviZ knows. `data` has the scored rows."""
-    column, scored = problem.layout.column, problem.target.design.rows.scored
+    column, scored = problem.layout.column, scored_rows(problem)
     shape = posterior.draws.reported.shape[:2]
     return {
         "posterior": posterior_dataset(problem.slots, posterior.draws.reported),
@@ -100,12 +108,15 @@ def arviz_groups(
 
 def fitted_table(problem: Problem, fitted: Evaluation, data: xr.Dataset) -> xr.Dataset:
     """Each scored row beside the model's value and the range of new measurements."""
-    scored = problem.target.design.rows.scored
-    with np.errstate(all="ignore"):
-        expected = np.quantile(problem.target.family.centre(fitted.mean).T[scored], [0.5, *INTERVAL], axis=1)
-        predicted = np.quantile(fitted.replicated.T[scored], INTERVAL, axis=1)
+    expected, predicted = [], []
+    scored = np.flatnonzero(problem.target.design.rows.scored)
+    for rows in np.array_split(scored, len(scored) // _ROWS_AT_ONCE + 1):
+        with np.errstate(all="ignore"):
+            expected.append(np.quantile(problem.target.family.centre(fitted.mean[:, rows]), [0.5, *INTERVAL], axis=0))
+            predicted.append(np.quantile(fitted.replicated[:, rows], INTERVAL, axis=0))
+    quantiles = [*np.hstack(expected), *np.hstack(predicted)]
     names = "expected", "expected_low", "expected_high", "predicted_low", "predicted_high"
-    columns = {name: ("observation", values) for name, values in zip(names, [*expected, *predicted], strict=True)}
+    columns = {name: ("observation", values) for name, values in zip(names, quantiles, strict=True)}
     return data.assign(columns).assign_attrs(table=1)
 
 
@@ -122,6 +133,8 @@ def problem_facts(problem: Problem) -> dict[str, Any]:
         "unit": target.design.model.unit,
         "time_unit": target.design.model.time_unit,
         "values": target.fixed,
+        "preset": problem.settings.preset,
+        "borrowed": problem.borrowed,
         "unit_names": layout.unit_names,
         "slots": [[slot.variable, slot.place] for slot in problem.slots],
         "sources": problem.sources,

@@ -10,6 +10,7 @@ from jaxpop.errors import InputError, listed
 from jaxpop.inference.checks.collapse import collapsed_rows, died_out, impossible_rows, noisy_filters
 from jaxpop.inference.checks.model import model_notes
 from jaxpop.inference.designs.dynamics import Dynamics
+from jaxpop.inference.fixed_values import fit_notes
 from jaxpop.inference.methods.evaluating import evaluate_all, numbered_streams
 from jaxpop.inference.methods.filtering import Trace, run_filters, trace_filters
 from jaxpop.inference.methods.weights import log_mean_exp, normalised
@@ -68,7 +69,7 @@ class Likelihood:
             "likelihood",
             _answer(estimate),
             {"likelihood": tabular({name: [np.nan if x is None else x] for name, x in estimate._asdict().items()})},
-            [*doubts, *model_notes(self.problem, {}), *notices("data", layout.table.notes)],
+            [*doubts, *model_notes(self.problem, {}), *fit_notes(self.problem), *notices("data", layout.table.notes)],
             **estimate._asdict(),
             verdict="Do not report this value; see why below." if doubts else None,
             converged=not doubts,

@@ -53,6 +53,10 @@ class Problem:
     """For each estimated parameter, the slot that it takes its value from in each unit."""
     given: Mapping[str, Any]
     settings: FitSettings
+    neutral: tuple[str, ...] = ()
+    """The parameters whose value from a paper is switched off."""
+    borrowed: tuple[str, ...] = ()
+    """Those that keep it."""
 
     @classmethod
     def of(
@@ -78,6 +82,9 @@ class Problem:
         detection = central({name: stated[name] for name in by_label.get("detection", ())})
         exposure = rows.effort * np.array(list(detection.values()))[rows.label] if detection else rows.effort
         values = _suggested(layout, layout.suggest(rows._replace(effort=exposure)), declared) | stated
+        defaults = [name for name, value in values.items() if name not in stated and not isinstance(value, Spread)]
+        neutral, borrowed = _of_the_paper(model, defaults, settings.preset)
+        values |= neutral
 
         pooling = {name: Pooling("shared", model.dim) for name in added} | _poolings(settings.groups, declared, values)
         unknowns, slots, sources = _unknowns(layout, declared, values, pooling)
@@ -88,7 +95,7 @@ class Problem:
             unknowns=unknowns,
             fixed={name: value for name, value in values.items() if not isinstance(value, Spread)},
         )
-        return cls(layout, target, slots, sources, given, settings)
+        return cls(layout, target, slots, sources, given, settings, tuple(neutral), borrowed)
 
     def knowing(self, known: np.ndarray) -> "Problem":
         """The fit of these rows alone, under priors that have not seen the others, which it forecasts."""
@@ -133,6 +140,16 @@ def _suggested(layout: Layout, priors: Suggestions, declared: Mapping[str, Param
         prior = priors.get((role, element.label)) or priors.get((role, ""))
         values[name] = element.default if prior is None or absent else prior
     return values
+
+
+def _of_the_paper(model: Model, defaults: Sequence[str], asked: bool) -> tuple[dict[str, float], tuple[str, ...]]:
+    """Among the parameters that nobody set: a neutral value for each that has one, and those left as in the paper."""
+    if not (paper := model.paper_values()):
+        return {}, ()
+    parameter_of = {name: name.split("[")[0] for name in defaults}
+    off = {} if asked else paper.neutral
+    neutral = {name: off[parameter] for name, parameter in parameter_of.items() if parameter in off}
+    return neutral, tuple(name for name in defaults if parameter_of[name] in paper.parameters and name not in neutral)
 
 
 def _poolings(

@@ -17,6 +17,8 @@ class FitSettings(Settings):
     alone: Several[str] = ()
     start: float | datetime.date | None = None
     time_step: float = Field(default=1.0, gt=0)
+    noise_gap: float | None = Field(default=None, gt=0)
+    preset: bool = False
     groups: dict[str, str] = Field(default_factory=dict)
     by: str | None = None
     method: Literal["nuts", "laplace", "particle-filter"] = "nuts"

@@ -1,145 +1,132 @@
 """Any supported file as cells under a header, still untyped and indexed by their row in the file."""
 
-import re
-import unicodedata
-import warnings
-import zipfile
+import io
 from collections.abc import Collection, Mapping
-from pathlib import Path
-from typing import Any, NamedTuple
+from pathlib import PurePosixPath
 
 import numpy as np
 import pandas as pd
 
 from jaxpop.errors import InputError, listed, unknown, within_limit
-from jaxpop.io.public import MOST_BYTES, locate
+from jaxpop.io import ghcn, r_data, workbooks
+from jaxpop.io.archives import unpacked
+from jaxpop.io.grids import Cells, find_header, under_header
+from jaxpop.io.headers import names_in, plain_name
+from jaxpop.io.public import locate
 from jaxpop.io.source import Source
-from jaxpop.io.text import Grid, decode, split
-from jaxpop.table import as_text
+from jaxpop.io.text import decode, split
 
 MOST_ROWS = 2_000_000
 _FEWER_ROWS = "save only the rows that are needed, or sum them first"
-
-
-class Cells(NamedTuple):
-    """`delimiter` is empty where the file has typed cells."""
-
-    frame: pd.DataFrame
-    name: str
-    delimiter: str = ""
-    notes: tuple[str, ...] = ()
-
-
-def plain_name(header: object) -> str:
-    """A header without its letter case, spacing and punctuation between words."""
-    return re.sub(r"[\s_.\-\u200b]+", "_", unicodedata.normalize("NFKC", as_text(header)).casefold()).strip("_'")
-
-
-def without_unit(header: object) -> str:
-    """`Temperature (°C)` as `temperature`."""
-    return plain_name(re.sub(r"(\(.*\)|\[.*\]|[°º]\s*[CF]|[℃℉])\s*$", "", as_text(header)))
+_R_SUFFIXES = (".rds", ".rda", ".rdata")
 
 
 def read_cells(source: Source, expected: Collection[str]) -> Cells:
-    """Read a source. The header is the row that has most of the `expected` names."""
+    """Read a source. Of several tables, and of a table's rows, the one with most of the `expected` names is meant."""
     if source.frame is not None:
         return _from_frame(source.frame, "the data frame")
     path = locate(source)
-    if path.suffix.lower() in (".rds", ".rda", ".rdata"):
-        return _from_frame(_read_r(path, source.sheet), path.name)
-    raw, wanted = path.read_bytes(), {plain_name(name) for name in expected}
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        sheets = {name: grid for name, grid in _read_workbook(path).items() if grid}
-        best = max((_header(grid, wanted)[1] for grid in sheets.values()), default=0)
-        fitting = {name: grid for name, grid in sheets.items() if source.sheet or _header(grid, wanted)[1] == best}
-        return Cells(_under_header(_chosen(fitting, source.sheet, path), wanted, path.name), path.name)
-    text, guess = decode(raw, path.name, source.encoding, expected)
-    within_limit(f"rows in {path.name}", max(text.count("\n"), text.count("\r")), MOST_ROWS, _FEWER_ROWS)
-    grid, delimiter = split(text, path.name, lambda head: _header(head, wanted)[1])
-    notes = (f"{path.name} is read as {guess}; set encoding if its labels look wrong.",) if guess else ()
-    return Cells(_under_header(grid, wanted, path.name), path.name, delimiter, notes)
+    raw, name = path.read_bytes(), path.name
+    members = unpacked(raw, name)
+    if members is None:
+        return _from_bytes(raw, name, name, source, expected)
+    if len(members) == 1 and source.sheet not in members:
+        [(inner, raw)] = members.items()
+        return _from_bytes(raw, name, inner, source, expected)
+
+    tables, errors = {}, []
+    for inner in [source.sheet] if source.sheet in members else members:
+        try:
+            tables[inner] = _from_bytes(
+                members[inner], name, inner, source.model_copy(update={"sheet": None}), expected
+            )
+        except InputError as error:
+            errors.append(error)
+    if errors and not tables:
+        raise errors[0]
+    return _chosen(tables, _matches(tables, expected), source.sheet, name, others=members)
+
+
+def _from_bytes(raw: bytes, name: str, inner: str, source: Source, expected: Collection[str]) -> Cells:
+    """`inner` is the name of the file itself, where `name` is that of an archive."""
+    wanted, path = {plain_name(each) for each in expected}, PurePosixPath(inner)
+    if raw.startswith(r_data.MARKS) or path.suffix.lower() in _R_SUFFIXES:
+        return _from_r(r_data.read_r(raw, name, path.stem), name, source.sheet, expected)
+    if raw.startswith(b"PAR1"):
+        return _from_frame(_read_parquet(raw, name), name)
+    if raw.startswith(workbooks.MARKS):
+        grids = workbooks.read_workbook(raw, name)
+        matches = {title: find_header(grid, wanted)[1] for title, grid in grids.items()}
+        title = _choice(matches, source.sheet, name)
+        cells = under_header(grids[title], wanted, name)
+        return cells._replace(notes=(*cells.notes, *_not_read(name, title, grids)))
+
+    text, guess = decode(raw, name, source.encoding, expected)
+    within_limit(f"rows in {name}", max(text.count("\n"), text.count("\r")), MOST_ROWS, _FEWER_ROWS)
+    if (frame := ghcn.without_header(text)) is not None:
+        return Cells(frame, name)
+    grid, delimiter = split(text, name, lambda head: find_header(head, wanted)[1])
+    cells = under_header(grid, wanted, name, delimiter)
+    guessed = (f"{name} is read as {guess}; set encoding if its labels look wrong.",) if guess else ()
+    return cells._replace(notes=(*guessed, *cells.notes))
+
+
+def _from_r(frames: Mapping[str, pd.DataFrame], name: str, sheet: str | None, expected: Collection[str]) -> Cells:
+    """A table in a list answers to its last name too, and a lone column only if it is asked for."""
+    ending = [path for path in frames if path.endswith(f"${sheet}")]
+    sheet = ending[0] if sheet not in frames and len(ending) == 1 else sheet
+    tables = {path: _from_frame(frame, name) for path, frame in frames.items()}
+    wide = {path: cells for path, cells in tables.items() if sheet or cells.frame.shape[1] > 1}
+    return _chosen(tables, _matches(wide or tables, expected), sheet, name, others=tables)
 
 
 def _from_frame(frame: pd.DataFrame, name: str) -> Cells:
+    """An index that holds dates or names becomes the first column."""
     within_limit(f"rows in {name}", len(frame), MOST_ROWS, _FEWER_ROWS)
     if isinstance(frame.index, pd.DatetimeIndex) and not frame.index.name:
         frame = frame.rename_axis("date")
+    elif frame.index.names == [None] and not all(str(label).isdigit() for label in frame.index[:100]):
+        frame = frame.rename_axis("row names")
     frame = frame.reset_index(drop=not all(level and level not in frame for level in frame.index.names))
     return Cells(frame.set_axis(map(str, frame.columns), axis=1).set_axis(np.arange(1, len(frame) + 1)), name)
 
 
-def _chosen(tables: Mapping[str, Any], sheet: str | None, path: Path) -> Any:
-    if sheet is not None and sheet not in tables:
-        raise unknown(f"sheet of {path.name}", sheet, tables)
-    if sheet is None and len(tables) != 1:
-        raise InputError(f"{path.name} has {len(tables)} tables that could be meant ({listed(tables)}); set sheet")
-    return tables[sheet or next(iter(tables))]
-
-
-def _read_workbook(path: Path) -> dict[str, Grid]:
-    from python_calamine import CalamineError, CalamineWorkbook
+def _read_parquet(raw: bytes, name: str) -> pd.DataFrame:
+    from fastparquet import ParquetFile
 
     try:
-        if zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                unpacked = sum(member.file_size for member in archive.infolist())
-            within_limit(f"unpacked bytes in {path.name}", unpacked, 5 * MOST_BYTES, "save the sheet as CSV")
-        with path.open("rb") as file:
-            book = CalamineWorkbook.from_filelike(file)
-        return {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
-    except (CalamineError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path.name} cannot be opened as a workbook ({error}); save it again, or as CSV") from None
+        file = ParquetFile(io.BytesIO(raw))
+        rows = file.count()
+        frame = file.to_pandas() if rows <= MOST_ROWS else None
+    except Exception as error:  # the reader has no error of its own
+        raise InputError(f"{name} cannot be read as Parquet ({error}); save it again, or as CSV") from None
+    within_limit(f"rows in {name}", rows, MOST_ROWS, _FEWER_ROWS)
+    return frame
 
 
-def _read_r(path: Path, sheet: str | None) -> pd.DataFrame:
-    import rdata
-
-    def times(values: Any, attributes: Mapping[str, Any]) -> Any:
-        zone = str(np.ravel(attributes.get("tzone", "UTC"))[0]) or "UTC"
-        return pd.to_datetime(values, unit="s", utc=True).tz_convert(zone).tz_localize(None).to_numpy()
-
-    classes: dict[Any, Any] = {"Date": lambda days, _: pd.to_datetime(days, unit="D").to_numpy(), "POSIXct": times}
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            read = rdata.read_rds if path.suffix.lower() == ".rds" else rdata.read_rda
-            found = read(path, constructor_dict={**rdata.conversion.DEFAULT_CLASS_MAP, **classes})
-    except Exception as error:  # the parser has no error of its own, and fails in many ways
-        raise InputError(f"{path.name} cannot be read as R data ({error}); save it with write.csv") from None
-    objects = found if isinstance(found, dict) else {path.stem: found}
-    table = _chosen({str(name): each for name, each in objects.items() if getattr(each, "ndim", 0) == 2}, sheet, path)
-    return table.to_pandas().rename_axis(index=None) if hasattr(table, "to_pandas") else pd.DataFrame(table)
+def _matches(tables: Mapping[str, Cells], expected: Collection[str]) -> dict[str, int]:
+    wanted = {plain_name(each) for each in expected}
+    return {title: len(wanted & names_in(cells.frame.columns)) for title, cells in tables.items()}
 
 
-def _filled(row: list[object]) -> list[object]:
-    return [cell for cell in row if not isinstance(cell, str) or cell.strip()]
+def _chosen(
+    tables: Mapping[str, Cells], matches: Mapping[str, int], sheet: str | None, name: str, others: Collection[str]
+) -> Cells:
+    title = _choice(matches, sheet, name)
+    return tables[title]._replace(notes=(*tables[title].notes, *_not_read(name, title, others)))
 
 
-def _header(grid: Grid, wanted: Collection[str]) -> tuple[int, int]:
-    """Which row is the header, and how many wanted names it has. Failing that, the first full row is."""
-    head = [_filled(row) for row in grid[:100]]
-    matches = [
-        len({name for cell in row for name in (plain_name(cell), without_unit(cell)) if name in wanted}) for row in head
-    ]
-    widest = max(map(len, head), default=0)
-    merit = [(count, len(row) >= max(widest - 1, min(widest, 2))) for count, row in zip(matches, head, strict=True)]
-    return (merit.index(max(merit)), max(matches)) if head else (0, 0)
+def _choice(matches: Mapping[str, int], sheet: str | None, name: str) -> str:
+    if not matches:
+        raise InputError(f"{name} holds no table; save one in it, or give another file")
+    if sheet is not None and sheet not in matches:
+        raise unknown(f"sheet of {name}", sheet, matches)
+    best = [title for title, count in matches.items() if count == max(matches.values())]
+    if sheet is None and len(best) > 1:
+        raise InputError(f"{name} has {len(best)} tables that could be meant ({listed(best)}); set sheet")
+    return sheet or best[0]
 
 
-def _under_header(grid: Grid, wanted: Collection[str], name: str) -> pd.DataFrame:
-    top, _ = _header(grid, wanted)
-    rows = {
-        number: row for number, row in enumerate(grid[top + 1 :], start=top + 2) if _filled(row) and row != grid[top]
-    }
-    if not rows:
-        raise InputError(f"{name} has no rows under a header; add the data")
-    header = [" ".join(as_text(cell).split()) for cell in grid[top]]
-    if all(len(row) == len(header) + 1 and row[0] == str(i) for i, row in enumerate(rows.values(), start=1)):
-        header.insert(0, "")  # R's write.table gives its row numbers no header
-    for number, row in rows.items():
-        if _filled(row[len(header) :]):
-            raise InputError(
-                f"{name}, row {number}: {len(row)} cells under {len(header)} headers; put quotation marks around "
-                "cells that hold the delimiter, such as decimal commas"
-            )
-    padded = [[*row, *[""] * len(header)][: len(header)] for row in rows.values()]
-    return pd.DataFrame(padded, index=list(rows), columns=header, dtype=object)
+def _not_read(name: str, title: str, titles: Collection[str]) -> list[str]:
+    others = [other for other in titles if other != title]
+    return [f"{name}: '{title}' is read, and not {listed(others, 6)}."] if others else []

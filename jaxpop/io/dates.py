@@ -1,69 +1,197 @@
-"""Cells as dates. Whether the day or the month comes first is never guessed."""
+"""Cells as dates and times of day. Whether the day or the month comes first is never guessed in silence."""
 
 import calendar
 import datetime
 import re
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxpop.errors import Caution
 from jaxpop.io.numbers import Refuse, is_missing, tidy
 from jaxpop.table import as_text
 
+UNSTATED_ZONE = "Etc/GMT-0"
+"""Marks instants whose file does not say where they are local. They show as UTC."""
+
 _MONTHS = {name.casefold(): i for names in (calendar.month_name, calendar.month_abbr) for i, name in enumerate(names)}
 _MONTHS["sept"] = 9
-_CLOCK = re.compile(r"[t\s,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m)?\s*(?:z|utc|gmt|[-+]\d\d:?\d\d)?$")
+_TIME = r"(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m)?"
+_CLOCK = re.compile(rf"[t\s,]+{_TIME}\s*(z|utc|gmt|[-+]\d\d:?\d\d)?$")
+_COMPACT = re.compile(r"(\d{4})(?:(\d\d)(\d\d)\s?(\d{1,4})?|(\d{3}))")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
 _SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
 _ORDERS = ("day-first", "month-first")
+_FIRST_MIDNIGHT = 10  # the hour of UTC at which a new day begins anywhere
+
+Readings = Mapping[Any, datetime.datetime | None]
 
 
-def as_dates(cells: pd.Series, order: str | None, codes: Collection[str], refuse: Refuse) -> np.ndarray:
+class Conventions(NamedTuple):
+    """What is known of a column of dates beforehand.
+
+    Attributes:
+        order: Which of day, month and year comes first.
+        zone: Where days begin, for times that are given in UTC or with an offset.
+        in_utc: Whether times without an offset are in UTC.
+        unbroken: Whether the days follow each other, as a weather record's do. That can settle the order.
+    """
+
+    order: str | None = None
+    zone: str | None = None
+    in_utc: bool = False
+    unbroken: bool = False
+
+
+def as_dates(
+    cells: pd.Series, known: Conventions, codes: Collection[str], refuse: Refuse, note: Callable[[str], None]
+) -> np.ndarray:
     """Local dates and times, with NaT where a value is missing."""
     if pd.api.types.is_datetime64_any_dtype(cells):
-        return cells.dt.tz_localize(None).to_numpy("datetime64[s]")
+        return _from_timestamps(cells, known.zone, refuse, note)
     position, distinct = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
     given = [cell for cell in distinct if not is_missing(cell, codes)]
-    readings = {each: {cell: _date(cell, each) for cell in given} for each in ([order] if order else _ORDERS)}
-    failures = {each: [cell for cell in given if read[cell] is None] for each, read in readings.items()}
-    best = min(readings, key=lambda each: len(failures[each]))
+    read = _in_one_order(given, known, refuse)
+    if example := next((cell for cell in given if _needs_telling(cell)), None):
+        note(f"'{as_text(example)}' is read as {as_text(pd.Timestamp(read[example]).tz_localize(None))}.")
+    moments = [read.get(cell) for cell in distinct]
+    if known.in_utc:
+        moments = [moment and moment.replace(tzinfo=moment.tzinfo or datetime.UTC) for moment in moments]
+    if not known.zone and any(each and each.tzinfo is datetime.UTC and each.hour for each in moments):
+        note("times are in UTC, and so days run from its midnight; set time_zone for local days.")
+    return np.array([_local(moment, known.zone) for moment in moments], "datetime64[s]")[position]
+
+
+def is_date(cell: Any) -> bool:
+    """Whether a cell is a date in either order. A plain number is none."""
+    return not re.fullmatch(r"[\d.]{1,7}", as_text(cell)) and any(_date(cell, order) for order in _ORDERS)
+
+
+def as_hours(cells: pd.Series, codes: Collection[str], refuse: Refuse) -> np.ndarray:
+    """Times of day in hours. Numbers are hhmm if any is above 24, or has four digits."""
+    position, distinct = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
+    texts = {cell: tidy(as_text(cell)) for cell in distinct if not is_missing(cell, codes)}
+    hhmm = any(text.isdigit() and (int(text) > 24 or len(text) == 4) for text in texts.values())
+    hours = {}
+    for cell, text in texts.items():
+        if isinstance(cell, datetime.timedelta):
+            hours[cell] = cell / datetime.timedelta(hours=1)
+        elif match := re.fullmatch(rf"(?:\S+ )?{_TIME}( utc)?", text):
+            hours[cell] = _clock(match) / datetime.timedelta(hours=1)
+        elif hhmm and re.fullmatch(r"\d{0,2}[0-5]\d|\d", text):
+            hours[cell] = int(text) // 100 + int(text) % 100 / 60
+        elif not hhmm and re.fullmatch(r"\d+(\.\d*)?", text):
+            hours[cell] = float(text)
+        if not hours.get(cell, np.inf) <= 24:
+            refuse(cell, "is not a time of day; write it as 13, 1300 or 13:00")
+    return np.array([hours.get(cell, np.nan) for cell in distinct], float)[position]
+
+
+def _from_timestamps(cells: pd.Series, zone: str | None, refuse: Refuse, note: Callable[[str], None]) -> np.ndarray:
+    given, own_zone = cells.dropna(), str(cells.dt.tz)
+    if zone and cells.dt.tz:
+        cells = cells.dt.tz_convert(zone)
+    elif own_zone in (UNSTATED_ZONE, "UTC") and given.dt.hour.any():
+        cure = 'set time_zone to that of the study, such as "Europe/Berlin", or to "UTC"'
+        may_be_midnights = given.dt.hour.min() >= _FIRST_MIDNIGHT and np.ptp(given.dt.hour) <= 1
+        if may_be_midnights and own_zone == UNSTATED_ZONE:
+            refuse(given.iloc[0], f"has no time zone, which decides its date; {cure}")
+        text = f"times are taken in UTC, which may put some on another date; {cure}."
+        note(Caution(text) if may_be_midnights or own_zone == UNSTATED_ZONE else text)
+    return cells.dt.tz_localize(None).to_numpy("datetime64[s]")
+
+
+def _local(moment: datetime.datetime | None, zone: str | None) -> datetime.datetime | None:
+    if moment and moment.tzinfo and zone:
+        moment = pd.Timestamp(moment).tz_convert(zone).to_pydatetime()
+    return moment and moment.replace(tzinfo=None)
+
+
+def _needs_telling(cell: Any) -> bool:
+    """A date whose year does not come first, and whose month has no name."""
+    return not isinstance(cell, datetime.date) and not re.match(r"\d{4}\D|\d{7}|.*[a-z]{3}.*\d{4}", tidy(as_text(cell)))
+
+
+def _in_one_order(given: list[Any], known: Conventions, refuse: Refuse) -> Readings:
+    orders = [known.order] if known.order else [*_ORDERS, *["year-first"] * known.unbroken]
+    readings: dict[str, Readings] = {}
+    for order in orders:
+        readings[order] = {cell: _date(cell, order) for cell in given}
+        if not any(map(_needs_telling, given)):
+            break
+    failures = {order: [cell for cell in given if read[cell] is None] for order, read in readings.items()}
+    best = min(readings, key=lambda order: len(failures[order]))
     if failures[best]:
-        refuse(
-            failures[best][0],
-            f"is not a {order or 'readable'} date like the rest; write it as 1998-03-25, or use skip_rows",
-        )
-    for other in (each for each in readings if not failures[each]):
-        if unclear := [cell for cell in given if readings[other][cell] != readings[best][cell]]:
+        cure = "write it as 1998-03-25, or use skip_rows"
+        refuse(failures[best][0], f"is not a {known.order or 'readable'} date like the rest; {cure}")
+    possible = [read for order, read in readings.items() if not failures[order]]
+    if known.unbroken:
+        possible = [read for read in possible if _is_unbroken(read)] or possible[:2]
+    for other in possible[1:]:
+        if unclear := [cell for cell in given if other[cell] != possible[0][cell]]:
             refuse(unclear[0], 'could have the day or the month first; set date_order = "day-first" or "month-first"')
-    return np.array([readings[best].get(cell) for cell in distinct], "datetime64[s]")[position]
+    return possible[0]
+
+
+def _is_unbroken(read: Readings) -> bool:
+    days = np.unique([moment.toordinal() for moment in read.values() if moment])
+    return len(days) > 1 and np.ptp(days) < 2 * len(days)
+
+
+def _clock(match: re.Match[str]) -> datetime.timedelta:
+    hour = int(match[1]) % 12 + 12 * (match[4] == "pm") if match[4] else int(match[1])
+    return datetime.timedelta(hours=hour, minutes=int(match[2]), seconds=int(match[3] or 0))
+
+
+def _offset(text: str | None) -> datetime.timezone | None:
+    if not text:
+        return None
+    minutes = 0 if text.isalpha() else int(text[1:3]) * 60 + int(text[-2:])
+    shift = datetime.timedelta(minutes=-minutes if text[0] == "-" else minutes)
+    return datetime.timezone(shift) if minutes else datetime.UTC
 
 
 def _date(cell: Any, order: str) -> datetime.datetime | None:
     if isinstance(cell, datetime.date | np.datetime64):
-        return pd.Timestamp(cell).tz_localize(None).to_pydatetime()
+        return pd.Timestamp(cell).to_pydatetime()
     text = _WEEKDAY.sub("", tidy(as_text(cell)))
     if re.fullmatch(r"[1-7]\d{4}(\.\d+)?", text):
         return _SPREADSHEET_EPOCH + datetime.timedelta(seconds=round(float(text) * 86400))
-    clock = datetime.timedelta()
-    if match := _CLOCK.search(text):
-        hour = int(match[1]) % 12 + 12 * (match[4] == "pm") if match[4] else int(match[1])
-        clock = datetime.timedelta(hours=hour, minutes=int(match[2]), seconds=int(match[3] or 0))
-        text = text[: match.start()]
-    compact = re.fullmatch(r"(\d{4})(\d\d)(\d\d)", text)
-    parts = list(compact.groups()) if compact else re.findall(r"\d+|[a-z]+", _ORDINAL.sub("", text))
+    match = _CLOCK.search(text)
+    text = text[: match.start()] if match else text
+    compact = _COMPACT.fullmatch(text)
+    parts = list(filter(None, compact.groups())) if compact else re.findall(r"\d+|[a-z]+", _ORDINAL.sub("", text))
     try:
-        day = datetime.datetime(*_year_month_day(parts, order))
+        moment = _from_parts(parts, order)
+        if match:
+            moment = (moment + _clock(match)).replace(tzinfo=_offset(match[5]))
     except (ValueError, KeyError, OverflowError):
         return None
-    return day + clock if 1700 <= day.year <= 2250 else None
+    return moment if 1700 <= moment.year <= 2250 else None
+
+
+def _from_parts(parts: list[str], order: str) -> datetime.datetime:
+    """A year and its day, or three parts and perhaps a time. `2021-04` is a month, and no day of the year."""
+    if len(parts) == 2 and len(parts[0]) == 4 and len(parts[1]) == 3:
+        moment = datetime.datetime(int(parts[0]), 1, 1) + datetime.timedelta(days=int(parts[1]) - 1)
+        if moment.year != int(parts[0]):
+            raise ValueError(parts)
+        return moment
+    day, time = datetime.datetime(*_year_month_day(parts[:3], order)), parts[3:]
+    if len(time) == 1 and len(time[0]) > 2:
+        time = [time[0][:-2], time[0][-2:]]
+    hour, minute = map(int, time + ["0"] * (2 - len(time)))
+    if hour > 24 or minute > 59:
+        raise ValueError(parts)
+    return day + datetime.timedelta(hours=hour, minutes=minute)
 
 
 def _year_month_day(parts: list[str], order: str) -> tuple[int, int, int]:
     first, second, third = parts
-    if len(first) == 4 and first.isdigit():
+    if first.isdigit() and (len(first) == 4 or order == "year-first"):
         year, month, day = parts
     elif first.isalpha() or (order == "month-first" and not second.isalpha()):
         month, day, year = parts

@@ -12,7 +12,8 @@ from jaxpop.table import Column
 def read_matrix(data: Data) -> pd.DataFrame:
     """The stages' names may head the columns, and stand in a first column too."""
     sheet = Sheet(Source.of(data), ())
-    headers, cells = list(sheet.cells.columns), sheet.cells
+    cells, name = sheet.fields.cells, sheet.fields.name
+    headers = list(cells.columns)
     if len(headers) == len(cells) + 1 and all(header.lstrip("-.,")[:1].isdigit() for header in headers):
         first = pd.DataFrame([headers], index=[cells.index[0] - 1], columns=headers)  # the header is a row of numbers
         cells, headers = pd.concat([first, cells]), [str(i + 1) for i in range(len(headers))]
@@ -20,8 +21,9 @@ def read_matrix(data: Data) -> pd.DataFrame:
     if len(headers) == len(cells) + 1:
         rows, cells, headers = [clean(cell) for cell in cells.iloc[:, 0]], cells.iloc[:, 1:], headers[1:]
     if len(headers) != len(cells):
-        raise InputError(
-            f"{sheet.name} has {len(cells)} rows and {len(headers)} columns; a projection matrix is square"
-        )
-    sheet.cells = cells.set_axis(headers, axis=1)
-    return sheet.table([Column(header, "amount") for header in headers]).frame.set_axis(rows or headers)
+        raise InputError(f"{name} has {len(cells)} rows and {len(headers)} columns; a projection matrix is square")
+    sheet.fields.cells = cells.set_axis(headers, axis=1)
+    table = sheet.table([Column(header, "amount") for header in headers])
+    matrix = table.frame.set_axis(rows or headers)
+    matrix.attrs["notes"] = list(table.notes)
+    return matrix

@@ -16,6 +16,7 @@ _MISSING |= {"?", ".", "-", "--", "–", "—"}
 _WORDS = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
 _GROUP_GAP = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+_LIMIT = re.compile(r"([<>≤≥])=?\s*(\d*\.?\d+)")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -50,7 +51,19 @@ def decimal_mark(cells: Iterable[Any], delimiter: str) -> str | None:
     return None if any("," in text or delimiter == ";" for text in unclear) else "."
 
 
-def as_numbers(cells: pd.Series, decimal: str | None, codes: Collection[str], refuse: Refuse) -> np.ndarray:
+def is_number(cell: Any) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    if not isinstance(cell, str):
+        return isinstance(cell, int | float | np.number)
+    return any(_reading(tidy(cell), mark) is not None for mark in ".,")
+
+
+def is_limit(text: str) -> bool:
+    """Whether a cell gives only a bound, as `<1` does."""
+    return bool(_LIMIT.fullmatch(tidy(text)))
+
+
+def as_numbers(cells: pd.Series, decimal: str | None, codes: Collection[str], refuse: Refuse, name: str) -> np.ndarray:
     """Floats, with NaN where a value is missing. A column of nothing but yes and no becomes 1 and 0."""
     if pd.api.types.is_numeric_dtype(cells):
         values = cells.to_numpy(float, na_value=np.nan)
@@ -58,7 +71,7 @@ def as_numbers(cells: pd.Series, decimal: str | None, codes: Collection[str], re
         position, distinct = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
         given = [cell for cell in distinct if not is_missing(cell, codes)]
         words = all(isinstance(cell, str) and tidy(cell) in _WORDS for cell in given)
-        read = {cell: _WORDS[tidy(cell)] if words else _number(cell, decimal, refuse) for cell in given}
+        read = {cell: _WORDS[tidy(cell)] if words else _number(cell, decimal, refuse, name) for cell in given}
         values = np.array([read.get(cell, np.nan) for cell in distinct], float)[position]
     if np.isinf(values).any():
         refuse(cells.iloc[np.isinf(values).argmax()], "is not a finite number; correct it, or leave it blank")
@@ -66,7 +79,7 @@ def as_numbers(cells: pd.Series, decimal: str | None, codes: Collection[str], re
     return np.where(np.isin(values, numeric_codes), np.nan, values)
 
 
-def _number(cell: Any, decimal: str | None, refuse: Refuse) -> float:
+def _number(cell: Any, decimal: str | None, refuse: Refuse, name: str) -> float:
     if isinstance(cell, int | float | np.number | np.bool_):
         return float(cell)
     text = tidy(str(cell))
@@ -75,6 +88,20 @@ def _number(cell: Any, decimal: str | None, refuse: Refuse) -> float:
     value = _reading(text, decimal or ".")
     if value is None and _reading(text, "." if decimal == "," else ",") is not None:
         refuse(cell, f"does not use the decimal mark '{decimal}' of the other cells; correct it, or set decimal")
+    if value is None and (limit := _LIMIT.fullmatch(text.replace(",", "."))):
+        refuse(cell, _limit_advice(str(cell).strip(), limit[1], float(limit[2]), name))
     if value is None:
         refuse(cell, "is not a number; correct it, list it under missing, or leave its row out with skip_rows")
     return value
+
+
+def _limit_advice(cell: str, sign: str, limit: float, name: str) -> str:
+    """Such a value is no missing one: without the lowest or the highest rows, a fit is biased."""
+    is_count = name in ("count", "emigrants", "eggs") and limit % 1 == 0
+    if sign in ">≥":
+        value, meaning = limit, "which is too low; give a better guess if you have one"
+    elif is_count and limit == 1 and sign == "<":
+        value, meaning = 0, "the only count below 1"
+    else:
+        value, meaning = limit // 2 if is_count else limit / 2, "half the limit; see that 0 gives much the same answer"
+    return f'is a limit, not a number; set replace = {{ {name} = {{ "{cell}" = {value:g} }} }}, {meaning}'

@@ -1,10 +1,21 @@
 """Rows that belong together: sums over individuals, and repeats of one census."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from jaxpop.errors import InputError
+import numpy as np
+import pandas as pd
+
+from jaxpop.errors import InputError, counted, listed
+from jaxpop.io.labels import as_labels
 from jaxpop.table import Table
+
+MEASURED = ("count", "density", "se", "effort", "trials", "days")
+_SERIES = 3  # censuses
+_MOST_IN_ONE_GROUP = 0.9
+
+Cure = Callable[[str, Sequence[str]], str]
+"""What to do about a column that tells rows apart, from its header and its values."""
 
 
 def summed(table: Table, columns: Sequence[str], by: Sequence[str]) -> Table:
@@ -16,29 +27,83 @@ def summed(table: Table, columns: Sequence[str], by: Sequence[str]) -> Table:
         varies = groups[name].transform("nunique") > 1
         table.refuse(varies, name, "{} differs from other rows of its sum_by group; add the column to sum or sum_by")
     totals = table.frame.assign(**{name: groups[name].transform("sum", skipna=False) for name in columns})
-    first = ~table.frame.duplicated(list(by))
-    return replace(table, frame=totals[first]).noting(f"{len(table):,} rows are summed into {first.sum():,}.")
+    fewer = replace(table, frame=totals).absorbing(table.frame.duplicated(list(by)))
+    return fewer.noting(f"{len(table):,} rows are summed into {len(fewer):,}.")
 
 
-def without_conflicts(table: Table, measured: Sequence[str], policy: str | None, replicates: bool) -> Table:
+def keep_one(header: str, values: Sequence[str]) -> str:
+    """The cure that every table has."""
+    return f'keep one with where = {{ "{header}" = "{values[0]}" }}'
+
+
+def without_conflicts(
+    table: Table, measured: Sequence[str], policy: str | None, replicates: bool, cure: Cure = keep_one
+) -> Table:
     """Deal with rows that agree in everything but the `measured` columns.
 
     Where `replicates` are possible and most censuses have several rows, that is the design. A few repeats are
-    more likely a slip: exact ones count once, and conflicting ones need a `policy`.
+    more likely a slip: exact ones count once, and conflicting ones need a `policy`. So do rows that a column
+    which is not used tells apart.
     """
     frame = table.frame
     values = [name for name in frame if name in measured]
     keys = [name for name in frame if name not in values]
-    repeated = frame.duplicated(keys)
+    repeated = frame.duplicated(keys).to_numpy()
     if not repeated.any():
         return table
-    by_design = (frame.groupby(keys).size() > 1).mean() > 0.5 and frame.duplicated().sum() < repeated.sum()
+    census = frame.groupby(keys, dropna=False).ngroup().to_numpy()
+    by_design = replicates and np.mean(np.bincount(census) > 1) > 0.5 and frame.duplicated().sum() < repeated.sum()
+    telling = _telling_apart(table, census, as_groups=bool(by_design))
+    if telling and policy is None:
+        header, labels = next(iter(telling.items()))
+        pooled = 'duplicates = "replicates" if they are samples of one population' if replicates else ""
+        pooled = pooled or 'duplicates = "mean" to average them'
+        raise InputError(
+            f"{table.source}: the column '{header}' ({listed(labels, 4)}) is not used, but tells apart rows with the "
+            f"same {', '.join(keys)}, such as row {frame.index[repeated][0]}; {cure(header, labels)}. Or set {pooled}"
+        )
+
+    despite = f", whatever their {listed(telling, 3)}" if telling else ""
     if replicates and (policy == "replicates" or (policy is None and by_design)):
-        return table.noting(f"Rows with the same {', '.join(keys)} are taken as replicate samples.")
+        return table.noting(f"Rows with the same {', '.join(keys)} are taken as replicate samples{despite}.")
     if policy == "mean":
-        frame = frame.assign(**{name: frame.groupby(keys)[name].transform("mean") for name in values})
-    elif policy != "first":
+        means = frame.assign(**{name: frame[name].groupby(census).transform("mean").to_numpy() for name in values})
+        text = f"{counted(repeated.sum(), 'repeated row')} are averaged with the first{despite}."
+        return replace(table, frame=means).absorbing(repeated).noting(text)
+    if policy != "first":
         choices = '"replicates", ' * replicates + '"first" or "mean"'
         problem = f"{{}} stands in an earlier row with another value; correct one, or set duplicates = {choices}"
         table.refuse(repeated & ~frame.duplicated(), keys[0], problem)
-    return replace(table, frame=frame[~repeated.to_numpy()]).noting(f"{repeated.sum()} repeated rows count once.")
+    return table.without(repeated, f"a repeat of an earlier row{despite}")
+
+
+def unread_labels(table: Table) -> dict[str, np.ndarray]:
+    """For each column that is not used, its label in each of the table's rows. A blank is the label ""."""
+    unread = table.ledger.unread.reindex(table.frame.index)
+    columns = {header: as_labels(unread.iloc[:, place]) for place, header in enumerate(unread.columns)}
+    return {header: np.where(pd.isna(labels), "", labels) for header, labels in columns.items()}
+
+
+def _telling_apart(table: Table, census: np.ndarray, as_groups: bool) -> dict[str, list[str]]:
+    """The unused columns that differ within a census, with their values; those with the fewest values first.
+
+    Among replicates, each row may have its own number or its own measurements. There, only a column counts whose
+    values are groups that were followed over time.
+    """
+    found = {}
+    for header, labels in unread_labels(table).items():
+        pairs = pd.DataFrame({"census": census, "label": labels}).drop_duplicates()
+        mixed = pairs["census"].value_counts() > 1
+        numbers_the_rows = len(set(labels)) == table.frame.index.nunique() and all(map(str.isdigit, labels))
+        if not mixed.any() or numbers_the_rows:
+            continue
+        if not as_groups or _are_followed(pairs, labels):
+            found[header] = [label for label in pd.unique(labels) if label]
+    return dict(sorted(found.items(), key=lambda item: len(item[1])))
+
+
+def _are_followed(pairs: pd.DataFrame, labels: np.ndarray) -> bool:
+    """Whether the usual label recurs at three censuses, or at all if there are only two."""
+    censuses = pairs["label"].value_counts()
+    is_rare_remark = pd.Series(labels).value_counts(normalize=True).max() > _MOST_IN_ONE_GROUP
+    return not is_rare_remark and censuses.median() >= min(_SERIES, max(pairs["census"].nunique(), 2))

@@ -2,12 +2,13 @@
 
 import datetime
 import os
+import zoneinfo
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Self, TypeAlias
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import pandas as pd
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from jaxpop.errors import InputError
 from jaxpop.settings import Settings, Several
@@ -15,6 +16,8 @@ from jaxpop.settings import Settings, Several
 
 class Source(Settings):
     """A file, a public file by URL and checksum, or a DataFrame."""
+
+    column_option: ClassVar[str] = "--column"
 
     file: Path | None = None
     url: str | None = None
@@ -25,10 +28,13 @@ class Source(Settings):
     sheet: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
-    date_order: Literal["day-first", "month-first"] | None = None
-    temperature_unit: Literal["C", "F"] | None = None
+    date_order: Literal["day-first", "month-first", "year-first"] | None = None
+    time_zone: str | None = None
+    temperature_unit: Literal["C", "F", "K", "0.1C"] | None = None
     missing: Several[str] = ()
     skip_rows: Several[int] = ()
+    fill_down: Several[str] = ()
+    replace: dict[str, dict[str, str]] = Field(default_factory=dict)
     columns: dict[str, str | tuple[str, ...]] = Field(default_factory=dict)
     where: dict[str, Any] = Field(default_factory=dict)
     wide: dict[str, Several[str]] | Several[str] = ()
@@ -39,6 +45,13 @@ class Source(Settings):
     sum_by: Several[str] = ()
     duplicates: Literal["replicates", "first", "mean"] | None = None
 
+    @field_validator("time_zone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        if name is not None and name not in zoneinfo.available_timezones():
+            raise ValueError('it should be a name such as "Europe/Berlin", "America/Chicago" or "UTC"')
+        return name
+
     @classmethod
     def of(cls, given: "Data") -> Self:
         """Whatever a Python caller passed as data."""
@@ -47,6 +60,8 @@ class Source(Settings):
 
 class WeatherSource(Source):
     """Daily or hourly weather. `year`, `start` and `end` choose the days that a simulation runs over."""
+
+    column_option: ClassVar[str] = "--weather-column"
 
     year: int | None = Field(default=None, ge=1700, le=2250)
     start: datetime.date | None = None
@@ -57,12 +72,15 @@ class WeatherSource(Source):
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Source
 """A path, a DataFrame, a dict of columns, or a dict of `Source` keys."""
 
+_LIKE_COLUMNS = {"year", "start", "end"}
+"""Keys that a dict of columns could have too."""
+
 
 def as_keys(given: Any) -> dict[str, Any]:
     """`Data` as the keys of a `Source`."""
     if isinstance(given, str | os.PathLike):
         return {"file": given}
-    if isinstance(given, Mapping) and given.keys() & WeatherSource.model_fields.keys() - {"year", "start", "end"}:
+    if isinstance(given, Mapping) and given.keys() & WeatherSource.model_fields.keys() - _LIKE_COLUMNS:
         return dict(given)
     try:
         return {"frame": pd.DataFrame(given)}

@@ -74,3 +74,8 @@ def load(path: str | Path) -> xr.DataTree:
             f"{path} has format version {tree.attrs['format_version']}, from a newer jaxpop; upgrade jaxpop"
         )
     return tree
+
+
+def deciding_versions() -> dict[str, str]:
+    """Those of `versions` under which two parts of one job could differ."""
+    return {name: versions()[name] for name in ("jaxpop", "jax", "numpyro")}

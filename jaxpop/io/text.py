@@ -44,7 +44,7 @@ def decode(raw: bytes, name: str, encoding: str | None, expected: Collection[str
         text = raw.decode(guess)
     text = text.rstrip("\0\x1a")
     if "\0" in text:
-        raise InputError(f"{name} is not a table; give CSV, TSV, Excel, .rds or .rda")
+        raise InputError(f"{name} is not a table; give CSV, TSV, Excel, Parquet, .rds or .rda")
     return text.replace("\ufeff", ""), guess
 
 
@@ -77,7 +77,8 @@ def split(text: str, name: str, score: Callable[[Grid], int]) -> tuple[Grid, str
     """Rows of cells and their delimiter: the one that shows the header best, then the most regular rows."""
     lines = io.StringIO(text, newline=None).readlines()
     stated = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
-    lines = ["\n" if line.startswith("#") or (stated and i == 0) else line for i, line in enumerate(lines)]
+    lines = [line.replace('"', "'") if line.startswith("#") and line.count('"') % 2 else line for line in lines]
+    lines[:1] = ["\n"] if stated else lines[:1]
 
     def rows(delimiter: str, most: int | None, strict: bool) -> Grid:
         trimmed = (line.strip(" \n") + "\n" for line in lines) if delimiter == " " else lines
@@ -87,13 +88,13 @@ def split(text: str, name: str, score: Callable[[Grid], int]) -> tuple[Grid, str
         ]
 
     def merit(delimiter: str) -> tuple[int, bool, int]:
-        head = rows(delimiter, 200, strict=False)
-        widths = [len(row) for row in head if len(row) > 1]
+        head = rows(delimiter, 300, strict=False)
+        widths = [len(row) for row in head if len(row) > 1 and not row[0].startswith("# ") and row[0] != "#"]
         return score(head), delimiter != " ", max(map(widths.count, widths), default=0)
 
     try:
         delimiter = stated[1] if stated else max(_DELIMITERS, key=merit)
-        return rows(delimiter, None, strict=text.count('"') % 2 == 1), delimiter
+        return rows(delimiter, None, strict=sum(line.count('"') for line in lines) % 2 == 1), delimiter
     except csv.Error as error:
         line = next((i for i, line in enumerate(lines, start=1) if line.count('"') % 2), 1)
         raise InputError(f"{name}, row {line}: {error}; close or remove the quotation mark") from None

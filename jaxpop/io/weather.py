@@ -1,7 +1,7 @@
 """Weather records, daily or hourly, as one value a day."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,17 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.errors import InputError, listed
-from jaxpop.io.rows import without_conflicts
-from jaxpop.io.sheet import Sheet
+from jaxpop.io.readings import read_readings
 from jaxpop.io.source import WeatherSource
-from jaxpop.table import Column, Table, as_text
+from jaxpop.table import Table, as_text
 
-_TEMPERATURES = {
-    "temperature": ("temp", "tmean", "tavg", "mean", "mean_temperature"),
-    "min": ("tmin", "minimum", "min_temperature"),
-    "max": ("tmax", "maximum", "max_temperature"),
-}
-_FULL_DAY = 0.75  # of the usual number of readings
+_FULL_DAY = 18  # the hours that a day's readings must cover
+_NEIGHBOURS = 6  # gaps whose median is the logging interval at a reading
+_DAY = pd.Timedelta(days=1)
 
 
 class Window(NamedTuple):
@@ -30,12 +26,20 @@ class Window(NamedTuple):
     notes: list[str]
 
 
+class Season(NamedTuple):
+    """The first and the last date of a fitted series."""
+
+    first: pd.Timestamp
+    last: pd.Timestamp
+
+
 @dataclass(frozen=True)
 class Weather:
-    """A record's readings, in °C."""
+    """A record's readings in order of time, in °C. `names` are the columns that are needed."""
 
     readings: Table
     source: WeatherSource
+    names: Sequence[str] = ("temperature",)
 
     @classmethod
     def read(
@@ -45,15 +49,7 @@ class Weather:
 
         `assume` is the unit of temperatures for which neither the source nor the header gives one.
         """
-        columns = [Column("date", "date", aliases=("datetime", "timestamp", "time"))]
-        columns += [Column("hour", "amount", required=False)]
-        columns += [Column(name, "temperature", False, True, aliases) for name, aliases in _TEMPERATURES.items()]
-        columns += [Column(name, blanks=True) for name in names if name not in _TEMPERATURES]
-        table = Sheet(source, (name for each in columns for name in (each.name, *each.aliases))).table(columns, assume)
-        table = without_conflicts(
-            _completed(table, names), [*names, *_TEMPERATURES], source.duplicates, replicates=False
-        )
-        return cls(table, source)
+        return cls(read_readings(source, names, assume), source, names)
 
     @cached_property
     def hourly(self) -> bool:
@@ -62,35 +58,42 @@ class Weather:
 
     @cached_property
     def daily(self) -> pd.DataFrame:
-        """A row for every day of the record, with NaN where a day lacks a quarter of its readings or more."""
-        frame = self.readings.frame
-        days = frame.drop(columns="date").groupby(frame["date"].dt.normalize())
-        daily = days.mean()
-        if self.hourly:
-            low, high = ("min", "max") if {"min", "max"} <= set(frame) else ("temperature", "temperature")
-            daily = daily.assign(min=days[low].min(), max=days[high].max()) if low in frame else daily
-        full = (days.count() > _FULL_DAY * days.size().median()).reindex(columns=daily.columns)
-        return daily.where(full.ffill(axis=1).astype(bool)).asfreq("D")
+        """A row for every day from the first whole one to the last, with NaN where a quarter of a day is missing."""
+        readings = self.readings.frame.set_index("date")
+        daily = pd.DataFrame({name: _daily_means(readings[name]) for name in readings}).asfreq("D")
+        low, high = ("min", "max") if {"min", "max"} <= set(readings) else ("temperature", "temperature")
+        if self.hourly and low in readings:
+            days, whole = readings.groupby(readings.index.normalize()), daily[low].notna()
+            daily = daily.assign(min=days[low].min().where(whole), max=days[high].max().where(whole))
+        whole_days = daily.index[daily[list(self.names)].notna().all(axis=1)]
+        if not len(whole_days):
+            raise InputError(
+                f"{self.readings.source} has no day whose readings cover three quarters of it; "
+                "give readings round the clock, or one mean for each day"
+            )
+        return daily[whole_days[0] : whole_days[-1]].rename_axis("date")
 
-    def period(self, first: str | None = None, days: int | None = None) -> tuple[pd.Timestamp, pd.Timestamp]:
+    def period(self, season: Season | None = None, days: int | None = None) -> tuple[pd.Timestamp, pd.Timestamp]:
         """The days that the source's year, start and end choose; at most `days` of them.
 
-        A fit's `first` date stands in for the start: in the chosen year, or in the record's first if the record
-        is of another time.
+        A fit's `season` gives the start: in the chosen year, or in the record's first if the record is of another
+        time. A chosen year ends with December, or with the next June if that season crossed New Year.
         """
-        source, (begin, end) = self.source, self.daily.index[[0, -1]]
+        source, (begin, last) = self.source, self.daily.index[[0, -1]]
+        end = last
         if source.year:
             january, december = pd.Timestamp(source.year, 1, 1), pd.Timestamp(source.year, 12, 31)
-            begin, end = (
-                (max(january, begin), min(december, end))
-                if begin.year <= source.year <= end.year
-                else (january, december)
-            )
-        if first:
-            date = pd.Timestamp(first)
-            begin = date if begin <= date <= end else date + pd.DateOffset(years=begin.year - date.year)
-        begin, end = pd.Timestamp(source.start or begin), pd.Timestamp(source.end or end)
-        return begin, begin + pd.Timedelta(days=min((end - begin).days, days - 1)) if days else end
+            is_recorded = begin.year <= source.year <= last.year
+            begin, end = (max(january, begin), min(december, last)) if is_recorded else (january, december)
+        if season:
+            first = season.first
+            begin = first if begin <= first <= end else first + pd.DateOffset(years=begin.year - first.year)
+            if source.year and season.last.year > first.year:
+                as_long = begin + min(season.last - first, 364 * _DAY)
+                end = max(min(pd.Timestamp(source.year + 1, 6, 30), last), as_long)
+        begin = pd.Timestamp(source.start or begin)
+        end = pd.Timestamp(source.end or (max(end, last) if days else end))
+        return begin, min(end, begin + pd.Timedelta(days=min(days - 1, 100_000))) if days else end
 
     def window(self, first: Any, last: Any, names: Sequence[str]) -> Window:
         """The days from `first` to `last`, with short gaps filled."""
@@ -100,7 +103,7 @@ class Weather:
                 f"{self.readings.source} covers {_span(record[0], record[-1])}, but {_span(first, last)} is needed; "
                 "give weather for those dates, or leave them out"
             )
-        notes, days = [*self.readings.notes, *["Readings are averaged over each day."] * self.hourly], {}
+        notes, days = [], {}
         for name in names:
             if name not in self.daily:
                 raise InputError(f"{self.readings.source} has no column '{name}'; say which it is under columns")
@@ -109,38 +112,45 @@ class Weather:
                 notes.append(
                     f"Gaps in the {name} of {self.readings.source} are filled by interpolation: {listed(filled, 6)}."
                 )
+        notes += [*self.used.notes, *["Readings are averaged over each day."] * self.hourly]
         return Window(pd.date_range(first, last), days, notes)
 
+    @cached_property
+    def used(self) -> Table:
+        """The readings that count towards a day of the record."""
+        day = self.readings.frame["date"].dt.normalize()
+        is_whole = self.daily.notna().any(axis=1).reindex(day, fill_value=False).to_numpy()
+        return self.readings.without(~is_whole, "part of a day that is not covered")
+
     def _filled(self, series: pd.Series, first: pd.Timestamp, last: pd.Timestamp) -> tuple[np.ndarray, list[str]]:
+        """Gaps are filled between known days, and never beyond them."""
         missing, spans = series.isna(), []
-        filled = series.interpolate(limit_direction="both")
+        filled = series.interpolate(limit_area="inside")
         for _, gap in series[missing].groupby((~missing).cumsum()[missing]):
             if gap.index[-1] < first or gap.index[0] > last:
                 continue
             spans.append(_span(gap.index[0], gap.index[-1]))
-            if len(gap) > self.source.max_gap or missing.all():
+            lack = f"{self.readings.source} has no {series.name} for {spans[-1]} ({len(gap)} days)"
+            if filled[gap.index].isna().any():
+                raise InputError(f"{lack}; add it, or set start and end to leave those days out")
+            if len(gap) > self.source.max_gap:
                 raise InputError(
-                    f"{self.readings.source} has no {series.name} for {spans[-1]} ({len(gap)} days); add it, "
+                    f"{lack}; add it, set start and end to leave those days out, "
                     f"or raise max_gap (now {self.source.max_gap}) to fill it by interpolation"
                 )
         return filled[first:last].to_numpy(), spans
 
 
-def _completed(table: Table, names: Sequence[str]) -> Table:
-    frame = table.frame
-    if "hour" in table:
-        frame = frame.assign(date=frame["date"] + pd.to_timedelta(frame["hour"], "h")).drop(columns="hour")
-    if "min" in table and "max" in table:
-        table.refuse(table["min"] > table["max"], "min", "{} is above the day's max; correct one of them")
-        if "temperature" not in table:
-            frame = frame.assign(temperature=(frame["min"] + frame["max"]) / 2)
-            table = table.noting("The daily mean temperature is taken as half-way between min and max.")
-    if absent := [name for name in names if name not in frame]:
-        raise InputError(
-            f"{table.source} has no column '{absent[0]}', nor 'min' and 'max'; rename one, or say which it is "
-            f"under columns (--weather-column {absent[0]}=HEADER)"
-        )
-    return replace(table, frame=frame)
+def _daily_means(readings: pd.Series) -> pd.Series:
+    """Each reading weighs as much as the logging interval around it, which may change within a record."""
+    gaps = pd.Series(readings.index).diff().shift(-1) / pd.Timedelta(hours=1)
+    interval = gaps.rolling(_NEIGHBOURS, min_periods=1, center=True).median().fillna(24).clip(upper=24)
+    covered = np.minimum(gaps.fillna(interval), interval.clip(lower=1))
+    weight = interval.mask(interval == 24, 1)  # which leaves a daily value as it is, to the last digit
+    known = readings.notna().to_numpy()
+    parts = pd.DataFrame({"sum": readings.to_numpy() * weight, "weight": weight, "covered": covered})[known]
+    days = parts.groupby(readings.index.normalize()[known]).sum()
+    return (days["sum"] / days["weight"]).where(days["covered"] > _FULL_DAY + 1e-6)
 
 
 def _span(first: pd.Timestamp, last: pd.Timestamp) -> str:

@@ -30,7 +30,8 @@ class Response(NamedTuple):
     """A measurement that is not a time series: `expected(p, *inputs)` predicts one row of `column`.
 
     `observation` is the usual observation model, and `trials` the column that a binomial count is out of.
-    An input named like the model's `dim` arrives as the position of that label.
+    An input named like the model's `dim` arrives as the position of that label. `expected` returns one number,
+    but for a `censored` observation a `Weibull` curve of the time in days.
     """
 
     column: str
@@ -38,6 +39,22 @@ class Response(NamedTuple):
     expected: Callable[..., Any]
     observation: str = "normal"
     trials: str = "trials"
+
+
+class PaperValues(NamedTuple):
+    """The defaults that a paper found for its own population, and that say nothing of another.
+
+    Attributes:
+        source: The paper.
+        subject: What it studied.
+        parameters: Their names. A fit that rests on one says so.
+        neutral: Values that switch effects off. A fit takes these instead, unless it asks for the `preset`.
+    """
+
+    source: str
+    subject: str
+    parameters: tuple[str, ...]
+    neutral: Mapping[str, float] = {}
 
 
 @dataclass(frozen=True)
@@ -127,6 +144,18 @@ class Model(ABC):
 
     def randomness(self, p: Parameters) -> str:
         """What is random at these (concrete) values, if anything. A fit says that it leaves this out."""
+        return ""
+
+    def paper_values(self) -> PaperValues | None:
+        """Which defaults belong to one study's population, if any."""
+        return None
+
+    def idle_parameters(self, fixed: Mapping[str, float]) -> set[str]:
+        """The parameters that have no effect while others have these `fixed` values."""
+        return set()
+
+    def instead_for_decline(self, fixed: Mapping[str, float]) -> str:
+        """If a population by itself cannot dwindle away in this model: which model to use for one that does."""
         return ""
 
     def bind(self, values: Mapping[str, Any] | None = None) -> Parameters:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxpop.errors import InputError
 from jaxpop.models.cohorts import Ageing, cohort_ageing, cohort_error, draw_entrants, season_ageing
-from jaxpop.models.contract import Model, Now, Response
+from jaxpop.models.contract import Model, Now, PaperValues, Response
 from jaxpop.models.demography import multinomial, survivors, whole_classes
 from jaxpop.models.draws import poisson
 from jaxpop.models.metrics import Final, Metric, Peak, PeakTime
@@ -19,6 +19,8 @@ from jaxpop.models.parameters import Parameter, Parameters
 from jaxpop.models.presets import CHOI, CHOI_STAGES, by_label
 from jaxpop.models.safe import ratio
 from jaxpop.models.thermal import Lactin, Weibull, heat_above
+
+_OF_LAYING = ("alpha", "beta", "gamma", "t_max", "k_max")
 
 
 class State(NamedTuple):
@@ -181,6 +183,15 @@ class DegreeDay(Model):
             "phenology": Response("count", ("degree_days", "stage"), share, "poisson"),
             "fertility": Response("eggs", ("temperature",), lambda p, t: _lactin(p).rate(t)),
         }
+
+    def paper_values(self) -> PaperValues:
+        development = ("threshold", "median", "scale", "shape")
+        survival = ("adult_survival", "adult_survival_hot", "hot_temperature")
+        return PaperValues("Choi and Ryoo (2003)", "Paronychiurus kimi", (*development, *_OF_LAYING, *survival))
+
+    def idle_parameters(self, fixed: Mapping[str, float]) -> set[str]:
+        heat_is_harmless = fixed.get("adult_survival", -1) == fixed.get("adult_survival_hot")
+        return {*_OF_LAYING * (fixed.get("fertility") == 0), *["hot_temperature"] * heat_is_harmless}
 
     def randomness(self, p: Parameters) -> str:
         return "the demographic noise in eggs, development and deaths" if self.noise == "demographic" else ""

@@ -19,6 +19,7 @@ from jaxpop.models.counts import log_binomial, log_poisson
 
 _LARGE_MEAN = 24.0
 _TERMS = 48
+_LEAST_FLOAT32_TERM = 2.0**-28  # rounding can leave a little over, which ever smaller terms would never use up
 _RADIUS_BITS, _ANGLE_BITS = 40, 24
 
 
@@ -124,15 +125,16 @@ def _invert(key: Array, wanted: Array, p_zero: Array, growth: Callable[[Any], Ar
     The first terms are straight-line code, which is far faster than a loop. The rare draw beyond them starts over.
     """
     uniform = jnp.where(wanted, jax.random.uniform(key, wanted.shape), 0)
+    least = 0 if jax.enable_x64.value else _LEAST_FLOAT32_TERM
     count, left, term = jnp.zeros(wanted.shape), uniform, p_zero
     for k in range(_TERMS):
         left, term = left - term, term * growth(k)
-        count += left > 0
+        count += (left > 0) & ((term > least) | (growth(k) > 1)) if least else left > 0
 
     def add_term(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         k, left, term = search
         left, term = left - term, term * growth(k)
-        going = (left > 0) & (term > 0)
+        going = (left > 0) & ((term > least) | (growth(k) > 1))
         return k + going, jnp.where(going, left, 0), term
 
     beyond = count == _TERMS

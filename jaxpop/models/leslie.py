@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.models.contract import Model, Now
+from jaxpop.models.contract import Model, Now, PaperValues
 from jaxpop.models.demography import survivors
 from jaxpop.models.draws import poisson
 from jaxpop.models.metrics import Final, Lowest, Metric
@@ -56,7 +56,9 @@ class Leslie(Model):
             survivorship = {"survival": Parameter(0.5, "unit", "", "survivorship", young, "survival")}
         return (survivorship if young else {}) | {
             "last_survival": Parameter(0.0, "unit", "", "share of the last stage that stays in it"),
-            "fecundity": Parameter(default["fecundity"], "non-negative", "", "births per head", self.stages),
+            "fecundity": Parameter(
+                default["fecundity"], "non-negative", "", "births per head", self.stages, "fecundity"
+            ),
             "initial": Parameter(
                 default["initial"], "non-negative", self.unit, "first density", self.stages, "initial"
             ),
@@ -95,6 +97,9 @@ class Leslie(Model):
     def metrics(self) -> dict[str, Metric]:
         counted = next(iter(self.totals()))
         return {"final_density": Final(counted), "lowest_density": Lowest(counted)}
+
+    def paper_values(self) -> PaperValues | None:
+        return PaperValues("Horst (1976)", "Hexagenia", tuple(HORST)) if self.stages == HORST_STAGES else None
 
     def randomness(self, p: Parameters) -> str:
         return "the demographic noise in births and deaths" if self.noise == "demographic" else ""

@@ -1,5 +1,6 @@
 """Kolar, Hudson and Savino (1997): the return of a population against a competitor, toxins and fish."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.errors import InputError, listed
-from jaxpop.models.contract import Model, Now
+from jaxpop.models.contract import Model, Now, PaperValues
 from jaxpop.models.demography import survivors
 from jaxpop.models.draws import poisson
 from jaxpop.models.events import draw_calendar, is_marked
@@ -16,6 +17,13 @@ from jaxpop.models.metrics import Final, Metric, SettlesAbove
 from jaxpop.models.parameters import Parameter, Parameters
 from jaxpop.models.presets import KOLAR, KOLAR_EFFECTS
 from jaxpop.models.safe import at_least, at_most, non_negative, ratio
+
+_SWITCHED_BY = {
+    "hypoxia_events": ("hypoxia_window", "hypoxia_mortality"),
+    "toxicity": ("toxicity_years",),
+    "predation": ("switch_density", "switch_start", "switch_rate"),
+    "rival_initial": ("competition", "rival_r", "rival_K", "rival_competition"),
+}
 
 
 class State(NamedTuple):
@@ -191,6 +199,21 @@ class Recovery(Model):
 
     def for_labels(self, labels: tuple[str, ...]) -> Self:
         return self if not self.species and set(labels) <= set(self.labels) else replace(self, species=labels)
+
+    def paper_values(self) -> PaperValues:
+        not_the_papers = ("recovery_margin", *(KOLAR_EFFECTS if self.species else ()))
+        own = [name for name in self.parameters() if name not in not_the_papers]
+        off = ["competition"] if self.species else [*KOLAR_EFFECTS, "rival_initial"]
+        return PaperValues("Kolar et al. (1997)", "Hexagenia in Lake Erie", tuple(own), dict.fromkeys(off, 0.0))
+
+    def idle_parameters(self, fixed: Mapping[str, float]) -> set[str]:
+        idle = {name for switch, names in _SWITCHED_BY.items() if fixed.get(switch) == 0 for name in names}
+        return idle | ({"competition"} if len(self.species) == 1 else set())
+
+    def instead_for_decline(self, fixed: Mapping[str, float]) -> str:
+        if any(fixed.get(name) != 0 for name in ("predation", "hypoxia_events")):
+            return ""
+        return 'the model "dispersal" with emigration = "independent", which loses the share alpha in each step'
 
     def randomness(self, p: Parameters) -> str:
         sources = []

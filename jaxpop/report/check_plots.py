@@ -18,9 +18,10 @@ def ranks(tree: xr.DataTree) -> Figure:
     figure, axes = panels(list(found), height=1.8)
     margin = special.ndtri(0.995) * np.sqrt(count * 0.09)
     for ax, column in zip(axes, found.values(), strict=False):
-        ax.axhspan(count / 10 - margin, count / 10 + margin, color=GREY, alpha=0.2, linewidth=0)
+        ax.axhspan(count / 10 - margin, count / 10 + margin, color=GREY, alpha=0.2, linewidth=0, label="by chance, 99%")
         ax.hist(column, 10, range=(0, 1), color=BLUE, alpha=0.8, rwidth=0.9)
         ax.set(xlabel="rank of the truth (share of draws)", ylabel="data sets", ylim=(0, None))
+    legend(figure)
     return figure
 
 
@@ -30,8 +31,8 @@ def comparison(tree: xr.DataTree) -> Figure:
     figure, ax, rows = bar_rows(table["fit"].tolist())
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.errorbar(table["difference"], rows, xerr=2 * table["difference_se"], fmt="o", color=BLUE)
-    score = "CRPS (as the data; lower is better)" if "crps" in table else "expected log predictive density (nats)"
-    ax.set_xlabel(f"difference in {score}")
+    score = "CRPS (lower is better)" if "crps" in table else "expected log predictive density (nats)"
+    ax.set_xlabel(f"difference in {score} ± 2 SE")
     return figure
 
 
@@ -48,7 +49,7 @@ def hindcast(tree: xr.DataTree) -> Figure:
             if reached is not None and origin < reached:
                 continue
             band, reached = ahead.groupby(along).mean(numeric_only=True), ahead[along].max()
-            ax.axvline(origin, color=GREY, linewidth=0.7, linestyle=":")
+            ax.axvline(origin, color=GREY, linewidth=0.7, linestyle=":", label="origin")
             ax.vlines(band.index, band["low_90"], band["high_90"], SKY, linewidth=4, alpha=0.6, label="forecast, 90%")
             ax.vlines(band.index, band["low_50"], band["high_50"], BLUE, linewidth=4, label="forecast, 50%")
             ax.plot(band.index, band["persistence"], "_-", color=ORANGE, linewidth=1, label="no change")

@@ -9,10 +9,19 @@ from jaxpop.record import facts_of, notes_of, plain
 from jaxpop.report.tables import table_of
 from jaxpop.table import as_text
 
-_FOR_FORECASTS = ("slots", "sources", "unit_names", "origins", "last_ticks", "time_step", "noise_parameters")
+_FOR_FORECASTS = (
+    "slots",
+    "sources",
+    "unit_names",
+    "origins",
+    "last_ticks",
+    "time_step",
+    "noise_parameters",
+    "borrowed",
+)
 _FOR_FIGURES = ("column", "along", "plot", "panels")
 _BY_NAME = ("metrics", "probabilities", "parameters", "indices", "tests", "fits", "sites")
-_AS_ROWS = ("grid", "curve", "claims", "columns", "table", "horizons", "latent")
+_AS_ROWS = ("grid", "curve", "claims", "columns", "account", "table", "horizons", "latent")
 
 
 def document(tree: xr.DataTree) -> dict[str, Any]:

@@ -43,6 +43,10 @@ def fitted(tree: xr.DataTree) -> Figure:
             ax.scatter(
                 rows[along][~done], rows[column][~done], 20, ORANGE, marker="^", label="not yet finished", zorder=3
             )
+        if (far := rows.get("outlier", pd.Series(False, rows.index)).astype(bool)).any():
+            ax.scatter(
+                rows[along][far], rows[column][far], 90, "none", edgecolors=ORANGE, label="far outside the model"
+            )
         label_x(ax, rows[along], with_unit(along, units.get(along, facts["unit"])))
         ax.set_ylabel(with_unit(column, units.get(column, facts["unit"])))
     legend(figure)
@@ -70,8 +74,13 @@ def latent(tree: xr.DataTree) -> Figure:
     facts, table = facts_of(tree), table_of(tree, "latent")
     groups = table.groupby(["unit", "series"], sort=False)
     figure, axes = panels([panel_name(*key) for key, _ in groups])
-    for ax, (_, rows) in zip(axes, groups, strict=False):
-        when = rows[facts["along"]]
+    fitted = table_of(tree, "fitted")
+    for ax, (key, rows) in zip(axes, groups, strict=False):
+        when, own = rows[facts["along"]], fitted["panel"] == panel_name(*key)
+        censuses = fitted[facts["along"]][own | ~own.any() & fitted["panel"].str.startswith(key[0])].unique()
+        ax.plot(
+            censuses, [0.02] * len(censuses), "|", color="black", transform=ax.get_xaxis_transform(), label="census"
+        )
         ax.fill_between(when, rows["low"], rows["high"], color=SKY, alpha=0.45, linewidth=0, label="95% interval")
         ax.plot(when, rows["median"], color=BLUE, linewidth=1.2, label="median")
         label_x(ax, when, facts["along"])

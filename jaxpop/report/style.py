@@ -94,6 +94,8 @@ def label_x(ax: Axes, values: Any, label: str) -> None:
     if np.asarray(values).dtype.kind == "M":
         locator = dates.AutoDateLocator(minticks=2, maxticks=6)
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    elif np.asarray(values).dtype.kind in "fi" and not np.any(np.asarray(values) % 1):
+        ax.locator_params("x", nbins=5, integer=True)
     ax.set_xlabel(label)
 
 

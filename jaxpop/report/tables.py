@@ -11,6 +11,7 @@ from jaxpop.table import as_text
 
 _SHOWN = (
     "columns",
+    "account",
     "parameters",
     "metrics",
     "probabilities",

@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import xarray as xr
 from pydantic import TypeAdapter, ValidationError
 
 from jaxpop import analysis
+from jaxpop.analysis.matrices import birth_matrices
 from jaxpop.engine.scenario import Scenario
 from jaxpop.errors import InputError, unknown
 from jaxpop.inference.labelling import flat_draws
@@ -19,7 +21,7 @@ from jaxpop.models.parameters import elements
 from jaxpop.record import INTERVAL, facts_of, notices, record, tabular
 from jaxpop.runs.inputs import provenance, source_described
 from jaxpop.runs.loading import described
-from jaxpop.runs.request import Request, changed_source
+from jaxpop.runs.request import Request, changed_source, put
 from jaxpop.runs.tasks import is_stored, request_after
 
 
@@ -80,6 +82,8 @@ def run_analysis(name: str, run: str | None, changes: Mapping[str, Any]) -> xr.D
     if name not in ANALYSES:
         raise unknown("analysis", name, ANALYSES)
     changes = {key: value for key, value in changes.items() if value is not None}
+    if name == "degree-days":  # whose table is the weather, and answers to either name
+        changes = {re.sub(r"^weather\b", "data", key): value for key, value in changes.items()}
     function, plot = ANALYSES[name]
     if name == "equilibria" or (name == "eigen" and run and "data" not in changes):
         (found, settings), notes = _of_model(name, run, changes), []
@@ -106,7 +110,8 @@ def _source(name: str, run: str | None, changes: Mapping[str, Any]) -> Source | 
     elif run and (own := getattr(Request.of(run, "check").run, "weather" if kind is WeatherSource else "data")):
         keys = own.model_dump(exclude_defaults=True)
     keys = changed_source(keys, changes["data"]) if "data" in changes else keys
-    keys |= {key.removeprefix("data."): value for key, value in changes.items() if key.startswith("data.")}
+    for key in (key for key in changes if key.startswith("data.")):
+        put({"data": keys}, key, changes[key])
     if not keys and name != "lactin":
         raise InputError(f"{name} needs a table; give --data FILE")
     return kind.checked(keys) if keys else None
@@ -153,7 +158,8 @@ def _of_model(name: str, run: str | None, changes: Mapping[str, Any]) -> tuple[A
     settings = {"model": described(request.run.model, model), "parameters": scenario.described()}
     if name == "equilibria":
         return analysis.equilibria(model, scenario.centre()), settings
-    return analysis.eigen_analysis(analysis.projection_matrices(model, scenario.centre() | scenario.draws)), settings
+    at = scenario.centre() | scenario.draws
+    return analysis.eigen_analysis(analysis.projection_matrices(model, at), birth_matrices(model, at)), settings
 
 
 def _eigen_groups(found: xr.Dataset) -> dict[str, xr.Dataset]:

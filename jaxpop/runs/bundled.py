@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxpop.errors import InputError, unknown, within_limit
 from jaxpop.folders import refuse_to_overwrite, writing
+from jaxpop.io.text import decode
 
 _INSTALLED = Path(__file__).parent / "files"
 FOLDER = _INSTALLED if _INSTALLED.is_dir() else Path(__file__).parents[2] / "fits" / "bundled"
@@ -33,11 +34,10 @@ def read_toml(path: Path) -> dict[str, Any]:
     """A run file's keys."""
     within_limit(f"bytes in {path}", path.stat().st_size, 10**6, "give a run file here, and data with --data")
     try:
-        return tomllib.loads(path.read_text("utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeError, OSError, RecursionError) as error:
-        raise InputError(
-            f"{path} is not a TOML run file in UTF-8: {error}; correct it, or give data with --data"
-        ) from None
+        return tomllib.loads(decode(path.read_bytes(), str(path), None, ())[0])
+    except (tomllib.TOMLDecodeError, InputError, OSError, RecursionError) as error:
+        cause = "it is not text" if isinstance(error, InputError) else error
+        raise InputError(f"{path} is not a TOML run file: {cause}; correct it, or give data with --data") from None
 
 
 def copy_run(name: str, folder: Path, force: bool) -> list[Path]:

@@ -5,10 +5,14 @@ import xarray as xr
 
 from jaxpop.engine.scenario import Scenario
 from jaxpop.errors import listed
+from jaxpop.inference.checks.model import decline_notes
+from jaxpop.inference.fit import refuse_hopeless
+from jaxpop.inference.fixed_values import fit_notes
 from jaxpop.inference.problem import Problem
+from jaxpop.inference.sites import SiteFits
 from jaxpop.models import Model
 from jaxpop.models.parameters import elements
-from jaxpop.record import notices, record, tabular
+from jaxpop.record import Note, notices, record, tabular
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.table import Table, as_text
 
@@ -19,10 +23,25 @@ def check_scenario(scenario: Scenario) -> xr.DataTree:
     return record("check", answer, {"parameters": _parameters(scenario.model, scenario.described())})
 
 
-def check_fit(inputs: FitInputs, problem: Problem) -> xr.DataTree:
-    """The columns as they were read, and every parameter's value or prior."""
-    model = inputs.model
-    layout, tables = problem.layout, [inputs.table, *([inputs.weather.readings] if inputs.weather else [])]
+def check_fit(inputs: FitInputs, problem: Problem, seed: int, platform: str) -> xr.DataTree:
+    """The account of the files, the columns as they were read, and every parameter's value or prior."""
+    refuse_hopeless(problem, seed, platform)
+    notes = [*decline_notes(problem), *fit_notes(problem), *notices("data", problem.layout.table.notes)]
+    return _checked(inputs, problem, problem.layout.table, notes)
+
+
+def check_sites(inputs: FitInputs, sites: SiteFits) -> xr.DataTree:
+    """The same for fits with `by`, whose parameters are shown for the first site."""
+    notes = sites.notes()
+    if refusals := sites.refusals():
+        text = f"There will be no fit for {listed(refusals)}. The first reason: {next(iter(refusals.values()))}"
+        notes.append(Note("warning", "failed", text))
+    return _checked(inputs, sites.example, sites.as_fitted(), notes, converged=not refusals)
+
+
+def _checked(inputs: FitInputs, problem: Problem, fitted: Table, notes: list[Note], **facts: bool) -> xr.DataTree:
+    model, layout = inputs.model, problem.layout
+    weather = [inputs.weather.used] if inputs.weather else []
     priors = {slot.name: slot.prior for slot in problem.slots}
     process = "" if layout.process == "none" else f", {layout.process}"
     return record(
@@ -30,17 +49,32 @@ def check_fit(inputs: FitInputs, problem: Problem) -> xr.DataTree:
         f"{len(inputs.table):,} rows of {inputs.table.source} are read as {layout.name} data{process}, with "
         f"{layout.observation} observations, to estimate {len(priors)} numbers.",
         {
-            "columns": tabular(pd.DataFrame([row for table in tables for row in _columns(table)])),
+            "columns": tabular(pd.DataFrame([row for table in (inputs.table, *weather) for row in _columns(table)])),
+            "account": tabular(pd.DataFrame([row for table in (fitted, *weather) for row in _account(table)])),
             "parameters": _parameters(model, priors | problem.target.fixed),
             "data": tabular(inputs.table.frame.rename_axis("file_row").reset_index()),
         },
-        notices("data", layout.table.notes),
+        notes,
         rows=len(inputs.table),
         design=layout.name,
         observation=layout.observation,
         process=layout.process,
         labels=model.labels,
+        **facts,
     )
+
+
+def _account(table: Table) -> list[dict[str, object]]:
+    return [
+        {
+            "file": table.source,
+            "part": entry.part,
+            "number": entry.number,
+            "use": f"not used: {entry.reason}" if entry.reason else "used",
+            "which": entry.which,
+        }
+        for entry in table.account
+    ]
 
 
 def _columns(table: Table) -> list[dict[str, object]]:

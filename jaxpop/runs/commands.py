@@ -25,12 +25,12 @@ from jaxpop.inference.checks.hindcast import Hindcast
 from jaxpop.inference.fit import FilterFit, fit
 from jaxpop.inference.forecast import Forecast
 from jaxpop.inference.likelihood import Likelihood
-from jaxpop.inference.methods.many import SiteFits
+from jaxpop.inference.sites import SiteFits
 from jaxpop.io.storage import settings_of, stamp
 from jaxpop.io.weather import Weather
 from jaxpop.models import Model
 from jaxpop.record import Note, add_notes, notes_of, notices, plain
-from jaxpop.runs.checking import check_fit, check_scenario
+from jaxpop.runs.checking import check_fit, check_scenario, check_sites
 from jaxpop.runs.inputs import FitInputs, provenance, source_described, weather_days
 from jaxpop.runs.loading import described
 from jaxpop.runs.request import ON_DATA, Request
@@ -113,8 +113,9 @@ def _on_data(request: Request) -> Task:
 def _work_on(inputs: FitInputs, request: Request) -> Job | Callable[[], xr.DataTree]:
     run, by = request.run, inputs.settings.by
     how = run.seed, platform_of(run.device)
-    if by and request.command == "fit":
-        return SiteFits(inputs.table, inputs.estimable, inputs.settings, *how)
+    if by and request.command in ("fit", "check"):
+        sites = SiteFits(inputs.table, inputs.estimable, inputs.settings, *how)
+        return sites if request.command == "fit" else partial(check_sites, inputs, sites)
     if by and request.command in ("likelihood", "hindcast"):
         raise InputError(f"{request.command} takes the table as one; remove `by`, or keep one {by} with `where`")
     if request.command == "likelihood":
@@ -122,7 +123,7 @@ def _work_on(inputs: FitInputs, request: Request) -> Job | Callable[[], xr.DataT
     table = _first_site(inputs.table, by)
     problem = inputs.estimable(table)
     works: dict[str, Callable[[], Any]] = {
-        "check": lambda: partial(check_fit, inputs, problem),
+        "check": lambda: partial(check_fit, inputs, problem, *how),
         "fit": lambda: FilterFit(problem, *how) if problem.target.design.needs_filter else partial(fit, problem, *how),
         "calibrate": lambda: Calibration(problem, table, inputs.weather, run.calibrate, *how),
         "hindcast": lambda: Hindcast(problem, run.hindcast, *how),
@@ -144,7 +145,7 @@ def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
         changes = request.parameters(model, base=False)
         forecast = Forecast(posterior, model, changes, run.steps, run.predict)
         scenario, timeline, notes = forecast.outlook(partial(weather_days, run, model))
-        notes += [note for note in notes_of(posterior) if note.topic in ("source", "fit", "collapse")]
+        notes += [note for note in notes_of(posterior) if _still_holds(note)]
     how = run.seed, platform_of(run.device)
     works: dict[str, Callable[[], Any]] = {
         "simulate": lambda: partial(simulate, scenario, run.simulate.metrics, run.seed, timeline),
@@ -155,6 +156,12 @@ def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
         "check": lambda: partial(check_scenario, scenario),
     }
     return Task(request, model, works[request.command](), notes, ("weather",) * bool(model.weather), posterior)
+
+
+def _still_holds(note: Note) -> bool:
+    """Whether a fit's note bears on what is computed from its posterior."""
+    doubts = ("fit", "collapse", "decline", "unused", "bound", "data")
+    return note.topic == "source" or (note.level == "warning" and note.topic in doubts)
 
 
 def _sensitivity(study: Study) -> Job | Callable[[], xr.DataTree]:

@@ -13,10 +13,10 @@ from jaxpop.inference.designs import choosing
 from jaxpop.inference.problem import Problem
 from jaxpop.inference.settings import FitSettings
 from jaxpop.io.public import checksum, locate
-from jaxpop.io.rows import without_conflicts
+from jaxpop.io.rows import MEASURED, without_conflicts
 from jaxpop.io.sheet import Sheet
 from jaxpop.io.source import Source
-from jaxpop.io.weather import Weather
+from jaxpop.io.weather import Season, Weather
 from jaxpop.models import Model
 from jaxpop.record import Note, notices
 from jaxpop.runs.request import Request
@@ -48,9 +48,9 @@ class FitInputs:
         settings = choosing.with_design(model, run.fit, sheet.names)
         table = sheet.table(choosing.columns_for(model, settings, sheet.names))
         if settings.design in ("series", "life-table"):
-            measured = ("count", "density", "se", "effort", "trials", "days")
-            table = without_conflicts(table, measured, run.data.duplicates, replicates=settings.design == "series")
-        model = choosing.adapted(model, table, settings)
+            cure = choosing.cure_for_unused(model, table, settings)
+            table = without_conflicts(table, MEASURED, run.data.duplicates, settings.design == "series", cure)
+        model = choosing.adapted(model, table, settings, request.parameters(model))
         weather = read_weather(run, model) if settings.design == "series" else None
         return cls(model, table, settings, request.parameters(model), weather)
 
@@ -71,13 +71,13 @@ def read_weather(run: Run, model: Model) -> Weather | None:
 
 
 def weather_days(
-    run: Run, model: Model, first: str | None = None, days: int | None = None
+    run: Run, model: Model, season: Season | None = None, days: int | None = None
 ) -> tuple[dict[str, np.ndarray] | None, str | None, list[Note]]:
     """The days that a simulation runs over, the first of their dates, and notes on them."""
     weather = read_weather(run, model)
     if weather is None:
         return None, None, []
-    window = weather.window(*weather.period(first, days), model.weather)
+    window = weather.window(*weather.period(season, days), model.weather)
     dates = as_text(window.dates[0]), as_text(window.dates[-1])
     notes = notices("weather", [*window.notes, "The weather runs from {} to {}.".format(*dates)])
     return window.days, dates[0], notes + provenance(weather.source, "weather")

@@ -67,7 +67,7 @@ class Request:
             elif key in ("data", "weather"):
                 keys[key] = changed_source(keys.get(key, {}), value)
             elif head in settings or head in Run.model_fields:
-                _put(keys, f"{settings[head]}.{key}" if head in settings else key, value)
+                put(keys, f"{settings[head]}.{key}" if head in settings else key, value)
             else:
                 overrides[key] = value  # a fit's own parameter, or a mistake that is reported with all known names
         unchanged = build_model(keys["model"], before) if keys["options"] != before else None
@@ -139,8 +139,8 @@ def _checked(keys: Mapping[str, Any], name: str) -> Run:
         raise (InputError(f"{name}: {error}") if name else error) from None
 
 
-def _put(keys: dict[str, Any], path: str, value: Any) -> None:
-    """Paths have at most three parts, so that a column's name may hold dots."""
+def put(keys: dict[str, Any], path: str, value: Any) -> None:
+    """Set a key by its dotted path. Paths have at most three parts, so that a column's name may hold dots."""
     *tables, last = path.split(".", 2)
     for name in tables:
         if not isinstance(keys.setdefault(name, {}), dict):

@@ -139,11 +139,15 @@ class Calibration(Job):
             f"{troubled} fits had a divergence, a high Pareto k or an R-hat above 1.05, {failed} of them no result. "
             "All are counted."
         )
+        reach = (
+            f"Intervals of the log-likelihood covered {_range(table.iloc[[estimated]])}. With so many data sets, "
+            f"any coverage within {100 * _MOST_ERRORS * error:.0f} points of 90% passes."
+        )
         return record(
             "calibration",
             f"{answer}.",
             groups,
-            [Note("note", "sampler", text)] if troubled else [],
+            [Note("note", "calibration", reach), *[Note("note", "sampler", text)] * bool(troubled)],
             verdict=f"Not calibrated: {listed(off)}." if len(off) else "Calibrated, within Monte Carlo error.",
             calibrated=not len(off),
             datasets=count,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxpop.errors import listed
 from jaxpop.inference.designs.design import Layout
 from jaxpop.inference.target import Evaluation
 from jaxpop.record import Note, number
@@ -9,6 +10,7 @@ from jaxpop.table import as_text
 
 COLLAPSED = 2.0
 """With fewer effective particles than this, one particle decides the likelihood of a census."""
+_MANY = 2048  # particles; a row beyond their reach is beyond that of more
 _BARELY_POSSIBLE = np.log(1e-6)
 
 
@@ -88,10 +90,24 @@ def noisy_filters(layout: Layout, paths: Evaluation, particles: int) -> list[Not
     return [Note("warning", "collapse", text)]
 
 
+def outlying_rows(layout: Layout, rows: np.ndarray) -> list[Note]:
+    """A warning that names these rows, which the fitted model never comes near."""
+    if not len(rows):
+        return []
+    rows = rows[np.argsort(layout.table.frame.index[rows], kind="stable")]
+    numbers = sorted(set(layout.table.frame.index[rows].tolist()))
+    text = (
+        f"Observations lie far outside anything that the fitted model simulates: "
+        f"{listed((_described(layout, row) for row in rows), 5)}. Check them, and see whether the answer holds "
+        f"without them{f' (data.skip_rows = {numbers})' * (len(numbers) <= 12)}."
+    )
+    return [Note("warning", "fit", text)]
+
+
 def _cures(layout: Layout, particles: int) -> str:
     scatter = 'observation = "negative-binomial"' if layout.observation == "poisson" else "more observation error"
     other = ', process = "state-space"' * (layout.process == "stochastic")
-    return f"{scatter}, more noise in the model{other}, or particles = {4 * particles}"
+    return f"{scatter}{other}, or more noise in the model{f'; or particles = {8 * particles}' * (particles < _MANY)}"
 
 
 def _described(layout: Layout, row: int) -> str:

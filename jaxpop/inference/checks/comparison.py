@@ -75,17 +75,14 @@ def _shared_observations(fits: Mapping[str, xr.DataTree]) -> tuple[dict[str, np.
             "a probability of counts and a density of measurements cannot be compared; refit with one kind, "
             "or rank them with `hindcast`"
         )
+    _refuse_mixed_zeros(fits)
     frames = {name: tree["fitted"].to_dataset().to_dataframe() for name, tree in fits.items()}
-    common = set.intersection(
-        *({*tree["constant_data"].data_vars, *tree["observed_data"].data_vars} for tree in fits.values())
-    )
-    columns, keys = sorted(common - {"row", "panel"}), {}
+    common = set.intersection(*({*tree["constant_data"].data_vars} for tree in fits.values()))
+    columns, keys = sorted(common - {"row", "panel", "se"}), {}
     for name, tree in fits.items():
-        if facts_of(tree)["column"] not in columns:
-            raise InputError(f"{name} was fitted to another measurement than the rest; fit all to the same one")
-        keys[name] = pd.MultiIndex.from_frame(
-            frames[name][columns].assign(repeat=frames[name].groupby(columns, dropna=False).cumcount())
-        )
+        rows = frames[name][columns].set_axis(range(len(columns)), axis=1)
+        rows[len(columns)] = frames[name][facts_of(tree)["column"]]  # whatever each fit calls its measurement
+        keys[name] = pd.MultiIndex.from_frame(rows.assign(repeat=rows.groupby(list(rows), dropna=False).cumcount()))
     smallest = min(keys.values(), key=len)
     shared = {name: index.get_indexer(smallest) for name, index in keys.items()}
     for name, positions in shared.items():
@@ -93,6 +90,18 @@ def _shared_observations(fits: Mapping[str, xr.DataTree]) -> tuple[dict[str, np.
             raise InputError(f"{name} was fitted to other observations than the rest; fit all to the same table")
     text = f"Only the {len(smallest)} observations that every fit scores are compared."
     return shared, [Note("note", "data", text)] * any(len(index) > len(smallest) for index in keys.values())
+
+
+def _refuse_mixed_zeros(fits: Mapping[str, xr.DataTree]) -> None:
+    """A density has a unit and a probability has none, so the unit of the data would decide between them."""
+    families = {facts_of(tree)["observation"] for tree in fits.values()}
+    has_zeros = any((tree["observed_data"][facts_of(tree)["column"]] == 0).any() for tree in fits.values())
+    if len(families) > 1 and ("censored" in families or ("zero-gamma" in families and has_zeros)):
+        raise InputError(
+            f"{' and '.join(sorted(families))} observations cannot be compared on these data: one gives some rows a "
+            "probability and the other a density, so the unit would pick the winner; refit with one kind, or rank "
+            "a time series with `hindcast`"
+        )
 
 
 def _loo(tree: xr.DataTree, rows: np.ndarray) -> Loo:

@@ -1,13 +1,21 @@
 """Whether a method reached its posterior, in plain words, each failure with what to try."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import compress
 
 import numpy as np
 
 from jaxpop.errors import listed
 from jaxpop.inference.methods.importance import MOST_PARETO_K
-from jaxpop.inference.methods.posterior import DRAWS, LEAST_ESS, MOST_R_HAT, Posterior, Summary, separated
+from jaxpop.inference.methods.posterior import (
+    AMPLE_ESS,
+    DRAWS,
+    MOST_R_HAT,
+    Posterior,
+    Summary,
+    separated,
+)
+from jaxpop.inference.parameters.groups import Pooling
 from jaxpop.inference.settings import FitSettings
 from jaxpop.record import Note
 
@@ -15,6 +23,7 @@ NOISY_FILTER = 1.5
 """An SD of the estimated log-likelihood from which more particles help most."""
 
 _LAPLACE = "Laplace approximation, for a first look only: its intervals can be wrong. Fit with NUTS to publish."
+_OTHER_FORM = {"centred": "partial({})", "partial": "partial({}, centred)"}
 _TRY_THE_FILTER = (
     "NUTS cannot cross a cliff in the posterior, as where a population crashes to zero. "
     'Try method = "particle-filter", which needs no gradient.'
@@ -25,11 +34,12 @@ def verdict(posterior: Posterior) -> str:
     """Whether the draws can be trusted, with the figures."""
     if posterior.method == "laplace":
         return _LAPLACE + " No clear peak was found." * (not posterior.converged)
-    summary = posterior.summary
+    summary, earlier = posterior.summary, posterior.earlier_divergences
     figures = [
         f"largest R-hat {summary.statistics['r_hat'].max():.3f}",
         f"smallest bulk ESS {summary.statistics['ess_bulk'].min():.0f}",
-        f"{summary.divergences or 'no'} divergences"
+        f"smallest tail ESS {summary.statistics['ess_tail'].min():.0f}",
+        f"{summary.divergences or 'no'} divergences{f' ({earlier} in earlier tries)' if earlier else ''}"
         if posterior.method == "nuts"
         else f"largest Pareto k {posterior.draws.stats['pareto_k'].max():.2f}",
     ]
@@ -46,9 +56,9 @@ def is_troubled(posterior: Posterior) -> bool:
 
 
 def method_facts(posterior: Posterior, settings: FitSettings) -> dict[str, float]:
-    """How hard a particle filter worked, at the worst of the chains. Other methods add nothing."""
+    """How hard a particle filter worked, at the worst of the chains. For others, what earlier tries met."""
     if posterior.method != "particle-filter":
-        return {}
+        return {"earlier_divergences": posterior.earlier_divergences}
     stats = posterior.draws.stats
     largest = {name: stats[name].max() for name in ("particles", "pareto_k", "log_likelihood_sd")}
     return largest | {"filters": settings.filters or 1, "filters_run": stats["filters_run"][:, 0].sum()}
@@ -62,6 +72,8 @@ def method_notes(names: Sequence[str], posterior: Posterior, settings: FitSettin
         notes = convergence_notes(names, posterior.draws.reported, posterior.summary, "more draws or more particles")
         return notes + _filter_notes(method_facts(posterior, settings), len(names))
     notes = convergence_notes(names, posterior.draws.reported, posterior.summary)
+    notes += _divergence_notes(names, posterior)
+    notes += _pooling_notes(settings.groups) if notes else []
     if notes and settings.design == "series" and settings.process == "state-space":
         notes.append(Note("warning", "sampler", _TRY_THE_FILTER))
     if posterior.effort != (settings.draws or DRAWS, settings.target_accept):
@@ -69,6 +81,35 @@ def method_notes(names: Sequence[str], posterior: Posterior, settings: FitSettin
         text = f"A first try fell short, so this fit used {draws} draws and target_accept = {accept:.3g}."
         notes.append(Note("note", "sampler", text))
     return notes
+
+
+def _divergence_notes(names: Sequence[str], posterior: Posterior) -> list[Note]:
+    summary, earlier = posterior.summary, posterior.earlier_divergences
+    if summary.divergences:
+        fault = f"{summary.divergences} divergences mean that the sampler missed part of the posterior."
+    elif not summary.outweighs(earlier):
+        thin = those(names, ~(summary.least_ess >= AMPLE_ESS))
+        fault = (
+            f"Earlier tries had {earlier} divergences. This one had none, but it may only have stayed away from "
+            f"their cause: {thin} has fewer than {AMPLE_ESS:,} effective draws."
+        )
+    else:
+        return []
+    cures = ["tighter priors", "or fixing a parameter that the data do not inform"]
+    if posterior.effort.target_accept < 0.99:
+        cures.insert(0, "target_accept = 0.99")
+    return [Note("warning", "divergences", f"{fault} Try {', '.join(cures)}.")]
+
+
+def _pooling_notes(groups: Mapping[str, str]) -> list[Note]:
+    """The centred form has a funnel where groups have few data, and the other where they have many."""
+    poolings = {name: Pooling.parse(name, text) for name, text in groups.items()}
+    others = [
+        f'groups.{name} = "{_OTHER_FORM[pooling.kind].format(pooling.column)}"'
+        for name, pooling in poolings.items()
+        if pooling.kind in _OTHER_FORM
+    ]
+    return [Note("warning", "sampler", f"The same pooling may sample better as {listed(others)}.")] * bool(others)
 
 
 def _filter_notes(facts: dict[str, float], estimated: int) -> list[Note]:
@@ -104,20 +145,15 @@ def convergence_notes(
             f"The chains disagree about {{}} (R-hat above {MOST_R_HAT}). Try {more_effort}.",
         ),
         "ess": (
-            ~(summary.statistics["ess_bulk"] >= LEAST_ESS),
-            f"Fewer than {LEAST_ESS} effective draws (ESS) of {{}} leave the intervals imprecise. Try more draws.",
+            ~(summary.least_ess >= summary.needed_ess),
+            f"Fewer than {summary.needed_ess} effective draws (ESS) of {{}}, in the bulk or the tails, leave the intervals "
+            f"imprecise. Try draws = {4 * draws.shape[1]}.",
         ),
     }
     notes = [
         Note("warning", topic, text.format(those(names, bad))) for topic, (bad, text) in problems.items() if bad.any()
     ]
-    if summary.divergences:
-        text = (
-            f"{summary.divergences} divergences mean that the sampler missed part of the posterior. Try "
-            "target_accept = 0.99, tighter priors, or fixing a parameter that the data do not inform."
-        )
-        notes.append(Note("warning", "divergences", text))
-    return notes
+    return notes[:1] if problems["modes"][0].any() else notes
 
 
 def those(names: Sequence[str], which: np.ndarray) -> str:

@@ -11,6 +11,7 @@ from jaxpop.engine.jobs import Job, Partial
 from jaxpop.errors import InputError, listed
 from jaxpop.inference.checks import scores
 from jaxpop.inference.checks.horizons import censuses_ahead
+from jaxpop.inference.fixed_values import fit_notes
 from jaxpop.inference.labelling import data_columns, panel_order
 from jaxpop.inference.methods.choosing import NO_START, posteriors, predictions
 from jaxpop.inference.methods.importance import MOST_PARETO_K
@@ -21,6 +22,7 @@ from jaxpop.settings import Settings
 from jaxpop.table import as_text
 
 _QUANTILES = {"low_90": 0.05, "low_50": 0.25, "median": 0.5, "high_50": 0.75, "high_90": 0.95}
+_OF_A_RANDOM_WALK = 0.5**0.5  # a normal law's CRPS over the absolute error of its mean
 _SCORES = ["coverage_50", "coverage_90", "crps", "crps_persistence"]
 
 
@@ -113,7 +115,11 @@ class Hindcast(Job):
             "hindcast",
             _answer(overall, len(self.origins), int(horizons["steps"].max())),
             {"horizons": tabular(horizons), "forecasts": tabular(forecasts), "observed_data": tabular(about)},
-            [*self._notes(overall, unsound, total["overflowed"].mean()), *notices("data", layout.table.notes)],
+            [
+                *self._notes(overall, unsound, total["overflowed"].mean()),
+                *fit_notes(self.problem),
+                *notices("data", layout.table.notes),
+            ],
             verdict="Not every fit converged, so do not report these scores." if unsound else "Every fit converged.",
             converged=not unsound,
             **overall.to_dict(),
@@ -136,7 +142,9 @@ class Hindcast(Job):
         if overall["coverage_90"] < 0.75:
             cure = 'Try process = "state-space" or "stochastic".' if self.problem.layout.process == "trajectory" else ""
             warnings.append(f"The forecasts are too sure of themselves. {cure}".strip())
-        return notices("hindcast", warnings, "warning")
+        is_slight = _OF_A_RANDOM_WALK < overall["crps"] / max(overall["crps_persistence"], 1e-300) < 1
+        slight = '"No change" has no spread; with the right one it would score about 29% lower, as well as this model.'
+        return notices("hindcast", warnings, "warning") + notices("hindcast", [slight] * bool(is_slight))
 
 
 def _is_sound(posterior: Posterior) -> bool:

@@ -21,9 +21,12 @@ def information_notes(names: Sequence[str], draws: np.ndarray, prior: np.ndarray
         [np.searchsorted(np.sort(p), x) / len(p) for p, x in zip(prior.T, flat.T, strict=True)]
     )
     uninformed = on_prior_scale.std(axis=0) > _UNINFORMED / np.sqrt(12)
+    with np.errstate(all="ignore"):
+        correlation = np.triu(np.atleast_2d(np.corrcoef(flat.argsort(axis=0).argsort(axis=0).T)), 1)
+    pairs = np.argwhere(np.abs(correlation) > _TRADE_OFF)
     findings = {
         "uninformed": (
-            uninformed,
+            uninformed & ~np.isin(np.arange(len(names)), pairs),
             "The data did not inform {}: the posterior is much like the prior. Fix at a known value, or collect "
             "data that depend on it.",
         ),
@@ -35,9 +38,6 @@ def information_notes(names: Sequence[str], draws: np.ndarray, prior: np.ndarray
     notes = [
         Note("note", topic, text.format(those(names, bad))) for topic, (bad, text) in findings.items() if bad.any()
     ]
-    with np.errstate(all="ignore"):
-        correlation = np.triu(np.atleast_2d(np.corrcoef(flat.argsort(axis=0).argsort(axis=0).T)), 1)
-    pairs = np.argwhere(np.abs(correlation) > _TRADE_OFF)
     if len(pairs):
         which = listed((f"{names[i]} and {names[j]} ({correlation[i, j]:+.2f})" for i, j in pairs), 6)
         text = f"These trade off, so the data pin down a combination better than each: {which}."

@@ -2,9 +2,15 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+import pandas as pd
+
 from jaxpop.engine.traits import randomness
+from jaxpop.errors import listed
 from jaxpop.inference.problem import Problem
 from jaxpop.record import Note, notices
+
+_FALLEN, _STILL_FALLING = 0.25, 0.7  # the last third of a series over its first, and over its second
 
 
 def model_notes(problem: Problem, estimated: Mapping[str, float]) -> list[Note]:
@@ -25,3 +31,31 @@ def model_notes(problem: Problem, estimated: Mapping[str, float]) -> list[Note]:
         text = f'The fit leaves out {chance}, and so do its forecasts.{stand_in} Set process = "stochastic" to fit it.'
         return [*notes, Note("warning" if process == "trajectory" else "note", "model", text)]
     return notes
+
+
+def decline_notes(problem: Problem) -> list[Note]:
+    """A warning if a population dwindles away by itself, and the model has no way to do that."""
+    layout, rows = problem.layout, problem.target.design.rows
+    instead = layout.design.model.instead_for_decline(problem.target.fixed)
+    if not instead or layout.name != "series" or layout.process != "trajectory":
+        return []
+    frame = pd.DataFrame({"value": rows.value / rows.effort, "when": layout.table[layout.along], "label": rows.label})
+    present = np.sum([~absent for absent in layout.absent.values()], axis=0)
+    alone = (present == 1) | (problem.target.fixed.get("rival_initial") == 0)
+    dwindling = [
+        layout.unit_names[unit] or "The population"
+        for unit, own in frame.groupby(rows.unit)
+        if alone[unit] and _dwindles(own.groupby("when")["value"].mean().to_numpy())
+    ]
+    text = (
+        f"{listed(dwindling, 4)} dwindles away, which this model cannot do: its growth rate is never below 0, so it "
+        f"falls only towards a capacity. Use {instead}."
+    )
+    return [Note("warning", "decline", text)] * bool(dwindling)
+
+
+def _dwindles(values: np.ndarray) -> bool:
+    if len(values) < 6:
+        return False
+    first, second, last = (part.mean() for part in np.array_split(values, 3))
+    return bool(last < _FALLEN * first and last <= _STILL_FALLING * second)

@@ -1,11 +1,22 @@
 """Predictive checks: do data simulated from the prior, and from the posterior, look like the real data?"""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxpop.record import Note
 
 _RARE = 0.005
 _MOST_DRAWS = 1000
+
+
+class Checks(NamedTuple):
+    """The figures and a warning for each that fails; by row, the standardised residual and whether it is far out."""
+
+    figures: dict[str, float]
+    notes: list[Note]
+    residuals: np.ndarray
+    outliers: np.ndarray
 
 
 def predictive_checks(
@@ -15,8 +26,8 @@ def predictive_checks(
     panel: np.ndarray,
     along: np.ndarray,
     process: str | None = None,
-) -> tuple[dict[str, float], list[Note]]:
-    """The figures of the checks, and a warning for each that fails. Simulations are by draw and row.
+) -> Checks:
+    """Compare the data with simulations, which are by draw and row.
 
     The advice suits the `process`, which only a time series has.
     """
@@ -30,6 +41,8 @@ def predictive_checks(
         tamed = np.clip(residuals, -4, 4)[:, order]  # so that no single row decides
         scatter = np.mean(tamed**2, axis=1)
         pattern = np.sum(tamed[:, 1:] * tamed[:, :-1] * neighbours, axis=1) / np.sum(tamed**2, axis=1)
+    beyond_all = (observed > replicated.max(axis=0)) | (observed < replicated.min(axis=0))
+    outliers = beyond_all & (np.abs(residuals[0]) > 6)
     figures = {
         "inside_95": _inside(observed, replicated, 0.025),
         "inside_prior_99": _inside(observed, from_prior, 0.005),
@@ -37,13 +50,9 @@ def predictive_checks(
         "variance_p": np.mean(scatter[1:] >= scatter[0]),
         "autocorrelation": pattern[0],
         "autocorrelation_p": np.mean(~(pattern[1:] < pattern[0])),
-        "outliers": int(
-            np.sum(
-                ((observed > replicated.max(axis=0)) | (observed < replicated.min(axis=0))) & (np.abs(residuals[0]) > 6)
-            )
-        ),
+        "outliers": int(outliers.sum()),
     }
-    return figures, _warnings(figures, process)
+    return Checks(figures, _warnings(figures, process), residuals[0], outliers)
 
 
 def _inside(observed: np.ndarray, simulated: np.ndarray, tail: float) -> float:
@@ -65,11 +74,6 @@ def _warnings(figures: dict[str, float], process: str | None) -> list[Note]:
             figures["autocorrelation_p"] < _RARE,
             f"The model fits poorly: neighbouring residuals are alike (correlation {figures['autocorrelation']:.2f}), "
             f"so it misses a pattern. Look at the fitted band; try groups{noise} or another model.",
-        ),
-        (
-            figures["outliers"] > 0,
-            f"Observations lie far outside anything that the fitted model simulates ({figures['outliers']} of them). "
-            "Check them, and see whether the answer holds without them.",
         ),
     ]
     notes = [Note("warning", "fit", text) for failed, text in failures if failed]

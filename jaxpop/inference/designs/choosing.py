@@ -1,7 +1,8 @@
 """Choosing the design that suits a table, and what it needs from the table."""
 
-import re
-from collections.abc import Collection
+import json
+from collections import Counter
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from jaxpop.errors import InputError, unknown
@@ -9,8 +10,10 @@ from jaxpop.inference.designs import life_tables, responses, series
 from jaxpop.inference.designs.design import Layout
 from jaxpop.inference.parameters.groups import Pooling
 from jaxpop.inference.settings import FitSettings
+from jaxpop.io.labels import spelt_as
+from jaxpop.io.rows import Cure, keep_one
 from jaxpop.io.weather import Weather
-from jaxpop.models import Model
+from jaxpop.models import Model, Recovery
 from jaxpop.table import Column, Table
 
 
@@ -46,18 +49,45 @@ def columns_for(model: Model, settings: FitSettings, names: Collection[str]) -> 
     return [*own, *(Column(name, "label") for name in labels if name not in required)]
 
 
-def adapted(model: Model, table: Table, settings: FitSettings) -> Model:
-    """The model for the stages or species that the table has."""
+def adapted(model: Model, table: Table, settings: FitSettings, given: Collection[str] = ()) -> Model:
+    """The model for the stages or species that the table has. `given` names the parameters that the user set."""
     if settings.design == "life-table":
         return model.for_labels(life_tables.stages_in(table, model.labels))
     if model.dim != "species" or "species" not in table:
         return model
-    spelling = {label.casefold(): label for label in model.labels}
-    found: set[str] = {
-        spelling.get(label.casefold(), str(label)) for label in table["species"] if not re.fullmatch(r".+\+.+", label)
-    }
-    ordered = [label for label in model.labels if label in found] + sorted(found - {*model.labels, "total"})
-    return model.for_labels(tuple(ordered)) if ordered else model
+    labels = set(table["species"])
+    alike = Counter(label.casefold() for label in labels)
+    found = {(alike[label.casefold()] == 1 and spelt_as(label, model.labels)) or str(label) for label in labels}
+    found -= {label for label in found if _is_sum(label, {*found, *model.labels})}
+    ordered = tuple([label for label in model.labels if label in found] + sorted(found - {*model.labels, "total"}))
+    counts_the_rival = isinstance(model, Recovery) and not model.species and model.labels[1] in ordered
+    if counts_the_rival and not settings.preset and not any(name.startswith("rival_") for name in given):
+        return replace(model, species=ordered)  # type: ignore[call-arg]
+    return model.for_labels(ordered) if ordered else model
+
+
+def _is_sum(label: str, known: Collection[str]) -> bool:
+    """`A+B` is a sum if it has a part that is known by itself. `1+` and `F1+GFP` are plain names."""
+    parts = [part.strip() for part in label.split("+")]
+    return len(parts) > 1 and all(parts) and any(spelt_as(part, known) for part in parts)
+
+
+def cure_for_unused(model: Model, table: Table, settings: FitSettings) -> Cure:
+    """What to do about a column that tells rows apart, so that its groups are not pooled."""
+
+    def cure(header: str, values: Sequence[str]) -> str:
+        as_labels = f'say that it is the {model.dim} (--column "{model.dim}={header}")'
+        if model.dim not in table and all(spelt_as(value, model.labels) for value in values):
+            return as_labels
+        choices = [f'fit each by itself (--by "{header}")', keep_one(header, values)]
+        if settings.design == "series":
+            units = [*(settings.units or (name for name in series.UNIT_COLUMNS if name in table)), header]
+            choices.insert(
+                1, f"make each a population of its own, with shared parameters (units = {json.dumps(units)})"
+            )
+        return "; ".join(choices + [f"or if it names them, {as_labels}"] * (model.dim not in table))
+
+    return cure
 
 
 def lay_out(model: Model, table: Table, settings: FitSettings, weather: Weather | None) -> Layout:
@@ -67,7 +97,7 @@ def lay_out(model: Model, table: Table, settings: FitSettings, weather: Weather 
     table = replace(table, frame=in_order)
     if settings.design == "series":
         return series.lay_out(model, table, settings, groups, weather)
-    if unused := settings.model_fields_set & {"units", "alone", "start", "time_step", "first_state"}:
+    if unused := settings.model_fields_set & {"units", "alone", "start", "time_step", "first_state", "noise_gap"}:
         raise InputError(f"{min(unused)} applies only to a time series, not to {settings.design} data; remove it")
     design = life_tables if settings.design == "life-table" else responses
     return design.lay_out(model, table, settings, groups)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxpop.errors import InputError, unknown
 from jaxpop.inference.observations import FAMILIES
+from jaxpop.io.labels import spelt_as
 from jaxpop.table import Column, Table, as_text
 
 
@@ -27,8 +28,7 @@ def measured(table: Table, column: str, needed: Sequence[str] = ()) -> Table:
     blank = np.isnan(table[column])
     if blank.all():
         raise InputError(f"{table.source}: column '{table.headers.get(column, column)}' has no values to fit")
-    if blank.any():
-        table = table.select(~blank).noting(f"{blank.sum()} blank values of {column} are left out.")
+    table = table.without(blank, f"no {column}")
     for name in dict.fromkeys(("se", "effort", "trials", *needed)):
         if name in table:
             table.refuse(pd.isna(table[name]), name, f"is blank beside a {column}; fill it in, or blank both")
@@ -49,8 +49,9 @@ def find_units(table: Table, columns: Sequence[str]) -> tuple[np.ndarray, dict[s
 
 def positions(table: Table, column: str, labels: Sequence[str]) -> np.ndarray:
     """Where each row's label stands among `labels`, whatever its letter case."""
-    known = {label.casefold(): i for i, label in enumerate(labels)}
-    found = np.array([known.get(text.casefold(), -1) for text in table[column]])
+    places = {label: place for place, label in enumerate(labels)}
+    known = {text: places.get(spelt_as(text, places) or "", -1) for text in set(table[column])}
+    found = np.array([known[text] for text in table[column]])
     if (found < 0).any():
         table.refuse(found < 0, column, str(unknown(column, table[column][found < 0][0], labels)))
     return found

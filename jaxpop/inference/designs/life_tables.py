@@ -134,7 +134,7 @@ def lay_out(model: Model, table: Table, settings: FitSettings, groups: Sequence[
         raise InputError('a life table takes process = "one-step" or "state-space", with normal observations')
     table = adjusted(table, [name for name in groups if name != "year"])
     if others := [stage for stage in dict.fromkeys(table["stage"]) if stage not in model.labels]:
-        table = table.select(np.isin(table["stage"], model.labels))
+        table = table.without(~np.isin(table["stage"], model.labels), "a stage that was counted only once")
         table = table.noting(f"Too few years to fit, so left out: {listed(others)}.")
     if process == "one-step":
         table = replace(table, frame=table.frame.drop(columns="se", errors="ignore"))
@@ -159,9 +159,15 @@ def _regression(
     paired = (density > 0) & ~np.isnan(following)
     if not paired.any():
         raise InputError(f"{table.source}: no year has densities of two neighbouring stages")
-    table = table.select(paired).noting(
-        "This is the regression of survivorship on observed density: sampling error alone makes its slopes "
-        'negative. With an se column, process = "state-space" is free of that bias.'
+    follows = pd.Series(paired, [unit, stage]).reindex([unit, stage - 1], fill_value=False).to_numpy()
+    ledger = table.ledger.absorbing(table.frame.index[follows])
+    table = (
+        replace(table, ledger=ledger)
+        .without(~paired, "no density of a neighbouring stage")
+        .noting(
+            "This is the regression of survivorship on observed density: sampling error alone makes its slopes "
+            'negative. With an se column, process = "state-space" is free of that bias.'
+        )
     )
     table = replace(table, frame=table.frame.assign(survivorship=following[paired] / density[paired]))
     rows = Rows.of(table, "survivorship", unit[paired], stage[paired])

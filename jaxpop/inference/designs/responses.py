@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, Self
 
 import jax
@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxpop.engine.scenario import STATIC
-from jaxpop.errors import InputError
+from jaxpop.engine.traits import one_response
+from jaxpop.errors import InputError, listed
 from jaxpop.inference.designs.columns import find_units, measured, observation_columns, positions
 from jaxpop.inference.designs.design import Design, Layout, Prediction, Values
 from jaxpop.inference.lanes import take
@@ -41,7 +42,7 @@ class Responses(Design):
         def row(unit: Array, exposure: Array, *inputs: Array) -> Array:
             p = self.model.bind({name: value[unit] if jnp.ndim(value) else value for name, value in values.items()})
             expected = self.expected(p, *inputs)
-            return jnp.stack(expected) if isinstance(expected, tuple) else exposure * expected
+            return jnp.array(expected, float) if isinstance(expected, tuple) else exposure * expected
 
         return Prediction(jax.vmap(row)(self.rows.unit, observer.exposure, *self.inputs))
 
@@ -75,6 +76,7 @@ def lay_out(model: Model, table: Table, settings: FitSettings, groups: Sequence[
         raise InputError(f'observation = "{observation}" does not suit {name} data; use "{response.observation}"')
     if settings.process not in (None, "trajectory"):
         raise InputError(f'process = "{settings.process}" needs a time series; remove it for {name} data')
+    _check_contract(model, name)
     table = measured(table, response.column, (*response.inputs, response.trials))
     unit, units = find_units(table, groups)
     labelled = model.dim in response.inputs
@@ -95,6 +97,23 @@ def lay_out(model: Model, table: Table, settings: FitSettings, groups: Sequence[
         suggest=partial(_suggestions, table, labels, observation),
         counts_animals=observation != "censored",
     )
+
+
+@cache
+def _check_contract(model: Model, name: str) -> None:
+    response, place = model.responses()[name], f"the response '{name}' of {type(model).__name__}"
+    try:
+        expected = jax.eval_shape(lambda: one_response(model, name, {}))
+    except Exception as error:  # in a user's own code
+        cause = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+        raise InputError(f"{place} fails ({cause}); it must take p and {listed(response.inputs)}") from error
+    is_censored = response.observation == "censored"
+    parts = expected if isinstance(expected, tuple) else (expected,)
+    if len(parts) != (3 if is_censored else 1) or any(getattr(part, "shape", None) != () for part in parts):
+        wanted = (
+            "a curve of the time in days, jaxpop.models.Weibull(start, scale, shape)" if is_censored else "one number"
+        )
+        raise InputError(f"{place} has a {response.observation} observation, so it must return {wanted}; correct it")
 
 
 def _suggestions(table: Table, labels: tuple[str, ...], observation: str, rows: Rows) -> Suggestions:

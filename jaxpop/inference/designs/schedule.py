@@ -40,8 +40,11 @@ class Schedule(NamedTuple):
     row_count: Any
 
     @classmethod
-    def of(cls, unit: np.ndarray, position: np.ndarray, units: int, steps_per_unit: int) -> "Schedule":
-        """The schedule of rows that lie `position` ticks past the start of their `unit`."""
+    def of(cls, unit: np.ndarray, position: np.ndarray, units: int, steps_per_unit: int, every: int = 0) -> "Schedule":
+        """The schedule of rows that lie `position` ticks past the start of their `unit`.
+
+        With `every`, there is also a census without rows at each multiple of so many ticks.
+        """
         within_limit("steps", position.max(), MOST_STEPS, "raise time_step, or lower substeps")
         tick, fraction = split_ticks(position)
         last_tick = np.zeros(units, int)
@@ -53,7 +56,7 @@ class Schedule(NamedTuple):
         np.add.at(row_count, (unit, tick), 1)
         gap = np.zeros(row_count.shape)
         for number, counts in enumerate(row_count):
-            ticks = np.union1d([0], np.flatnonzero(counts))
+            ticks = np.union1d(np.arange(0, last_tick[number] + 1, every) if every else [0], np.flatnonzero(counts))
             gap[number, ticks[1:]] = np.diff(ticks) / steps_per_unit
         return cls(
             tick=tick,
@@ -80,6 +83,14 @@ def split_ticks(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return tick.astype(int), fraction
 
 
+def whole_ticks(name: str, gap: float, model: Model) -> int:
+    """A setting that is a length of time, in steps of the model."""
+    tick, fraction = split_ticks(np.array(gap * model.steps_per_unit))
+    if fraction or not tick:
+        raise InputError(f"{name} = {gap:g} must be a multiple of the model's step, {1 / model.steps_per_unit:g}")
+    return int(tick)
+
+
 def times_since_start(
     table: Table, along: str, unit: np.ndarray, settings: FitSettings
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -102,12 +113,11 @@ def unit_weather(
     if weather is None:
         return {}, []
     days = -(-last_tick // model.steps_per_unit)
-    windows = [
-        weather.window(origin, origin + count * DAY, model.weather) for origin, count in zip(origins, days, strict=True)
-    ]
+    ends = origins + np.maximum(days - 1, 0) * DAY
+    windows = [weather.window(origin, end, model.weather) for origin, end in zip(origins, ends, strict=True)]
     offsets = np.arange(days.max())
     padded = {name: np.array([w.days[name].take(offsets, mode="clip") for w in windows]) for name in model.weather}
-    return padded, [note for window in windows for note in window.notes]
+    return padded, list(dict.fromkeys(note for window in windows for note in window.notes))
 
 
 def short_and_long(last_tick: np.ndarray) -> tuple[tuple[tuple[int, ...], int], ...]:

@@ -14,13 +14,14 @@ from jaxpop.errors import InputError, unknown
 from jaxpop.inference.designs.columns import find_units, measured, observation_columns
 from jaxpop.inference.designs.design import Layout
 from jaxpop.inference.designs.dynamics import Dynamics
-from jaxpop.inference.designs.schedule import Schedule, short_and_long, times_since_start, unit_weather
+from jaxpop.inference.designs.schedule import Schedule, short_and_long, times_since_start, unit_weather, whole_ticks
 from jaxpop.inference.observations.family import OwnParameters, Rows
 from jaxpop.inference.parameters import suggestions
 from jaxpop.inference.parameters.suggestions import Suggestions
 from jaxpop.inference.processes import PROCESSES, Process, Trajectory
 from jaxpop.inference.processes.census import Counted
 from jaxpop.inference.settings import FitSettings
+from jaxpop.io.labels import spelt_as
 from jaxpop.io.weather import Weather
 from jaxpop.models import Model
 from jaxpop.table import Column, Table, as_text
@@ -60,7 +61,10 @@ def lay_out(
 
     kept = ~np.isnan(table[column])
     table, unit, label, time = measured(table, column), unit[kept], label[kept], time[kept]
-    schedule = Schedule.of(unit, time * model.steps_per_unit, len(origins), model.steps_per_unit)
+    if settings.noise_gap and not process.has_coordinates:
+        raise InputError('noise_gap needs process = "state-space"; set that, or remove it')
+    every = whole_ticks("noise_gap", settings.noise_gap, model) if settings.noise_gap else 0
+    schedule = Schedule.of(unit, time * model.steps_per_unit, len(origins), model.steps_per_unit, every)
     table = _checked_times(table, along, schedule, process)
     days, weather_notes = unit_weather(model, weather, origins, schedule.last_tick)
 
@@ -105,6 +109,7 @@ def lay_out(
             "origins": [as_text(origin) for origin in origins],
             "last_ticks": schedule.last_tick,
             "time_step": settings.time_step,
+            "noise_gap": settings.noise_gap,
         },
     )
 
@@ -125,10 +130,10 @@ def counted_series(model: Model, table: Table) -> tuple[Counted, np.ndarray]:
     if model.dim not in table:
         return Counted.of(model, (next(iter(model.totals())),)), np.zeros(len(table), int)
     known = series_names(model)
-    spelling, spelt = {name.casefold(): name for name in known}, {}
+    spelt = {}
     for text in dict.fromkeys(table[model.dim]):
-        parts = [text] if text.casefold() in spelling else [part.strip() for part in text.split("+")]
-        spelt[text] = "+".join(spelling.get(part.casefold(), part) for part in parts)
+        parts = [text] if spelt_as(text, known) else [part.strip() for part in text.split("+")]
+        spelt[text] = "+".join(spelt_as(part, known) or part for part in parts)
         try:
             series_parts(known, spelt[text])
         except InputError as error:

@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxpop.engine.compiling import kernel
 from jaxpop.inference.methods import importance, sampling
 from jaxpop.inference.methods.evaluating import evaluate_all
 from jaxpop.inference.methods.posterior import Posterior
@@ -38,6 +40,20 @@ def posteriors(
         padded = dict(zip(numbers, one_shape([targets[number] for number in numbers]), strict=True))
         found |= zip(numbers, _by_method(padded, settings, seed, platform), strict=True)
     return found
+
+
+def can_start(target: Target, settings: FitSettings, seed: int, platform: str) -> bool:
+    """Whether the method finds a point with a finite density. Mostly the prior's centre is one."""
+    if target.design.needs_filter:
+        return importance.Search(target, settings, (seed, 0, 0), platform).from_prior() is not None
+    if np.isfinite(_potential(target, np.zeros(target.size))):
+        return True
+    return bool(sampling.survey([target], [0], seed, platform).depth.min() < np.inf)
+
+
+@kernel()
+def _potential(target: Target, point: Array) -> Array:
+    return target.prepared().potential(point)
 
 
 def _by_method(targets: Mapping[int, Target], settings: FitSettings, seed: int, platform: str) -> list:

@@ -29,8 +29,13 @@ def in_tiles(work: Callable[..., Any], target: Target, arrays: tuple[np.ndarray,
         rows = np.minimum(first + np.arange(tile), count - 1)
         return take(jax.device_get(work(target, *take(arrays, rows))), slice(count - first))
 
-    parts = in_parallel(one_tile, range(0, count, tile), platform)
-    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+    whole, firsts = None, range(0, count, tile)
+    for first, part in zip(firsts, in_parallel(one_tile, firsts, platform), strict=True):
+        if whole is None:
+            whole = jax.tree.map(lambda rows: np.empty((count, *rows.shape[1:]), rows.dtype), part)
+        for all_rows, rows in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            all_rows[first : first + tile] = rows
+    return whole
 
 
 @kernel()

@@ -42,6 +42,7 @@ _NEAR = 0.5  # a tempering power from which the proposal counts as near the post
 _EFFICIENT = 0.4  # a share of effective points that another round would hardly raise
 _NOISY = 0.65  # the log of the share of effective points that the filter's noise may cost; its SD is then about 1
 _MOST_NOISE_SD = 3.0
+_STALLED = 0.6  # what four times the particles leave of that cost, where a row is beyond their reach
 _WANTED_SHARE = 0.9  # effective points for each of a chain's draws
 _LEAST_SHARE = 0.6  # with fewer, R-hat would pass 1.01 by chance alone
 _MOST_PROPOSALS_PER_DRAW = 20
@@ -73,13 +74,13 @@ class Search:
 
     def draws(self) -> Draws | None:
         """The chain's draws, or None if no parameters give a finite likelihood."""
-        sample = self._sample(None, self.round_size)
-        if np.isneginf(sample.log_weights).all():
+        if (sample := self.from_prior()) is None:
             return None
         proposal, sample = self._approach(sample)
-        count = self.settings.draws or DRAWS
+        count, searching = self.settings.draws or DRAWS, self.particles
         for _ in range(self.settings.retries + 1):
             noise_sd, affordable = self._choose_particles(sample)
+            self.particles = self.particles if affordable else min(self.particles, searching)
             sample = self._final_sample(proposal, count if affordable else 0)
             log_weights, pareto_k = pareto_smoothed(sample.log_weights)
             enough = effective_size(normalised(sample.log_weights)) >= _LEAST_SHARE * count
@@ -96,6 +97,11 @@ class Search:
         stats = {name: np.full(count, figure) for name, figure in figures.items()}
         stats |= {"lp": sample.log_posterior[chosen], "filter": sample.filter[chosen]}
         return Draws(sample.points[chosen], self.target.reported_at(sample.points[chosen]), stats)
+
+    def from_prior(self) -> Sample | None:
+        """The first round, or None if none of its points has a finite likelihood."""
+        sample = self._sample(None, self.round_size)
+        return None if np.isneginf(sample.log_weights).all() else sample
 
     def _approach(self, sample: Sample) -> tuple[Proposal, Sample]:
         """Move the proposal from the prior to the posterior, with more particles where their noise is in the way."""
@@ -120,15 +126,19 @@ class Search:
 
     def _choose_particles(self, sample: Sample) -> tuple[float, bool]:
         """Add particles until the estimate is steady. Returns its SD, and whether so many could be afforded."""
+        before = np.inf
         while True:
             repeated = self._repeated(sample.points, self._tempered(sample)[0])
             with np.errstate(invalid="ignore"):
                 variance = float(np.median(np.nan_to_num(repeated.var(axis=1, ddof=1), nan=np.inf)))
-            if _cost_of_noise(repeated, 1.0) <= _NOISY:
+            if (cost := _cost_of_noise(repeated, 1.0)) <= _NOISY:
                 return np.sqrt(variance), True
-            hopeless = self.particles >= _MOST_WHILE_SEARCHING and variance * self.particles > 2 * MOST_PARTICLES
-            if hopeless or not self._add_particles(MOST_PARTICLES):
+            stalled = cost > _STALLED * before or variance * self.particles > 2 * MOST_PARTICLES
+            if self.settings.particles is None and self.particles >= _MOST_WHILE_SEARCHING and stalled:
+                return np.sqrt(variance), False
+            if not self._add_particles(MOST_PARTICLES):
                 return np.sqrt(variance), variance < _MOST_NOISE_SD**2
+            before = cost
 
     def _add_particles(self, most: int) -> bool:
         allowed = self.settings.particles is None and self.particles < most

@@ -38,12 +38,12 @@ class Peak(NamedTuple):
 def approximate(target: Target, number: int, settings: FitSettings, seed: int, platform: str) -> Posterior | None:
     """Draws that are normal in the coordinates of `target.centred()`, or None if no point has a finite density."""
     steps = _STEPS_TO_A_BASIN if len(target.inner) else starts.STEPS
-    ends, hessian = take(survey([target], [number], seed, platform, steps), 0)
-    if ends.potential.min() == np.inf:
+    found = take(survey([target], [number], seed, platform, steps), 0)
+    if found.depth.min() == np.inf:
         return None
-    start, inner = ends.point[ends.potential.argmin()], target.inner
+    start, inner = found.ends.point[found.depth.argmin()], target.inner
     shape, rng = (settings.chains, settings.draws or DRAWS), np.random.default_rng([seed, number, 4])
-    axes = _outer_axes(hessian, inner)
+    axes = _outer_axes(found.hessian, inner)
     if len(inner):
         marginal, peak = _marginal_peak(target, start, axes, rng)
         points = marginal.points(_deviations(peak, math.prod(shape), rng), rng)
@@ -53,7 +53,8 @@ def approximate(target: Target, number: int, settings: FitSettings, seed: int, p
     reported = target.centred().reported_at(points).reshape(*shape, -1)
     statistics = dict.fromkeys(STATISTICS, np.full(reported.shape[-1], np.nan)) | describe(reported)
     draws = Draws(points.reshape(*shape, -1), reported, {})
-    return Posterior("laplace", draws, Summary(statistics, 0), Effort(shape[1], np.nan), peak.clear)
+    is_clear = peak.clear and len(set(found.peak[found.plausible])) == 1
+    return Posterior("laplace", draws, Summary(statistics, 0), Effort(shape[1], np.nan), is_clear)
 
 
 @kernel()

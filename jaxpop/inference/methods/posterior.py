@@ -8,7 +8,8 @@ from jaxpop.record import INTERVAL
 
 DRAWS = 1000
 MOST_R_HAT = 1.01
-LEAST_ESS = 400
+LEAST_ESS, AMPLE_ESS = 400, 1000
+_LEAST_EFFICIENCY = 0.1
 STATISTICS = ("mean", "sd", "median", "low", "high", "ess_bulk", "ess_tail", "r_hat")
 
 
@@ -28,18 +29,33 @@ class Effort(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """Each of `STATISTICS` for each parameter, and the number of divergences."""
+    """Each of `STATISTICS` for each parameter, the number of divergences, and that of all chains' draws."""
 
     statistics: dict[str, np.ndarray]
     divergences: int
+    draws: int = 0
+
+    @property
+    def least_ess(self) -> np.ndarray:
+        """By parameter, the smaller of the effective sizes for its centre and for its interval."""
+        return np.minimum(self.statistics["ess_bulk"], self.statistics["ess_tail"])
+
+    @property
+    def needed_ess(self) -> int:
+        """Chains that stick need more: those that linger at a funnel's mouth may never have entered its neck."""
+        return int(np.clip(_LEAST_EFFICIENCY * self.draws, LEAST_ESS, AMPLE_ESS))
 
     @property
     def mixed(self) -> bool:
-        return bool(np.all(self.statistics["r_hat"] <= MOST_R_HAT) and np.all(self.statistics["ess_bulk"] >= LEAST_ESS))
+        return bool(np.all(self.statistics["r_hat"] <= MOST_R_HAT) and np.all(self.least_ess >= self.needed_ess))
 
     @property
     def converged(self) -> bool:
         return self.mixed and not self.divergences
+
+    def outweighs(self, divergences: int) -> bool:
+        """Whether these draws settle the doubt that an earlier try's divergences raised."""
+        return not divergences or bool(np.all(self.least_ess >= AMPLE_ESS))
 
 
 class Posterior(NamedTuple):
@@ -50,6 +66,7 @@ class Posterior(NamedTuple):
     summary: Summary
     effort: Effort
     converged: bool
+    earlier_divergences: int = 0
 
 
 def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
@@ -71,7 +88,7 @@ def summarise(draws: np.ndarray, diverging: np.ndarray) -> Summary:
             "ess_tail": array_stats.ess(by_parameter, method="tail", prob=(0.05, 0.95)),
             "r_hat": array_stats.rhat(by_parameter if len(draws) > 1 else halves),
         }
-    return Summary(describe(draws) | diagnostics, int(diverging.sum()))
+    return Summary(describe(draws) | diagnostics, int(diverging.sum()), draws[..., 0].size)
 
 
 def separated(draws: np.ndarray) -> np.ndarray:

@@ -13,21 +13,24 @@ from jaxpop.inference.methods import nuts, starts
 from jaxpop.inference.methods.metric import first_axes
 from jaxpop.inference.methods.nuts import Chain
 from jaxpop.inference.methods.posterior import DRAWS, Effort, Posterior, separated, summarise
-from jaxpop.inference.methods.starts import Spot
+from jaxpop.inference.methods.starts import Survey
 from jaxpop.inference.settings import FitSettings
 from jaxpop.inference.target import Target
+
+_MOST_WEIGHED = 100  # unknowns; each peak costs a Hessian
 
 
 def survey(
     targets: Sequence[Target], numbers: Sequence[int], seed: int, platform: str, steps: int = starts.STEPS
-) -> tuple[Spot, np.ndarray]:
-    """For targets of one shape: where their climbs end, and the Hessian at the best end of each."""
+) -> Survey:
+    """For targets of one shape: where their climbs end, and what each end weighs."""
     report_progress("Compiling, and finding starting points", 0, 1)
     rngs, stacked = (np.random.default_rng([seed, number]) for number in numbers), stack(targets)
     points = np.array([starts.footholds(target, rng) for target, rng in zip(targets, rngs, strict=True)])
     ends = starts.peaks(stacked, points, platform, steps)
-    best = ends.point[np.arange(len(targets)), ends.potential.argmin(axis=1)]
-    return ends, starts.hessians(stacked, best, platform)
+    return starts.weighed(
+        stacked, ends, platform, by_mass=not len(targets[0].inner) and targets[0].size <= _MOST_WEIGHED
+    )
 
 
 def posteriors(
@@ -36,14 +39,15 @@ def posteriors(
     """Sample targets of one shape, each with the random stream of its number. None marks a hopeless one."""
     together = len(targets) > 1 or platform != "cpu"
     with nullcontext() if together else meanwhile(partial(nuts.rehearse, targets[0])):
-        ends, hessians = survey(targets, numbers, seed, platform)
+        surveyed = survey(targets, numbers, seed, platform)
 
     def chains_of(i: int, attempt: int, target_accept: float) -> list[Chain]:
-        own, axes = take(ends, i), first_axes(hessians[i])
+        own = take(surveyed, i)
+        axes = first_axes(own.hessian)
         return [
             Chain(
                 targets[i],
-                take(own, climb),
+                take(own.ends, climb),
                 axes,
                 np.array([seed, numbers[i], 256 * attempt + c], np.uint32),
                 target_accept,
@@ -52,7 +56,7 @@ def posteriors(
         ]
 
     found: list[Posterior | None] = [None] * len(targets)
-    hopeful = np.flatnonzero(ends.potential.min(axis=1) < np.inf).tolist()
+    hopeful = np.flatnonzero(surveyed.depth.min(axis=1) < np.inf).tolist()
     pending = dict.fromkeys(hopeful, Effort(settings.draws or DRAWS, settings.target_accept))
     for attempt in range(settings.retries + 1):
         if not pending:
@@ -64,7 +68,10 @@ def posteriors(
         for k, (i, effort) in enumerate(list(pending.items())):
             own = take(drawn, np.s_[k * settings.chains : (k + 1) * settings.chains, : effort.draws])
             summary = summarise(own.reported, own.stats["diverging"])
-            found[i] = posterior = Posterior("nuts", own, summary, effort, summary.converged)
+            before = found[i]
+            earlier = before.earlier_divergences + before.summary.divergences if before else 0
+            converged = summary.converged and summary.outweighs(earlier)
+            found[i] = posterior = Posterior("nuts", own, summary, effort, converged, earlier)
             pending[i] = _more_effort(posterior, settings)
             if pending[i] == effort:
                 del pending[i]
@@ -78,6 +85,8 @@ def _more_effort(posterior: Posterior, settings: FitSettings) -> Effort:
         return posterior.effort
     if posterior.summary.divergences:
         accept = min(1 - (1 - accept) / 5, max(accept, 0.999))
-    if not posterior.summary.mixed and settings.draws is None:
+    summary = posterior.summary
+    is_enough = summary.mixed and summary.outweighs(posterior.earlier_divergences + summary.divergences)
+    if not is_enough and settings.draws is None:
         draws *= 2
     return Effort(draws, accept)

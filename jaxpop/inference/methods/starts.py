@@ -1,4 +1,4 @@
-"""Good starting points: climb from many draws of the prior, and measure the curvature at the best peak."""
+"""Good starting points: climb from many draws of the prior, and weigh the peaks that are found."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -20,6 +20,10 @@ CLIMBS = 12
 STEPS = 300
 _CPU_LANES = 48
 _NUDGE = 1e-5
+_NEGLIGIBLE = 5.0  # a log ratio of masses; under 1%
+_HOPELESS = 50.0  # a log ratio of heights that no volume makes up for
+_SAME_PEAK = 3.0  # SDs
+_FLAT = 2.0  # the squared distance to the top, in SDs
 
 
 class Spot(NamedTuple):
@@ -28,6 +32,27 @@ class Spot(NamedTuple):
     point: Any
     potential: Any
     gradient: Any
+
+
+class Survey(NamedTuple):
+    """Where the climbs of one target ended; or those of several, with the target first.
+
+    Attributes:
+        ends: By climb.
+        depth: By climb, minus the log of its peak's mass, but for a constant.
+        peak: By climb, a number that those on one peak share. It is 0 for the highest, and for those on none.
+        hessian: At the top of the heaviest peak.
+    """
+
+    ends: Spot
+    depth: np.ndarray
+    peak: np.ndarray
+    hessian: np.ndarray
+
+    @property
+    def plausible(self) -> np.ndarray:
+        """The climbs whose peak has enough mass to matter."""
+        return self.depth <= self.depth.min(axis=-1, keepdims=True) + _NEGLIGIBLE
 
 
 def footholds(target: Target, rng: Generator) -> np.ndarray:
@@ -105,16 +130,59 @@ def hessians(targets: Target, points: np.ndarray, platform: str) -> np.ndarray:
     return (ahead - behind + (ahead - behind).mT) / (4 * _NUDGE)
 
 
-def spread_over(ends: Spot, axes: np.ndarray, chains: int) -> list[int]:
-    """Which climb each chain starts from.
+def weighed(targets: Target, ends: Spot, platform: str, by_mass: bool) -> Survey:
+    """Weigh each end by the mass of its peak, which is its height times its volume by Laplace's method.
 
-    Chains spread over the peaks that are nearly as high as the best, so that a second mode shows up as
+    An end that is still on a slope, or on the highest peak, has that peak's volume. So has every end unless
+    `by_mass`: the joint peaks of a model with random effects say nothing of where its mass lies.
+    """
+    each, highest = np.arange(len(ends.point)), ends.potential.argmin(axis=1)
+    hessian = hessians(targets, ends.point[each, highest], platform)
+    depth, peak = ends.potential.copy(), np.zeros(ends.potential.shape, int)
+    pending = (depth < depth.min(axis=1, keepdims=True) + _HOPELESS) & by_mass
+    if not pending.any():
+        return Survey(ends, depth, peak, hessian)
+    of_highest = _log_volume(hessian)
+    pending &= ~_on_peak(ends.point, ends.point[each, highest], hessian)
+    while pending.any():
+        chosen, waiting = np.where(pending, ends.potential, np.inf).argmin(axis=1), pending.any(axis=1)
+        top = take(ends, (each, chosen))
+        own = hessians(targets, top.point, platform)
+        is_peak = waiting & (np.sum((top.gradient[:, None] @ _axes(own)) ** 2, axis=(1, 2)) < _FLAT)
+        members = pending & _on_peak(ends.point, top.point, own)
+        members[each, chosen] = waiting
+        heaviest, settled = depth.min(axis=1), members & is_peak[:, None]
+        depth = np.where(settled, ends.potential + (of_highest - _log_volume(own))[:, None], depth)
+        peak = np.where(settled, chosen[:, None] + 1, peak)
+        hessian = np.where((depth.min(axis=1) < heaviest)[:, None, None], own, hessian)
+        pending &= ~members
+    return Survey(ends, depth, peak, hessian)
+
+
+def _axes(hessians: np.ndarray) -> np.ndarray:
+    """Along which each peak is standard normal. None is wider than the prior."""
+    curvature, directions = np.linalg.eigh(np.nan_to_num(hessians, posinf=0, neginf=0))
+    return directions * np.clip(np.abs(curvature), 1, 1e16)[:, None] ** -0.5
+
+
+def _log_volume(hessians: np.ndarray) -> np.ndarray:
+    return np.linalg.slogdet(_axes(hessians))[1]
+
+
+def _on_peak(points: np.ndarray, top: np.ndarray, hessians: np.ndarray) -> np.ndarray:
+    standard = np.linalg.solve(_axes(hessians), (points - top[:, None]).mT)
+    return np.linalg.norm(standard, axis=1) < _SAME_PEAK
+
+
+def spread_over(found: Survey, axes: np.ndarray, chains: int) -> list[int]:
+    """Which climb each chain of one target starts from.
+
+    Chains spread over the peaks that hold nearly as much mass as the heaviest, so that a second mode shows up as
     disagreement between chains, while no chain is stranded on a peak that has no weight.
     """
-    chosen = [int(np.argmin(ends.potential))]
-    places = np.linalg.solve(axes, ends.point.T).T if axes.ndim == 2 else ends.point / axes
+    chosen, points = [int(np.argmin(found.depth))], found.ends.point
+    places = np.linalg.solve(axes, points.T).T if axes.ndim == 2 else points / axes
     distance = np.linalg.norm(places[:, None] - places[None], axis=-1)
-    plausible = ends.potential <= ends.potential.min() + 5
     while len(chosen) < chains:
-        chosen.append(int(np.argmax(np.where(plausible, distance[chosen].min(axis=0), -1))))
+        chosen.append(int(np.argmax(np.where(found.plausible, distance[chosen].min(axis=0), -1))))
     return chosen

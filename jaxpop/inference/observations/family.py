@@ -89,7 +89,8 @@ class Family(ABC):
         if self.kind != "number":
             table.refuse(rows.value < 0, column, "{} is negative; correct it, or leave the cell blank")
         if self.kind == "count":
-            cure = "give whole counts (with an effort column if they were scaled), or --set observation=lognormal"
+            other = "lognormal" if rows.value.all() else "zero-gamma"
+            cure = f"give whole counts (with an effort column if they were scaled), or --set observation={other}"
             cure = "give the number of animals, not their share" if self.needs_trials else cure
             table.refuse(rows.value % 1 != 0, column, f"{{}} is not a whole number; {cure}")
         return rows

@@ -56,7 +56,8 @@ class LogNormal(Normal):
         return 1.0
 
     def checked(self, rows: Rows, table: Table, column: str) -> Rows:
-        cure = 'set observation to "negative-binomial" or "poisson" for counts, "zero-gamma" or "normal" otherwise'
+        for_counts = '"negative-binomial" or "poisson" for counts, and else to ' * (not np.any(rows.value % 1))
+        cure = f'set observation to {for_counts}"zero-gamma" or "normal"'
         table.refuse(rows.value == 0, column, f"a lognormal observation cannot be 0; {cure}")
         super().checked(rows, table, column)
         return rows._replace(se=np.sqrt(np.log1p((rows.se / rows.value) ** 2)))

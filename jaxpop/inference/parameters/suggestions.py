@@ -69,15 +69,20 @@ def _growth(rows: pd.DataFrame, smallest: float) -> float:
 
 
 def for_development(temperature: np.ndarray, days: np.ndarray, label: str) -> Suggestions:
-    """Priors from completed development times, around the line of rate against temperature."""
-    coldest, warmest = temperature.min(), temperature.max()
-    slope, intercept = np.polyfit(temperature, 1 / days, 1) if warmest > coldest else (0, 0)
+    """Priors from completed development times, around the line of rate against temperature.
+
+    Their bounds lie where development was fastest. Nearer ones would let a single stray animal decide them.
+    """
+    coldest, warmest = np.quantile(temperature, [0.05, 0.95], method="nearest")
+    slope, intercept = np.polyfit(temperature, 1 / days, 1) if np.ptp(temperature) else (0, 0)
     threshold = np.clip(-intercept / slope, coldest - 25, coldest - 1) if slope > 0 else coldest - 10
-    heat = days * (temperature - threshold)
+    usual = (temperature >= coldest) & (temperature <= warmest)
+    fastest = pd.Series(days[usual]).groupby(temperature[usual]).median().idxmin()
+    heat = (days * (temperature - threshold))[usual]
     scatter = max(heat.std(), 0.02 * heat.mean())
     return {
-        ("threshold", label): Spread.of("TruncatedNormal", threshold, 5, -INF, coldest),
-        ("upper", label): Spread.of("TruncatedNormal", warmest + 3, 5, warmest, INF),
+        ("threshold", label): Spread.of("TruncatedNormal", threshold, 5, -INF, fastest),
+        ("upper", label): Spread.of("TruncatedNormal", temperature.max() + 3, 5, fastest, INF),
         ("decline", label): around(3, 0.5),
         ("curvature", label): around(0.03, 0.7),
     } | _weibull(float(np.median(heat)), scatter, label)

@@ -64,7 +64,7 @@ class Unknown:
             prior=prior,
             level_of_unit=level_of_unit,
             centre=(low + high) / 2,
-            width=(high - low) / 2,
+            width=abs(high - low) / 2,
         )
 
     @property

@@ -9,11 +9,14 @@ import xarray as xr
 
 from jaxpop.engine.jobs import Job, Partial
 from jaxpop.errors import InputError, listed, within_limit
+from jaxpop.inference.checks.bounds import bound_notes, piles
+from jaxpop.inference.checks.model import decline_notes
+from jaxpop.inference.fixed_values import fit_notes
 from jaxpop.inference.methods.choosing import NO_START, data_sets_per_piece, posteriors
-from jaxpop.inference.methods.posterior import DRAWS, STATISTICS
+from jaxpop.inference.methods.posterior import DRAWS, STATISTICS, Posterior
 from jaxpop.inference.problem import Problem
 from jaxpop.inference.settings import FitSettings
-from jaxpop.record import Note, record, tabular
+from jaxpop.record import Note, notices, record, tabular
 from jaxpop.table import Table, as_text
 
 _MOST_DRAWS = 200_000_000
@@ -36,7 +39,7 @@ class SiteFits(Job):
         rows = self.table.frame.groupby(self.settings.by, sort=True).indices
         self.sites, self.rows = [as_text(site) for site in rows], list(rows.values())
         draws = self.settings.chains * (self.settings.draws or DRAWS)
-        problem = self._a_problem()
+        self.example = problem = self._a_problem()
         within_limit("kept draws", len(self.sites) * draws * len(problem.slots), _MOST_DRAWS, "lower draws")
         self.per_piece = data_sets_per_piece(problem.target, self.settings, self.platform)
 
@@ -49,6 +52,25 @@ class SiteFits(Job):
             except InputError as error:
                 errors.append(error)
         raise errors[0]
+
+    def as_fitted(self) -> Table:
+        """The table without the rows that no site's fit can use."""
+        column = self.example.layout.column
+        return self.table.without(pd.isna(self.table[column]), f"no {column}") if column in self.table else self.table
+
+    def notes(self) -> list[Note]:
+        """On the fixed values, and on how the table and the first site's weather were read."""
+        return fit_notes(self.example) + notices("data", [*self.example.layout.table.remarks, *self.as_fitted().notes])
+
+    def refusals(self) -> dict[str, str]:
+        """For each site that cannot be fitted, why."""
+        errors = {}
+        for site, rows in zip(self.sites, self.rows, strict=True):
+            try:
+                self.pose(self.table.select(rows))
+            except InputError as error:
+                errors[site] = str(error)
+        return errors
 
     @property
     def pieces(self) -> int:
@@ -73,6 +95,7 @@ class SiteFits(Job):
             "converged": np.array([n in fits and fits[n].converged for n in numbers]),
             "divergences": np.array([fits[n].summary.divergences if n in fits else 0 for n in numbers]),
             "error": np.array(["" if n in fits else errors.get(n, NO_START) for n in numbers], str),
+            "doubt": np.array([_doubt(problems[n], fits[n]) if n in fits else "" for n in numbers], str),
             "site": np.array([n for n in fits for _ in problems[n].slots], int),
             "parameter": np.array([name for n in fits for name in problems[n].names], str),
             "unit": np.array([slot.unit for n in fits for slot in problems[n].slots], str),
@@ -92,7 +115,11 @@ class SiteFits(Job):
         posterior = xr.Dataset(
             {"value": (("chain", "draw", "site", "parameter"), values)}, {"site": sites, "parameter": names}
         )
-        notes = [Note("note", "data", text) for text in self.table.notes]
+        notes = self.notes()
+        if (doubted := total["doubt"] != "").any():
+            notes.append(
+                Note("warning", "bound", f"At {listed(sites[doubted])}; the first: {total['doubt'][doubted][0]}")
+            )
         if failed.any():
             text = f"No fit for {listed(sites[failed])}. The first reason: {total['error'][failed][0]}"
             notes.append(Note("warning", "failed", text))
@@ -110,3 +137,9 @@ class SiteFits(Job):
             failed=int(failed.sum()),
             by=self.settings.by,
         )
+
+
+def _doubt(problem: Problem, posterior: Posterior) -> str:
+    """The first reason, other than its chains, not to believe one site's estimates."""
+    notes = decline_notes(problem) + bound_notes(piles(problem, posterior.draws.reported))
+    return next((note.text for note in notes if note.level == "warning"), "")

@@ -1,0 +1,75 @@
+"""Telling the user of every fixed value that shapes an answer, and whose value it is."""
+
+from collections.abc import Collection, Mapping
+
+from jaxpop.engine.traits import read_by_response, read_by_step
+from jaxpop.errors import listed
+from jaxpop.inference.problem import Problem
+from jaxpop.models import Model
+from jaxpop.models.parameters import elements
+from jaxpop.record import Note
+
+_MOST_SHOWN = 60
+
+
+def fit_notes(problem: Problem) -> list[Note]:
+    """On the fixed values that the likelihood depends on."""
+    layout, model, fixed = problem.layout, problem.target.design.model, problem.target.fixed
+    declared = elements(model.parameters())
+    is_response = layout.name in model.responses()
+    read = read_by_response(model, layout.name) if is_response else read_by_step(model)
+
+    def acts(name: str) -> bool:
+        if name not in declared:
+            return True
+        parameter, label = declared[name].declared, declared[name].label
+        is_survival = layout.name != "life-table" or parameter.role not in ("initial", "fecundity")
+        return name in read and is_survival and not layout.unused(parameter, label).all()
+
+    acting = {name: value for name, value in fixed.items() if acts(name)}
+    notes = fixed_notes(model, acting, problem.borrowed, problem.settings.preset, "fit")
+    paper = model.paper_values()
+    if paper and (off := [name for name in paper.neutral if name in problem.neutral and name in read]):
+        idle = model.idle_parameters(fixed)
+        if off := [name for name in off if name not in idle]:
+            text = f"The values of {paper.source} for {listed(off)} are left off; set preset = true to have them."
+            notes.append(Note("note", "fixed", text))
+    return notes
+
+
+def fixed_notes(
+    model: Model, values: Mapping[str, float], borrowed: Collection[str], asked: bool, what: str
+) -> list[Note]:
+    """One note with the values that have an effect, and another with those among them that a paper measured.
+
+    Args:
+        model: It knows which parameters others switch off.
+        values: By full name.
+        borrowed: The full names whose values are the paper's, since nobody gave another.
+        asked: Whether the user asked for those. If not, they get a warning.
+        what: The fit, or the forecast.
+    """
+    idle, paper = model.idle_parameters(values), model.paper_values()
+    acting = {name: value for name, value in values.items() if name.split("[")[0] not in idle}
+    theirs = {name: value for name, value in acting.items() if name in borrowed}
+    own = {name: value for name, value in acting.items() if name not in borrowed}
+    notes = [Note("note", "fixed", f"Fixed in this {what}: {_written(own, values)}.")] if own else []
+    if paper and theirs:
+        text = f"This {what} takes values from {paper.source}, for {paper.subject}: {_written(theirs, values)}."
+        cure = " Give each a value or a prior that suits your population, or confirm them with fit.preset = true."
+        notes.append(Note("note", "preset", text) if asked else Note("warning", "preset", text + cure))
+    return notes
+
+
+def _written(values: Mapping[str, float], among: Collection[str]) -> str:
+    """`a = 1, b[x] = 2; c, d = 0`. A parameter whose labels all have one value stands once."""
+    by_parameter: dict[str, dict[str, float]] = {}
+    for name, value in values.items():
+        by_parameter.setdefault(name.split("[")[0], {})[name] = value
+    short: dict[str, float] = {}
+    for parameter, own in by_parameter.items():
+        is_whole = len(own) == sum(name.split("[")[0] == parameter for name in among)
+        short |= {parameter: next(iter(own.values()))} if is_whole and len(set(own.values())) == 1 else own
+    others = listed((f"{name} = {value:.6g}" for name, value in short.items() if value), _MOST_SHOWN)
+    zeros = listed((name for name, value in short.items() if not value), _MOST_SHOWN)
+    return "; ".join(filter(None, [others, zeros and f"0 for {zeros}"]))

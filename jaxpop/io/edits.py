@@ -1,0 +1,130 @@
+"""What a source's keys do to its cells before they are read: skip, fill down, replace and filter."""
+
+import datetime
+import operator
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.errors import Caution, InputError, counted, listed
+from jaxpop.io.fields import Fields
+from jaxpop.io.grids import COMMENT, SPREADSHEET_ERROR
+from jaxpop.io.labels import as_labels, clean, may_differ
+from jaxpop.io.numbers import is_limit
+
+_TESTS = {"<=": operator.le, ">=": operator.ge, "!=": operator.ne, "<": operator.lt, ">": operator.gt}
+
+
+def edit(fields: Fields, headers: Mapping[str, Sequence[str]], first_kind: str | None) -> None:
+    """Apply the keys, in that order.
+
+    Args:
+        fields: The cells, which are changed.
+        headers: Those of each column that will be read.
+        first_kind: What the file's first column will be read as, if at all.
+    """
+    source = fields.source
+    fields.leave_out(fields.cells.index.isin(source.skip_rows), "listed under skip_rows")
+    if fields.delimiter:
+        _drop_commented_rows(fields, first_kind)
+    for name in source.fill_down:
+        for header in headers.get(name) or fields.headers(name):
+            column = fields.cells[header]
+            fields.cells[header] = column.mask(column.map(clean) == "").ffill()
+    for name, substitutes in source.replace.items():
+        _replace(fields, headers[name] if name in headers else fields.headers(name), substitutes)
+    for name, wanted in source.where.items():
+        fields.leave_out(~_passing(fields, name, wanted), f"not kept by the where filter on {name}")
+    if fields.cells.empty:
+        raise InputError(f"{fields.name} has no rows{' that pass the where filter; change it' * bool(source.where)}")
+    if limits := list(filter(is_limit, source.missing)):
+        text = f"Taking {listed(limits)} as missing drops the extreme values, which biases a fit; use replace instead."
+        fields.notes.append(Caution(text))
+
+
+def _drop_commented_rows(fields: Fields, kind: str | None) -> None:
+    """A full row that starts with # is data if that can be part of its first cell's name, as in `#3`."""
+    first = fields.cells.iloc[:, 0].astype(str)
+    marked = (first.str.startswith("#") & ~first.str.fullmatch(SPREADSHEET_ERROR.pattern)).to_numpy()
+    if not marked.any():
+        return
+    bare = first.str.lstrip("# ")
+    if kind is None:
+        is_comment = marked & (bare.isin(first).to_numpy() | (first.is_unique and marked.mean() < 0.5))
+    else:
+        is_comment = marked & (bare.isin(first).to_numpy() | (kind != "label"))
+    if (kept := marked & ~is_comment).any():
+        text = (
+            f"rows that start with # are data of {listed(first[kept].unique(), 4)}; delete them if they are comments."
+        )
+        fields.note(fields.cells.columns[0], text if bare[kept].str.isdigit().all() else Caution(text))
+    fields.leave_out(is_comment, COMMENT)
+
+
+def _replace(fields: Fields, headers: Sequence[str], substitutes: Mapping[str, str]) -> None:
+    for old, new in substitutes.items():
+        found = 0
+        for header in headers:
+            matches = (fields.cells[header].map(clean) == clean(old)).to_numpy()
+            fields.cells[header] = fields.cells[header].astype(object).mask(matches, _as_cell(new))
+            found += matches.sum()
+        if headers:
+            text = f"'{old}' is replaced by '{new}' in {counted(found, 'cell')}."
+            fields.note(listed(headers), text if found else Caution(f"there is no '{old}' to replace."))
+
+
+def _as_cell(text: str) -> str | float:
+    """A run file's number has a decimal point, whatever mark the table uses."""
+    return float(text) if re.fullmatch(r"-?\d+\.\d+", text) else text
+
+
+def _passing(fields: Fields, name: str, wanted: Any) -> np.ndarray:
+    """The rows that equal one of the plain values wanted, and meet every comparison such as `">= 1990"`."""
+    headers = fields.headers(name)
+    fields.choose_decimal(headers)
+    consulted = set(fields.consulted)
+    equal: list[np.ndarray] = []
+    meets: list[np.ndarray] = []
+    for each in wanted if isinstance(wanted, list | tuple) else [wanted]:
+        test = re.fullmatch(r"\s*(<=|>=|!=|<|>)\s+(.+)", each) if isinstance(each, str) else None
+        kind, value = _literal(test[2] if test else each, ordered=test is not None and test[1] != "!=")
+        cells = fields.typed(headers, kind, name)
+        if kind == "label":
+            cells, value = _is_label(fields, headers[0], cells, value), True
+        elif kind == "date" and value == value.astype("datetime64[D]"):
+            cells = cells.astype("datetime64[D]")
+        (meets if test else equal).append((_TESTS[test[1]] if test else operator.eq)(cells, value))
+    passing = np.all([*meets, np.any(equal, axis=0) if equal else np.ones(len(fields.cells), bool)], axis=0)
+
+    blank = pd.isna(as_labels(fields.cells[headers[0]])) & ~passing
+    if blank.any():
+        cure = f'if they continue the rows above, set fill_down = "{name}"'
+        fields.note(headers[0], Caution(f"the where filter drops {counted(blank.sum(), 'blank row')}; {cure}."))
+    if fields.cells.loc[passing, headers[0]].nunique() > 1:  # it may still tell rows apart
+        fields.consulted = consulted
+    return passing
+
+
+def _is_label(fields: Fields, header: str, labels: np.ndarray, wanted: str) -> np.ndarray:
+    """Letter case does not matter, unless the column has the very spelling beside others that may differ from it."""
+    alike = np.array([(label or "").casefold() == wanted.casefold() for label in labels], bool)
+    spellings = pd.Series(labels[alike]).value_counts()
+    if len(spellings) < 2 or wanted not in spellings or not may_differ(spellings):
+        return alike
+    others = listed(spellings.index.drop(wanted))
+    fields.note(header, Caution(f"the where filter tells '{wanted}' from {others}; list each that you mean."))
+    return labels == wanted
+
+
+def _literal(value: Any, ordered: bool) -> tuple[str, Any]:
+    if isinstance(value, datetime.date) or re.fullmatch(r"\d{4}-\d\d-\d\d", str(value)):
+        return "date", np.datetime64(value)
+    try:
+        return "number", float(value)
+    except (TypeError, ValueError):
+        if ordered:
+            raise InputError(f"the where filter cannot compare with '{value}'; give a number or a date") from None
+        return "label", clean(str(value))

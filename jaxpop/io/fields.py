@@ -1,0 +1,122 @@
+"""A table's columns by name, as numbers, labels or dates."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.errors import InputError, listed, unknown
+from jaxpop.io.dates import Conventions, as_dates, as_hours
+from jaxpop.io.grids import SPREADSHEET_ERROR
+from jaxpop.io.headers import plain_name, without_unit
+from jaxpop.io.labels import as_labels, clean
+from jaxpop.io.numbers import as_numbers, decimal_mark
+from jaxpop.io.source import Source
+from jaxpop.ledger import Ledger
+
+DAY_OF_YEAR = ("doy", "yday", "day_of_year", "dayofyear", "jday", "julian_day", "jul")
+_DAYS_IN = {"weeks": 7.0, "hours": 1 / 24, "mins": 1 / 1440}
+
+
+@dataclass
+class Fields:
+    """The cells as they stand while a table is read, and what has been noticed so far."""
+
+    cells: pd.DataFrame
+    name: str
+    source: Source
+    delimiter: str
+    ledger: Ledger
+    notes: list[str]
+    dates: Conventions
+    decimal: str | None = None
+    consulted: set[str] = field(default_factory=set)
+    """The headers of the columns that have been used in any way."""
+    implied_unit: str | None = None
+    """The unit of temperatures that the kind of file implies."""
+
+    def find(self, name: str) -> str | None:
+        """The header that is `name`: to the letter, or else without case and spacing, or else without a unit."""
+        for form, target in ((str, name), (plain_name, plain_name(name)), (without_unit, plain_name(name))):
+            found = [header for header in self.cells.columns if form(header) == target]
+            if len(found) > 1:
+                cure = "rename one" if len(set(found)) < len(found) else "say which it is under columns"
+                raise InputError(f"{self.name} has {len(found)} columns like '{name}' ({listed(found)}); {cure}")
+            if found:
+                return found[0]
+        return None
+
+    def header(self, name: str) -> str:
+        if (header := self.find(name)) is None:
+            raise InputError(f"{self.name}: {unknown('column', name, filter(None, self.cells.columns))}")
+        return header
+
+    def headers(self, name: str) -> list[str]:
+        """Those that the source's `columns` give for a name, or else its own."""
+        given = self.source.columns.get(name, name)
+        return [self.header(each) for each in ([given] if isinstance(given, str) else given)]
+
+    def leave_out(self, rows: Any, reason: str) -> None:
+        """Drop the rows where a mask is true."""
+        rows = np.asarray(rows, bool)
+        self.ledger = self.ledger.leaving_out(self.cells.index[rows], reason)
+        self.cells = self.cells[~rows]
+
+    def note(self, header: str, text: str) -> None:
+        self.notes.append(type(text)(f"{self.name}, column '{header}': {text}"))
+
+    def choose_decimal(self, headers: Collection[str]) -> None:
+        """Settle the decimal mark from the cells of these columns."""
+        texts = (
+            cell for header in headers if self.cells[header].dtype.kind == "O" for cell in self.cells[header].unique()
+        )
+        self.decimal = self.source.decimal or decimal_mark(texts, self.delimiter)
+
+    def typed(self, headers: Sequence[str], kind: str, name: str) -> np.ndarray:
+        """The column `name`. Several headers add up as numbers, or join as the parts of a label or a date."""
+        self.consulted.update(headers)
+        if len(headers) > 1 and kind not in ("label", "date", "clock"):
+            parts = pd.DataFrame({header: self.typed([header], kind, name) for header in headers})
+            return parts.sum(axis=1, min_count=1, skipna=self.source.sum_blanks == "skip").to_numpy()
+        cells = self.cells[headers[0]] if len(headers) == 1 else self._joined(headers, kind)
+        return self.converted(cells, "+".join(headers), kind, name)
+
+    def converted(self, cells: pd.Series, header: str, kind: str, name: str) -> np.ndarray:
+        """These cells as values of a kind."""
+
+        def refuse(cell: Any, problem: str) -> NoReturn:
+            place = f"{self.name}, row {cells.index[(cells == cell).argmax()]}, column '{header}'"
+            raise InputError(f"{place}: '{clean(cell)[:60]}' {problem}")
+
+        if kind == "label":
+            labels = as_labels(cells)
+            for label in filter(SPREADSHEET_ERROR.fullmatch, filter(None, pd.unique(labels))):
+                refuse(label, "is a formula that failed; correct it")
+            return labels
+        if kind == "date":
+            return as_dates(cells, self.dates, self.source.missing, refuse, lambda text: self.note(header, text))
+        if kind == "clock":
+            return as_hours(cells, self.source.missing, refuse)
+        if pd.api.types.is_timedelta64_dtype(cells):
+            self.note(header, "durations are read in days.")
+            return (cells / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
+        numbers = as_numbers(cells, self.decimal, self.source.missing, refuse, name)
+        if name == "days" and (unit := re.search(rf"\(({'|'.join(_DAYS_IN)})\)$", header)):
+            self.note(header, f"{unit[1]} are converted to days.")
+            return numbers * _DAYS_IN[unit[1]]
+        return numbers
+
+    def _joined(self, headers: Sequence[str], kind: str) -> pd.Series:
+        parts = [self.cells[header].map(clean).astype(str) for header in headers]
+        if kind == "clock":
+            return parts[0] + ":" + parts[1].str.zfill(2)
+        if kind == "date" and len(parts) == 2 and parts[0].str.fullmatch(r"\d{4}").all():
+            is_month = without_unit(headers[1]) == "month"
+            parts[1] = parts[1] if is_month else parts[1].str.zfill(3)  # which makes it a day of the year
+        joined = parts[0]
+        for part in parts[1:]:
+            joined = joined + " " + part.to_numpy()
+        return joined.astype(object)

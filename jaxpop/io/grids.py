@@ -1,0 +1,173 @@
+"""Finding the table in rows of cells: its header, and the titles, comments and units around it."""
+
+import datetime
+import re
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxpop.errors import Caution, InputError
+from jaxpop.io.headers import names_in
+from jaxpop.io.numbers import is_number
+from jaxpop.io.text import Grid
+from jaxpop.ledger import Ledger
+from jaxpop.table import as_text
+
+COMMENT = "a comment"
+SPREADSHEET_ERROR = re.compile(r"#(N/A|REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!)")
+_MOST_ABOVE = 200
+_A_UNIT = re.compile(r"[(\[].*[)\]]|(°|º|deg(rees?)? ?)[cf]|[℃℉]|yyyy.*", re.IGNORECASE)
+
+Row = list[Any]
+
+
+class Cells(NamedTuple):
+    """A table before its columns have types, indexed by each row's number in the file.
+
+    Attributes:
+        delimiter: Empty where the file has typed cells.
+        spans: From a header of two rows, the columns that stand under each upper one.
+    """
+
+    frame: pd.DataFrame
+    name: str
+    delimiter: str = ""
+    notes: tuple[str, ...] = ()
+    ledger: Ledger = Ledger()
+    spans: Mapping[str, list[str]] = {}
+
+
+def find_header(grid: Grid, wanted: Collection[str]) -> tuple[int, int]:
+    """Which row is the header, and how many wanted names it has. Failing that, the first full row is."""
+    head = [_filled(_uncommented(row)) for row in grid[:_MOST_ABOVE]]
+    plain = [not _is_marked(row) for row in grid[:_MOST_ABOVE]]
+    widest = max((len(row) for row, is_plain in zip(head, plain, strict=True) if is_plain), default=0)
+    merits = []
+    for row, is_plain in zip(head, plain, strict=True):
+        is_full = len(row) >= max(widest - 1, min(widest, 2))
+        matches = sum(name in wanted for name in names_in(cell for cell in row if not is_number(cell)))
+        merits.append((matches if is_plain or is_full else 0, is_full, is_plain))
+    return (merits.index(max(merits)), max(merits)[0]) if head else (0, 0)
+
+
+def under_header(grid: Grid, wanted: Collection[str], name: str, delimiter: str = "") -> Cells:
+    """The table in these rows. Every other row that holds anything is in the ledger."""
+    first, last, header, spans = _whole_header(grid, find_header(grid, wanted)[0])
+    rows, left_out = {}, defaultdict(list)
+    for number, row in enumerate(grid, start=1):
+        if not _filled(row) or first < number <= last + 1:
+            continue
+        if number <= first:
+            left_out["above the header"].append(number)
+        elif row in grid[first : last + 1]:
+            left_out["the header again"].append(number)
+        elif delimiter and _is_comment(row, len(header)):
+            left_out[COMMENT].append(number)
+        else:
+            rows[number] = row
+    if not rows:
+        raise InputError(f"{name} has no rows under a header; add the data")
+
+    notes: list[str] = []
+    if header[0] == "#" and all(len(row) == len(header) - 1 for row in rows.values()):
+        header = header[1:]
+    if _has_row_names(list(rows.values()), len(header), delimiter):
+        header.insert(0, "")
+        notes.append(f"{name} has one header too few, so the first cell of each row is taken as R's name for it.")
+    if any(_looks_like(grid[number - 1], next(iter(rows.values()))) for number in left_out["above the header"]):
+        notes.append(Caution(f"{name}: rows above the header look like data; move the header to the top."))
+    ledger = Ledger()
+    for reason, numbers in left_out.items():
+        ledger = ledger.leaving_out(numbers, reason)
+    return Cells(_framed(rows, header, name), name, delimiter, tuple(notes), ledger, spans)
+
+
+def _framed(rows: Mapping[int, Row], header: list[str], name: str) -> pd.DataFrame:
+    for number, row in rows.items():
+        if _filled(row[len(header) :]):
+            raise InputError(
+                f"{name}, row {number}: {len(row)} cells under {len(header)} headers; put quotation marks around "
+                "cells that hold the delimiter, such as decimal commas"
+            )
+    padded = [[*row, *[""] * len(header)][: len(header)] for row in rows.values()]
+    return pd.DataFrame(padded, index=list(rows), columns=header, dtype=object)
+
+
+def _whole_header(grid: Grid, top: int) -> tuple[int, int, list[str], dict[str, list[str]]]:
+    """The header's first and last row, each column's name, and the columns under each upper name."""
+    header = _texts(_uncommented(grid[top])) if grid else []
+    below = _texts(grid[top + 1]) if top + 2 < len(grid) else []
+    is_campbell = top == 1 and grid[0][:1] == ["TOA5"]  # whose next two rows are units and statistics
+    if is_campbell or (any(map(_A_UNIT.fullmatch, below)) and not any(map(_is_value, below))):
+        units = [unit.strip("()[]") for unit in below] + [""] * len(header)
+        names = [f"{name} ({unit})" if unit else name for name, unit in zip(header, units, strict=False)]
+        return top, top + 1 + is_campbell, names, {}
+    for first in (top, top - 1):
+        if 0 <= first < len(grid) - 2 and _are_two_tiers(
+            upper := _texts(grid[first]), lower := _texts(grid[first + 1])
+        ):
+            return first, first + 1, *_joined(upper, lower)
+    return top, top, header, {}
+
+
+def _are_two_tiers(upper: list[str], lower: list[str]) -> bool:
+    """Some columns are named in the upper row alone, and some in the lower alone."""
+    pairs = list(zip(upper, lower, strict=False))
+    upper_alone = any(above and below in ("", above) for above, below in pairs)
+    lower_alone = any(below and not above for above, below in pairs)
+    is_title = len(_filled(upper)) == 1
+    return upper_alone and lower_alone and not is_title and not any(map(is_number, upper + lower))
+
+
+def _joined(upper: list[str], lower: list[str]) -> tuple[list[str], dict[str, list[str]]]:
+    names, spans, spanning = [], defaultdict(list), ""
+    for above, below in zip(upper, lower, strict=False):
+        spanning = above or spanning
+        if below in ("", above):
+            names.append(above)
+        else:
+            names.append(below if lower.count(below) == 1 else f"{spanning} {below}")
+            spans[spanning].append(names[-1])
+    return names, dict(spans)
+
+
+def _has_row_names(rows: list[Row], width: int, delimiter: str) -> bool:
+    """R's write.table gives its row names no header. A decimal comma between commas would look the same."""
+    if not all(len(row) == width + 1 and row[-1] != "" for row in rows):
+        return False
+    names = [row[0] for row in rows]
+    if len(set(names)) < len(names):
+        return False
+    counts_up = names == [str(number + 1) for number in range(len(rows))]
+    return counts_up or delimiter != "," or not all(str(row[-1]).isdigit() for row in rows)
+
+
+def _is_marked(row: Row) -> bool:
+    return bool(row) and isinstance(row[0], str) and row[0].startswith("#") and not SPREADSHEET_ERROR.match(row[0])
+
+
+def _is_comment(row: Row, width: int) -> bool:
+    """A row that starts with # may be data too, such as those of a jar called #3."""
+    return _is_marked(row) and (row[0] == "#" or len(row) != width or not any(map(_is_value, row[1:])))
+
+
+def _uncommented(row: Row) -> Row:
+    return [row[0].lstrip("# ") or "#", *row[1:]] if _is_marked(row) else row
+
+
+def _looks_like(row: Row, data: Row) -> bool:
+    return not _is_marked(row) and len(row) > 1 and list(map(_is_value, row)) == list(map(_is_value, data))
+
+
+def _is_value(cell: Any) -> bool:
+    return isinstance(cell, datetime.date) or is_number(cell) or bool(re.match(r"\s*\d+[-/.]\w+[-/.]\d", str(cell)))
+
+
+def _texts(row: Row) -> list[str]:
+    return [" ".join(as_text(cell).split()) for cell in row]
+
+
+def _filled(row: Row) -> Row:
+    return [cell for cell in row if not isinstance(cell, str) or cell.strip()]

@@ -1,0 +1,24 @@
+"""A header as a name, whatever its letter case, spacing or unit."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from jaxpop.table import as_text
+
+_UNIT = re.compile(r"(,?\s*(\(.*\)|\[.*\]|[°º]\s*[CF]|[℃℉])|,\s*(GMT|UTC)\s*[-+][\d:]+)+\s*$")
+
+
+def plain_name(header: object) -> str:
+    """A header without its letter case, spacing and punctuation between words."""
+    return re.sub(r"[\s_.\-/\u200b]+", "_", unicodedata.normalize("NFKC", as_text(header)).casefold()).strip("_'")
+
+
+def without_unit(header: object) -> str:
+    """`Temperature (°C)` as `temperature`."""
+    return plain_name(_UNIT.sub("", as_text(header)[:200]))
+
+
+def names_in(headers: Iterable[object]) -> set[str]:
+    """Every name that one of these headers answers to."""
+    return {name for header in headers for name in (plain_name(header), without_unit(header))}

@@ -1,0 +1,121 @@
+"""From a weather file to its readings, each at the local time at which its interval begins."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.errors import InputError, counted
+from jaxpop.io import services
+from jaxpop.io.fields import Fields
+from jaxpop.io.rows import without_conflicts
+from jaxpop.io.services import TEMPERATURES
+from jaxpop.io.sheet import Sheet
+from jaxpop.io.source import WeatherSource
+from jaxpop.table import Column, Table, as_text
+
+_HOUR = pd.Timedelta(hours=1)
+_LAST_HOUR_OF_A_CHANGE = 3
+
+
+def read_readings(source: WeatherSource, names: Sequence[str], assume: str | None) -> Table:
+    """The columns `date` and `names`, with `min` and `max` if the file has them."""
+    sheet = Sheet(source, [*services.EXPECTED, *names])
+    fields = sheet.fields
+    in_utc = services.recognise(fields)
+    columns = [Column("date", "date", blanks=True, aliases=() if sheet.has_date_parts else services.DATES[1:])]
+    columns += [Column("hour", "clock", required=False, blanks=True)]
+    columns += [Column(name, "temperature", False, True, usual[1:]) for name, usual in TEMPERATURES.items()]
+    columns += [Column(name, blanks=True) for name in names if name not in TEMPERATURES]
+    _find_times(fields)
+    has_hours = "hour" in fields.source.columns
+    fields.dates = fields.dates._replace(unbroken=True, in_utc=in_utc and not has_hours)
+
+    table = sheet.table(columns, assume)
+    measured = [name for name in table.frame if name not in ("date", "hour")]
+    table = _with_mean(table, names, from_extremes="temperature" not in source.columns or "min" in source.columns)
+    table = table.without(table.frame[measured].isna().all(axis=1), "no reading")
+    for name in ("date", "hour"):
+        if name in table:
+            table.refuse(pd.isna(table[name]), name, "is blank; fill it in, or leave the row out with skip_rows")
+    table = _at_interval_starts(table, source.time_zone if in_utc and has_hours else None)
+    if in_utc and has_hours and not source.time_zone:
+        table = table.noting(
+            f"{table.source} is in UTC, and so days run from its midnight; set time_zone for local days."
+        )
+
+    if (fold := _second_time_round(table.frame["date"])).any():  # a second later, they repeat no other reading
+        table = replace(table, frame=table.frame.assign(date=table["date"] + pd.to_timedelta(fold, "s")))
+        table = table.noting("The hour that repeats as the clocks go back counts twice.")
+    table = without_conflicts(table, [*names, *TEMPERATURES], fields.source.duplicates, replicates=False)
+    return replace(table, frame=table.frame.sort_values("date", kind="stable"))
+
+
+def _find_times(fields: Fields) -> None:
+    """Say which columns hold the date and the time of day, where the source does not."""
+    given = dict(fields.source.columns)
+    dated = fields.headers("date") if "date" in given else []
+    dated = dated or list(filter(None, map(fields.find, services.DATES[:-1])))[:1]
+    if dated and "date" not in given:
+        given["date"] = dated[0]
+    hours = [header for header in filter(None, map(fields.find, services.HOURS)) if header not in dated]
+    if hours and "hour" not in given and (dated or fields.find("year")):
+        minutes = fields.find("minute")
+        given["hour"] = (hours[0], minutes) if minutes else hours[0]
+    fields.source = fields.source.model_copy(update={"columns": given})
+
+
+def _with_mean(table: Table, names: Sequence[str], from_extremes: bool) -> Table:
+    """Where a mean is lacking, it is half-way between min and max. One that the user named has no such stand-in."""
+    if "min" in table and "max" in table:
+        table.refuse(table["min"] > table["max"], "min", "{} is above the day's max; correct one of them")
+        mean, midway = table.get("temperature", np.nan), (table["min"] + table["max"]) / 2
+        lacking = np.isnan(mean) & ~np.isnan(midway) & from_extremes
+        if lacking.any():
+            where = f" in {counted(lacking.sum(), 'row')} that lack one" if "temperature" in table else ""
+            table = replace(table, frame=table.frame.assign(temperature=np.where(lacking, midway, mean)))
+            table = table.noting(f"The daily mean temperature is taken as half-way between min and max{where}.")
+    if absent := [name for name in names if name not in table]:
+        raise InputError(
+            f"{table.source} has no values of '{absent[0]}', nor of both 'min' and 'max'; rename a column, or say "
+            f"which it is under columns ({WeatherSource.column_option} {absent[0]}=HEADER)"
+        )
+    return table
+
+
+def _at_interval_starts(table: Table, zone: str | None) -> Table:
+    """Join date and hour. A record that runs from 1 to 24 names each interval by its end.
+
+    With a `zone`, the times are in UTC and become local.
+    """
+    times, reaches_24 = table.frame["date"], False
+    if "hour" in table and (times == times.dt.normalize()).all():
+        times = times + pd.to_timedelta(np.round(table["hour"] * 3600), "s")
+        reaches_24 = table["hour"].max() == 24 and table["hour"].min() > 0
+    gaps = np.diff(np.unique(times))
+    interval = pd.Timedelta(np.median(gaps)) if len(gaps) else 24 * _HOUR
+    first, last = times.min(), times.max()
+    ends_days = first - first.normalize() == interval and last == last.normalize()
+    if interval < 24 * _HOUR and (reaches_24 or ends_days):
+        times = times - pd.Timedelta(gaps.min())
+        text = f"Each time in {table.source} ends its interval, so midnight belongs to the day before"
+        table = table.noting(f"{text}; the record starts on {as_text(times.min().normalize())}.")
+    if zone:
+        times = times.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
+    return replace(table, frame=table.frame.assign(date=times).drop(columns="hour", errors="ignore"))
+
+
+def _second_time_round(times: pd.Series) -> np.ndarray:
+    """1 for the readings of a night hour that a record has twice in spring or autumn, and 0 for all others."""
+    repeats = times.duplicated().to_numpy()
+    if not repeats.any() or times.dt.normalize().nunique() * 4 > times.nunique():
+        return np.zeros(len(times), int)
+    again = times[repeats]
+    day = again.groupby(again.dt.normalize().to_numpy())
+    is_one_hour = (day.transform("max") - day.transform("min") < _HOUR) & ~again.duplicated(keep=False)
+    at_night = (again.dt.hour <= _LAST_HOUR_OF_A_CHANGE) | (again.dt.hour == 23)
+    in_season = again.dt.month.isin([3, 4, 9, 10, 11]) & (again.dt.dayofweek >= 5)
+    fold = np.zeros(len(times), int)
+    fold[repeats] = is_one_hour & at_night & in_season
+    return fold

@@ -1,0 +1,66 @@
+"""What became of each row and column of a file. Whatever is not used is reported, whether or not a reason was given."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.errors import listed
+
+_NO_REASON = "not needed"
+
+
+class Entry(NamedTuple):
+    """One line of an account. `part` is "rows" or "columns", and `reason` is empty for what is used."""
+
+    part: str
+    number: int
+    which: str
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Ledger:
+    """Rows go by their number in the file.
+
+    Attributes:
+        rows: All that hold anything, but for the header.
+        reasons: Why some were left out.
+        absorbed: Those that count through another row, as in a sum.
+        unread: The cells of the columns that nothing asked for.
+    """
+
+    rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    reasons: Mapping[str, np.ndarray] = field(default_factory=dict)
+    absorbed: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    unread: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    def leaving_out(self, rows: Any, reason: str) -> "Ledger":
+        """`reason` completes "left out: …"."""
+        rows = np.asarray(rows, int)
+        reasons = {**self.reasons, reason: np.union1d(self.reasons.get(reason, rows), rows)}
+        return replace(self, rows=np.union1d(self.rows, rows), reasons=reasons)
+
+    def absorbing(self, rows: Any) -> "Ledger":
+        return replace(self, absorbed=np.union1d(self.absorbed, np.asarray(rows, int)))
+
+    def entries(self, kept: Any, headers: Iterable[str]) -> list[Entry]:
+        """The account of a table that has `kept` these rows, and reads these columns."""
+        used = np.union1d(np.asarray(kept, int), self.absorbed)
+        entries, rest = [Entry("rows", len(used), as_ranges(used))], np.setdiff1d(self.rows, used)
+        for reason, rows in {**self.reasons, _NO_REASON: rest}.items():
+            if len(rows := np.intersect1d(rows, rest)):
+                entries.append(Entry("rows", len(rows), as_ranges(rows), reason))
+                rest = np.setdiff1d(rest, rows)
+        read, unread = list(dict.fromkeys(headers)), [name or "(no header)" for name in self.unread]
+        entries.append(Entry("columns", len(read), listed(read, 200)))
+        return entries + [Entry("columns", len(unread), listed(unread, 200), _NO_REASON)] * bool(unread)
+
+
+def as_ranges(rows: np.ndarray) -> str:
+    """Rising numbers as `2–5, 9`."""
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1) if len(rows) else []
+    shown = ", ".join(f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:8])
+    return shown + ", …" * (len(runs) > 8)
