@@ -172,7 +172,9 @@ def test_a_distribution_is_parsed_and_never_evaluated(text):
 
 
 @pytest.mark.parametrize("model", [Leslie(), DegreeDay(), Recovery(), Dispersal()])
-def test_float32_stays_within_its_stated_error(model):
+def test_float32_stays_within_its_stated_error(model, root):
+    names, _, errors = (line.split("|")[1:-1] for line in (root / "docs/batch.md").read_text("utf-8").splitlines()[-3:])
+    stated = {name.strip(" `").replace("_", ""): float(error) for name, error in zip(names, errors, strict=True)}
     weather = {"temperature": 12 + 14 * np.sin(np.arange(275) / 275 * np.pi)}
     paths = []
     for wide in (True, False):
@@ -185,7 +187,7 @@ def test_float32_stays_within_its_stated_error(model):
                 )
             )
     assert paths[1].dtype == np.float32
-    assert np.abs(paths[1] - paths[0]).max() < 1e-4 * paths[0].max()
+    assert np.abs(paths[1] - paths[0]).max() < stated[type(model).__name__.lower()] * paths[0].max()
 
 
 def test_a_float32_ensemble_agrees_with_float64():

@@ -163,7 +163,7 @@ def window(temperature, header="temperature", dates=None, **keys):
 def test_fahrenheit_is_converted_where_stated_and_refused_where_it_only_seems_so():
     for found in (window([50, 68], "Temperature (°F)"), window([50, 68], temperature_unit="F")):
         np.testing.assert_allclose(found.days["temperature"], [10, 20])
-    with pytest.raises(jaxpop.InputError, match=r"row 2.*°F.*temperature_unit"):
+    with pytest.raises(jaxpop.InputError, match=r"row 2.*temperature_unit = \"F\" for °F"):
         window([50, 68])
 
 

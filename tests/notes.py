@@ -1,0 +1,7 @@
+"""Reading a result's notes."""
+
+
+def texts(found, level=None):
+    """The notes of a result or of its JSON document as one text; with a `level`, only those."""
+    notes = (found if isinstance(found, dict) else found.to_json())["notes"]
+    return "\n".join(note["text"] for note in notes if level in (None, note["level"]))
