@@ -156,7 +156,7 @@ RECORDS: dict[str, Callable[[], list[str]]] = {
     "calibration-crashes": partial(_on_small_population, process="state-space", method="particle-filter"),
     "calibration-stochastic": partial(_on_small_population, process="stochastic"),
     "gause-hindcasts": partial(hindcasts, "gause", _under("trajectory", "state-space", "one-step")),
-    "culex-hindcasts": partial(hindcasts, "culex", _under("trajectory", "one-step"), origins=6),
+    "culex-hindcasts": partial(hindcasts, "culex", _under("trajectory", "one-step"), origins=4),
     "lake-erie-hindcasts": partial(
         hindcasts,
         "lake-erie-surveys",

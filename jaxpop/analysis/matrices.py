@@ -62,7 +62,7 @@ def eigen_analysis(data: Any, births: Any = None) -> xr.Dataset:
     growth = number(np.median(found.growth), 6)
     answer = f"The median λ of {count:,} matrices is {growth}." if leading else f"λ is {growth} per step."
     typical = matrices.median(leading) if leading else matrices
-    notes = [*life_cycle_notes(typical), *_notes(found), *generation_notes(typical, births is None), *read]
+    notes = [*_notes(found), *life_cycle_notes(typical), *generation_notes(typical, births is None), *read]
     return xr.Dataset(variables, matrices.coords, attrs={"answer": answer, "notes": notes})
 
 

@@ -55,8 +55,8 @@ def devices(kind: str = "auto") -> list[Any]:
         return jax.local_devices(backend=None if kind == "auto" else kind)
     except RuntimeError:
         raise InputError(
-            f"JAX finds no {kind.upper()} here; install jaxpop with its `cuda` extra on a machine with an "
-            "NVIDIA GPU, or choose --device cpu"
+            f"JAX finds no {kind.upper()} here; install jaxpop with its `cuda` or `cuda12` extra on a machine "
+            "with an NVIDIA GPU, or choose --device cpu"
         ) from None
 
 

@@ -138,6 +138,10 @@ class Model(ABC):
         """The same model for the stages or species of a data set, if it can take any names."""
         return self
 
+    def for_own_labels(self, labels: tuple[str, ...]) -> Self:
+        """The same, for data that may share a paper's names and not its population."""
+        return self.for_labels(labels)
+
     def cautions(self, p: Parameters) -> list[str]:
         """In plain words, why results at these (concrete) values might mislead."""
         return []

@@ -200,6 +200,9 @@ class Recovery(Model):
     def for_labels(self, labels: tuple[str, ...]) -> Self:
         return self if not self.species and set(labels) <= set(self.labels) else replace(self, species=labels)
 
+    def for_own_labels(self, labels: tuple[str, ...]) -> Self:
+        return self.for_labels(labels) if labels == self.labels[:1] else replace(self, species=labels)
+
     def paper_values(self) -> PaperValues:
         not_the_papers = ("recovery_margin", *(KOLAR_EFFECTS if self.species else ()))
         own = [name for name in self.parameters() if name not in not_the_papers]

@@ -146,8 +146,8 @@ def convergence_notes(
         ),
         "ess": (
             ~(summary.least_ess >= summary.needed_ess),
-            f"Fewer than {summary.needed_ess} effective draws (ESS) of {{}}, in the bulk or the tails, leave the intervals "
-            f"imprecise. Try draws = {4 * draws.shape[1]}.",
+            f"Fewer than {summary.needed_ess} effective draws (ESS) of {{}}, in the bulk or the tails, "
+            f"leave the intervals imprecise. Try draws = {4 * draws.shape[1]}.",
         ),
     }
     notes = [

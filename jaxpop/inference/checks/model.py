@@ -35,13 +35,14 @@ def model_notes(problem: Problem, estimated: Mapping[str, float]) -> list[Note]:
 
 def decline_notes(problem: Problem) -> list[Note]:
     """A warning if a population dwindles away by itself, and the model has no way to do that."""
-    layout, rows = problem.layout, problem.target.design.rows
-    instead = layout.design.model.instead_for_decline(problem.target.fixed)
+    layout, model, rows = problem.layout, problem.layout.design.model, problem.target.design.rows
+    instead = model.instead_for_decline(problem.target.fixed)
     if not instead or layout.name != "series" or layout.process != "trajectory":
         return []
     frame = pd.DataFrame({"value": rows.value / rows.effort, "when": layout.table[layout.along], "label": rows.label})
     present = np.sum([~absent for absent in layout.absent.values()], axis=0)
-    alone = (present == 1) | (problem.target.fixed.get("rival_initial") == 0)
+    idle, declared = model.idle_parameters(problem.target.fixed), model.parameters()
+    alone = (present == 1) | all(name in idle for name in declared if declared[name].role == "competition")
     dwindling = [
         layout.unit_names[unit] or "The population"
         for unit, own in frame.groupby(rows.unit)

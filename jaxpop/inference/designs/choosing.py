@@ -13,7 +13,7 @@ from jaxpop.inference.settings import FitSettings
 from jaxpop.io.labels import spelt_as
 from jaxpop.io.rows import Cure, keep_one
 from jaxpop.io.weather import Weather
-from jaxpop.models import Model, Recovery
+from jaxpop.models import Model
 from jaxpop.table import Column, Table
 
 
@@ -60,10 +60,11 @@ def adapted(model: Model, table: Table, settings: FitSettings, given: Collection
     found = {(alike[label.casefold()] == 1 and spelt_as(label, model.labels)) or str(label) for label in labels}
     found -= {label for label in found if _is_sum(label, {*found, *model.labels})}
     ordered = tuple([label for label in model.labels if label in found] + sorted(found - {*model.labels, "total"}))
-    counts_the_rival = isinstance(model, Recovery) and not model.species and model.labels[1] in ordered
-    if counts_the_rival and not settings.preset and not any(name.startswith("rival_") for name in given):
-        return replace(model, species=ordered)  # type: ignore[call-arg]
-    return model.for_labels(ordered) if ordered else model
+    if not ordered:
+        return model
+    own = model.for_own_labels(ordered)
+    lost = (model.parameters().keys() - own.parameters().keys()) & {name.split("[")[0] for name in given}
+    return model.for_labels(ordered) if settings.preset or lost else own
 
 
 def _is_sum(label: str, known: Collection[str]) -> bool:

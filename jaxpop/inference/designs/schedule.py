@@ -113,7 +113,8 @@ def unit_weather(
     if weather is None:
         return {}, []
     days = -(-last_tick // model.steps_per_unit)
-    ends = origins + np.maximum(days - 1, 0) * DAY
+    ends = origins + days * DAY
+    ends = np.where(ends.astype("datetime64[D]") - DAY == weather.daily.index[-1], ends - DAY, ends)  # no step needs it
     windows = [weather.window(origin, end, model.weather) for origin, end in zip(origins, ends, strict=True)]
     offsets = np.arange(days.max())
     padded = {name: np.array([w.days[name].take(offsets, mode="clip") for w in windows]) for name in model.weather}
