@@ -165,6 +165,7 @@ CASES = {
         "From 100 to 1,000 steps", lambda n: _call("jaxpop", "ensemble", "lake-erie", 10**6, steps=n * 100)
     ),
     "observations": _tenfold("From 208 to 2,080 observations", lambda n: _call("jaxpop", "replicated_fit", 2 * n), 1),
+    "rows": _tenfold("From 2,000 to 20,000 rows, Laplace", lambda n: _call("jaxpop", "large_first_look", 2000 * n), 1),
     "help": _command(0.3, "--help"),
     "repeat": _command(5, "fit", "emigration"),
 }

@@ -124,3 +124,11 @@ def theta_logistic_approximation() -> dict[str, object]:
 
     with mock.patch.object(laplace, "approximate", timed):
         return {"answer": theta_logistic_laplace(), "seconds": sum(seconds)}
+
+
+def large_first_look(rows: int) -> list[float]:
+    """A Laplace fit of many simulated trials, whose memory is that of its predictive checks."""
+    rng = np.random.default_rng(0)
+    initial = rng.integers(5, 100, rows)
+    data = {"initial": initial, "emigrants": rng.binomial(initial, initial / 137)}
+    return [jaxpop.fit("emigration", data, method="laplace", device=DEVICE).summary().loc["A", "median"]]

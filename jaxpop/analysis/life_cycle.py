@@ -19,7 +19,7 @@ def life_cycle_notes(matrix: xr.DataArray) -> list[str]:
     if count == 1 and leads.any():
         return []
     if not np.triu(leads, 1).any() and not leads[0, 0]:
-        return ["The matrix is reducible: there is no fecundity."]
+        return ["The matrix is reducible: no stage gives rise to an earlier one."]
     main = part == np.bincount(part).argmax()
     onward, last_breeder = np.tril(leads, -1), np.flatnonzero(np.triu(leads, 1).any(axis=0)).max(initial=0)
     breaks = [
@@ -44,7 +44,7 @@ def generation_notes(matrix: xr.DataArray, births_are_guessed: bool) -> list[str
     with jax.enable_x64(True):
         births = np.asarray(likely_births(values)) > 0
     which = listed(f"{stages[column]} to {stages[row]}" for row, column in np.argwhere(births)) or "no entry"
-    guess = f"It takes as births: {which}."
+    guess = f"From column to row, it takes as births: {which}."
     if values[0, 0] and not births[0, 0]:
         guess += f" {stages[0]} to {stages[0]} is taken as stasis."
     is_unclear = (values[0, 0] and values[:, 0].sum() <= 1 and len(values) > 1) or births[1:].any()

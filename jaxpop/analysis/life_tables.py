@@ -31,7 +31,8 @@ def life_table(data: Data, stages: Sequence[str] = ()) -> pd.DataFrame:
     frame = frame.sort_values(["year", "place"]).drop(columns="place")
     frame["stage"] = pd.Categorical(frame["stage"], order, ordered=True)
     above = [
-        f"Survivorship of {row.stage} in {row.year} is {row.survivorship:.2f}, above 1: one of its densities is off."
+        f"Survivorship of {row.stage} in {row.year} is {row.survivorship:.2f}, above 1: "
+        "a density is off, or the order of stages."
         for row in frame[frame["survivorship"] > 1].itertuples()
     ]
     return finding(

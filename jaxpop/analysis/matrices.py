@@ -29,20 +29,21 @@ def _analyse(matrices: Array, births: Array | None) -> Eigen:
     return jax.vmap(eigen)(matrices, births)
 
 
-def eigen_analysis(data: Any, births: Any = None) -> xr.Dataset:
+def eigen_analysis(data: Any, births: Any = None, transpose: bool | None = None) -> xr.Dataset:
     """λ, r, stable stages, reproductive value, sensitivities, elasticities, damping ratio and generation time.
 
     `data` is a file, a DataFrame or an array; an array may have leading dimensions, such as posterior draws.
-    Columns are where animals come from, and rows where they go. For `births`, see `eigen`.
+    Columns are where animals come from, and rows where they go; `transpose` is for tables the other way round.
+    For `births`, see `eigen`.
     """
-    matrices = _labelled(data)
+    matrices = _labelled(data, transpose)
     values, size = matrices.to_numpy(), matrices.shape[-1]
     within_limit("stages", size, MOST_LABELS, "merge neighbouring classes")
     if not np.all(np.isfinite(values) & (values >= 0)):
         *_, row, column = np.argwhere(~(np.isfinite(values) & (values >= 0)))[0] + 1
         raise InputError(f"the matrix is negative or blank in row {row}, column {column}; write 0 for no transition")
     read = [*matrices.attrs.get("notes", ())]
-    births = None if births is None else _births_of(matrices, births)
+    births = None if births is None else _births_of(matrices, _labelled(births, transpose))
     flat = [None if x is None else np.broadcast_to(x, values.shape).reshape(-1, size, size) for x in (values, births)]
     count, platform = values.size // size**2, platform_of("auto")
     tile = min(count, max((2**14 if platform == "cpu" else 2**24) // size**2, 1))
@@ -62,13 +63,18 @@ def eigen_analysis(data: Any, births: Any = None) -> xr.Dataset:
     growth = number(np.median(found.growth), 6)
     answer = f"The median λ of {count:,} matrices is {growth}." if leading else f"λ is {growth} per step."
     typical = matrices.median(leading) if leading else matrices
-    notes = [*_notes(found), *life_cycle_notes(typical), *generation_notes(typical, births is None), *read]
+    notes = [
+        *_notes(found, not np.triu(typical).any()),
+        *life_cycle_notes(typical),
+        *generation_notes(typical, births is None),
+        *read,
+    ]
     return xr.Dataset(variables, matrices.coords, attrs={"answer": answer, "notes": notes})
 
 
-def _births_of(matrices: xr.DataArray, data: Any) -> np.ndarray:
+def _births_of(matrices: xr.DataArray, births: xr.DataArray) -> np.ndarray:
     """The births, in the matrix's order of stages. Tables that both name their stages are joined by name."""
-    births, stages = _labelled(data), matrices["stage"].to_numpy().tolist()
+    stages = matrices["stage"].to_numpy().tolist()
     if births.shape not in (matrices.shape, matrices.shape[-2:]):
         raise InputError(f"births has the shape {births.shape}; give it that of the matrix, {matrices.shape}")
     own = births["stage"].to_numpy().tolist()
@@ -91,13 +97,18 @@ def _are_named(stages: list[str]) -> bool:
     return stages != [str(number + 1) for number in range(len(stages))] and stages != list(map(str, range(len(stages))))
 
 
-def _labelled(data: Any) -> xr.DataArray:
+def _labelled(data: Any, transpose: bool | None) -> xr.DataArray:
     notes = []
     if isinstance(data, np.ndarray | Array | list | tuple):
         data = xr.DataArray(np.asarray(data, float))
     elif not isinstance(data, xr.DataArray):
         frame = data if isinstance(data, pd.DataFrame) else read_matrix(data)
         data, notes = xr.DataArray(frame), frame.attrs.get("notes", [])
+        if frame.attrs.get("rows_are_origins") and transpose is None:
+            raise InputError(
+                "the matrix's corner says 'from'; set transpose = true if its rows are where animals come from, "
+                "or false if its columns are"
+            )
     if data.ndim < 2 or data.shape[-1] != data.shape[-2] or not data.size:
         raise InputError(f"a projection matrix must be square, but this has the shape {data.shape}")
     stages = data.coords.get(data.dims[-1], np.arange(1, data.shape[-1] + 1))
@@ -109,17 +120,23 @@ def _labelled(data: Any) -> xr.DataArray:
     elif _are_named(rows) and _are_named(names):
         doubt = f"The rows ({listed(rows, 4)}) are not named as the columns are, and are taken in the same order."
         notes = [*notes, Caution(doubt) if any(spelt) else doubt]
+    values = data.to_numpy().astype(float)
+    values = values.mT if transpose else values
+    if transpose is None and np.any(np.tril(values, -1) > 1) and not np.any(np.triu(values, 1) > 1):
+        text = "Columns are taken as where animals come from, which makes a survival above 1"
+        notes = [*notes, Caution(f"{text}; set transpose = true if the rows are.")]
     leading = {dim: data[dim] for dim in data.dims[:-2] if dim in data.coords}
     dims = (*data.dims[:-2], "to_stage", "stage")
-    return xr.DataArray(
-        data.to_numpy().astype(float), leading | {"to_stage": names, "stage": names}, dims, attrs={"notes": notes}
-    )
+    return xr.DataArray(values, leading | {"to_stage": names, "stage": names}, dims, attrs={"notes": notes})
 
 
-def _notes(found: Eigen) -> list[str]:
+def _notes(found: Eigen, barren: bool) -> list[str]:
     alive, simple = found.growth > 0, np.isfinite(found.sensitivity).all(axis=(1, 2))
     cases: list[tuple[Any, str]] = [
-        (~alive, "λ is 0: no stage leads back to itself, so nothing else is defined."),
+        (
+            ~alive,
+            f"λ is 0: no stage leads back to itself{' (there is no fecundity)' * barren}, so nothing else is defined.",
+        ),
         (alive & ~simple, "λ is a repeated root, so its sensitivities are not defined."),
         (
             simple & (found.damping_ratio < 1 + 1e-6),

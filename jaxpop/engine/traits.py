@@ -97,3 +97,9 @@ def sets_abundance(model: Model) -> bool:
         return False
     with jax.ensure_compile_time_eval():
         return np.array_equal(model.abundance(jnp.asarray(numbers)), numbers)
+
+
+def has_no_rival(model: Model, fixed: Mapping[str, float]) -> bool:
+    """Whether these values switch off the competition that the model has."""
+    rivalry = {name for name, parameter in model.parameters().items() if parameter.role == "competition"}
+    return bool(rivalry) and rivalry <= model.idle_parameters(fixed)

@@ -71,10 +71,11 @@ def is_date(cell: Any) -> bool:
 
 
 def as_hours(cells: pd.Series, codes: Collection[str], refuse: Refuse) -> np.ndarray:
-    """Times of day in hours. Numbers are hhmm if any is above 24, or has four digits."""
+    """Times of day in hours. Numbers are hhmm if any is above 24, or has four digits; all below 1 are of a day."""
     position, distinct = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
     texts = {cell: tidy(as_text(cell)) for cell in distinct if not is_missing(cell, codes)}
     hhmm = any(text.isdigit() and (int(text) > 24 or len(text) == 4) for text in texts.values())
+    is_fraction = len(texts) > 2 and all(re.fullmatch(r"0(\.\d*)?|1", text) for text in texts.values())
     hours = {}
     for cell, text in texts.items():
         if isinstance(cell, datetime.timedelta):
@@ -84,7 +85,7 @@ def as_hours(cells: pd.Series, codes: Collection[str], refuse: Refuse) -> np.nda
         elif hhmm and re.fullmatch(r"\d{0,2}[0-5]\d|\d", text):
             hours[cell] = int(text) // 100 + int(text) % 100 / 60
         elif not hhmm and re.fullmatch(r"\d+(\.\d*)?", text):
-            hours[cell] = float(text)
+            hours[cell] = round(1440 * float(text)) / 60 if is_fraction else float(text)
         if not hours.get(cell, np.inf) <= 24:
             refuse(cell, "is not a time of day; write it as 13, 1300 or 13:00")
     return np.array([hours.get(cell, np.nan) for cell in distinct], float)[position]

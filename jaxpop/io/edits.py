@@ -33,7 +33,9 @@ def edit(fields: Fields, headers: Mapping[str, Sequence[str]], first_kind: str |
     for name in source.fill_down:
         for header in headers.get(name) or fields.headers(name):
             column = fields.cells[header]
-            fields.cells[header] = column.mask(column.map(clean) == "").ffill()
+            blank = column.map(clean) == ""
+            fields.cells[header] = column.mask(blank).ffill()
+            fields.note(header, f"{counted(blank.sum(), 'blank')} filled from the row above.")
     for name, substitutes in source.replace.items():
         _replace(fields, headers[name] if name in headers else fields.headers(name), substitutes)
     for name, wanted in source.where.items():

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import InputError, listed, unknown
+from jaxpop.errors import Caution, InputError, listed, unknown
 from jaxpop.io.dates import Conventions, as_dates, as_hours
 from jaxpop.io.grids import SPREADSHEET_ERROR
 from jaxpop.io.headers import plain_name, without_unit
@@ -18,7 +18,7 @@ from jaxpop.io.source import Source
 from jaxpop.ledger import Ledger
 
 DAY_OF_YEAR = ("doy", "yday", "day_of_year", "dayofyear", "jday", "julian_day", "jul")
-_DAYS_IN = {"weeks": 7.0, "hours": 1 / 24, "mins": 1 / 1440}
+_DAYS_IN = {"weeks": ("w(ee)?ks?", 7.0), "hours": ("h|h(ou)?rs?", 1 / 24), "minutes": ("min(ute)?s?", 1 / 1440)}
 
 
 @dataclass
@@ -32,6 +32,7 @@ class Fields:
     ledger: Ledger
     notes: list[str]
     dates: Conventions
+    preamble: str = ""
     decimal: str | None = None
     consulted: set[str] = field(default_factory=set)
     """The headers of the columns that have been used in any way."""
@@ -80,6 +81,8 @@ class Fields:
         self.consulted.update(headers)
         if len(headers) > 1 and kind not in ("label", "date", "clock"):
             parts = pd.DataFrame({header: self.typed([header], kind, name) for header in headers})
+            if name == "time":
+                self.note("+".join(headers), Caution("these are added up; for the parts of a date, map them to date."))
             return parts.sum(axis=1, min_count=1, skipna=self.source.sum_blanks == "skip").to_numpy()
         cells = self.cells[headers[0]] if len(headers) == 1 else self._joined(headers, kind)
         return self.converted(cells, "+".join(headers), kind, name)
@@ -104,19 +107,37 @@ class Fields:
             self.note(header, "durations are read in days.")
             return (cells / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
         numbers = as_numbers(cells, self.decimal, self.source.missing, refuse, name)
-        if name == "days" and (unit := re.search(rf"\(({'|'.join(_DAYS_IN)})\)$", header)):
-            self.note(header, f"{unit[1]} are converted to days.")
-            return numbers * _DAYS_IN[unit[1]]
+        for unit, (spellings, days) in _DAYS_IN.items():
+            if name == "days" and re.search(rf"(^|_)({spellings})$", re.sub(r"\W+", "_", header).strip("_"), re.I):
+                self.note(header, f"{unit} are converted to days.")
+                return numbers * days
+        if name in ("count", "density") and re.search(r"(?<![a-z])(log\d*|ln)(?![a-z])", header, re.IGNORECASE):
+            self.note(header, Caution("these seem to be logarithms, but are taken as they stand; transform them back."))
         return numbers
 
     def _joined(self, headers: Sequence[str], kind: str) -> pd.Series:
         parts = [self.cells[header].map(clean).astype(str) for header in headers]
         if kind == "clock":
-            return parts[0] + ":" + parts[1].str.zfill(2)
+            is_half = parts[1].str.fullmatch("(?i)[ap]m").all()
+            clock = parts[0].where(parts[0].str.contains(":") | (not is_half), parts[0] + ":00")
+            return clock + " " + parts[1] if is_half else clock + ":" + parts[1].str.zfill(2)
         if kind == "date" and len(parts) == 2 and parts[0].str.fullmatch(r"\d{4}").all():
-            is_month = without_unit(headers[1]) == "month"
-            parts[1] = parts[1] if is_month else parts[1].str.zfill(3)  # which makes it a day of the year
+            parts[1] = self._within_year(headers[1], parts[1])
         joined = parts[0]
         for part in parts[1:]:
             joined = joined + " " + part.to_numpy()
         return joined.astype(object)
+
+    def _within_year(self, header: str, cells: pd.Series) -> pd.Series:
+        """What follows the year in a date of two columns. Three digits make a day of the year."""
+        name = without_unit(header)
+        if name.startswith("mo") or cells.str.fullmatch("[A-Za-z]+").all():
+            self.note(header, "each month is taken as its first day.")
+            return cells + " 1"
+        if re.search("w(ee)?k", name):
+            self.note(header, "week 1 is taken to start on 1 January.")
+            weeks = pd.to_numeric(cells, errors="coerce")
+            cells = (7 * weeks - 6).map("{:.0f}".format).where(weeks.notna(), cells)
+        else:
+            self.note(header, "these are taken as days of the year.")
+        return cells.str.zfill(3)

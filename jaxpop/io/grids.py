@@ -29,6 +29,7 @@ class Cells(NamedTuple):
     Attributes:
         delimiter: Empty where the file has typed cells.
         spans: From a header of two rows, the columns that stand under each upper one.
+        preamble: The text above the header.
     """
 
     frame: pd.DataFrame
@@ -37,6 +38,7 @@ class Cells(NamedTuple):
     notes: tuple[str, ...] = ()
     ledger: Ledger = Ledger()
     spans: Mapping[str, list[str]] = {}
+    preamble: str = ""
 
 
 def find_header(grid: Grid, wanted: Collection[str]) -> tuple[int, int]:
@@ -78,10 +80,10 @@ def under_header(grid: Grid, wanted: Collection[str], name: str, delimiter: str 
         notes.append(f"{name} has one header too few, so the first cell of each row is taken as R's name for it.")
     if any(_looks_like(grid[number - 1], next(iter(rows.values()))) for number in left_out["above the header"]):
         notes.append(Caution(f"{name}: rows above the header look like data; move the header to the top."))
-    ledger = Ledger()
+    ledger, preamble = Ledger(), "\n".join(" ".join(_texts(row)) for row in grid[:first])
     for reason, numbers in left_out.items():
         ledger = ledger.leaving_out(numbers, reason)
-    return Cells(_framed(rows, header, name), name, delimiter, tuple(notes), ledger, spans)
+    return Cells(_framed(rows, header, name), name, delimiter, tuple(notes), ledger, spans, preamble)
 
 
 def _framed(rows: Mapping[int, Row], header: list[str], name: str) -> pd.DataFrame:

@@ -13,8 +13,12 @@ def check(table: Table, column: Column) -> None:
     """Raise for the first value that this column cannot hold."""
     name, values = column.name, table[column.name]
     if not column.blanks:
-        cure = f'fill it in, set fill_down = "{name}" if it continues the row above, or use skip_rows'
-        table.refuse(pd.isna(values), name, f"is blank; {cure}")
+        cure = "fill it in, or leave the row out with skip_rows"
+        if column.kind in ("label", "date") or name == "time":
+            cure += f'. If it continues the row above, set fill_down = "{name}"'
+        if column.kind == "label":
+            cure += "; if NA is a name, give it another with replace"
+        table.refuse(pd.isna(values), name, f"is blank{' or NA' * (column.kind == 'label')}; {cure}")
     if column.kind in ("label", "date", "clock"):
         return
     table.refuse(np.isin(values, MISSING_CODES), name, CODE_CURE)

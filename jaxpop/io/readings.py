@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import InputError, counted
+from jaxpop.errors import Caution, InputError, counted
 from jaxpop.io import services
 from jaxpop.io.fields import Fields
-from jaxpop.io.rows import without_conflicts
+from jaxpop.io.rows import keep_one, unread_labels, without_conflicts
 from jaxpop.io.services import TEMPERATURES
 from jaxpop.io.sheet import Sheet
 from jaxpop.io.source import WeatherSource
@@ -17,6 +17,8 @@ from jaxpop.table import Column, Table, as_text
 
 _HOUR = pd.Timedelta(hours=1)
 _LAST_HOUR_OF_A_CHANGE = 3
+_SPIKE = 45  # °C from its neighbours
+_MOST_LOGGERS = 8
 
 
 def read_readings(source: WeatherSource, names: Sequence[str], assume: str | None) -> Table:
@@ -49,7 +51,38 @@ def read_readings(source: WeatherSource, names: Sequence[str], assume: str | Non
         table = replace(table, frame=table.frame.assign(date=table["date"] + pd.to_timedelta(fold, "s")))
         table = table.noting("The hour that repeats as the clocks go back counts twice.")
     table = without_conflicts(table, [*names, *TEMPERATURES], fields.source.duplicates, replicates=False)
-    return replace(table, frame=table.frame.sort_values("date", kind="stable"))
+    table = replace(table, frame=table.frame.sort_values("date", kind="stable"))
+    if "temperature" not in table:
+        return table
+    _refuse_spikes(table)
+    return table.noting(*_on_sampling(table))
+
+
+def _refuse_spikes(table: Table) -> None:
+    for name in (name for name in TEMPERATURES if name in table):
+        values = table.frame[name].reset_index(drop=True)
+        usual = values.rolling(5, min_periods=3, center=True).median()
+        problem = "{} °C is nothing like the readings around it; correct it, or list the file's value under missing"
+        table.refuse((values - usual).abs() > _SPIKE, name, problem)
+
+
+def _on_sampling(table: Table) -> list[str]:
+    """Warnings of readings whose mean is not a day's: those of one afternoon hour, or of several loggers in turn."""
+    notes: list[str] = []
+    times, temperature = table.frame["date"], pd.Series(table["temperature"])
+    hour = times.dt.hour.median()
+    if times.dt.normalize().is_unique and "min" not in table and hour not in (0, 12):
+        text = f"{table.source} has one reading a day, at about {hour:.0f}:00, which is taken as its mean."
+        notes.append(Caution(text) if 12 < hour < 18 else text)
+    for header, labels in unread_labels(table).items():
+        if 1 < len(set(labels)) <= _MOST_LOGGERS and np.mean(labels[1:] != labels[:-1]) > 0.9:
+            means = temperature.groupby(labels).mean()
+            if np.ptp(means) > 0.3 and pd.Series(labels).value_counts().min() > 10:
+                cure = keep_one(header, list(means.index))
+                notes.append(
+                    Caution(f"{table.source}: readings of different '{header}' take turns, and are averaged; {cure}.")
+                )
+    return notes
 
 
 def _find_times(fields: Fields) -> None:
@@ -61,7 +94,7 @@ def _find_times(fields: Fields) -> None:
         given["date"] = dated[0]
     hours = [header for header in filter(None, map(fields.find, services.HOURS)) if header not in dated]
     if hours and "hour" not in given and (dated or fields.find("year")):
-        minutes = fields.find("minute")
+        minutes = fields.find("minute") or fields.find("am_pm") or fields.find("ampm")
         given["hour"] = (hours[0], minutes) if minutes else hours[0]
     fields.source = fields.source.model_copy(update={"columns": given})
 

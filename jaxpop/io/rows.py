@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.errors import InputError, counted, listed
+from jaxpop.io.headers import without_unit
 from jaxpop.io.labels import as_labels
 from jaxpop.table import Table
 
 MEASURED = ("count", "density", "se", "effort", "trials", "days")
+OF_TIME = ("year", "month", "week", "day", "date", "doy", "season", "visit")
 _SERIES = 3  # censuses
 _MOST_IN_ONE_GROUP = 0.9
 
@@ -88,16 +90,17 @@ def _telling_apart(table: Table, census: np.ndarray, as_groups: bool) -> dict[st
     """The unused columns that differ within a census, with their values; those with the fewest values first.
 
     Among replicates, each row may have its own number or its own measurements. There, only a column counts whose
-    values are groups that were followed over time.
+    values are groups that were followed over time, or are a part of the time itself.
     """
     found = {}
     for header, labels in unread_labels(table).items():
         pairs = pd.DataFrame({"census": census, "label": labels}).drop_duplicates()
         mixed = pairs["census"].value_counts() > 1
         numbers_the_rows = len(set(labels)) == table.frame.index.nunique() and all(map(str.isdigit, labels))
-        if not mixed.any() or numbers_the_rows:
+        is_time = without_unit(header) in OF_TIME
+        if not mixed.any() or (numbers_the_rows and not is_time):
             continue
-        if not as_groups or _are_followed(pairs, labels):
+        if not as_groups or is_time or _are_followed(pairs, labels):
             found[header] = [label for label in pd.unique(labels) if label]
     return dict(sorted(found.items(), key=lambda item: len(item[1])))
 

@@ -13,7 +13,7 @@ from jaxpop.io.fields import Fields
 from jaxpop.io.headers import names_in
 from jaxpop.io.labels import as_labels
 from jaxpop.io.plausible import MISSING_CODES
-from jaxpop.io.temperatures import possible_units, role_of
+from jaxpop.io.temperatures import possible_units, role_of, stated_unit
 
 TEMPERATURES = {
     "temperature": ("temperature", "temp", "tmean", "tavg", "mean", "mean_temperature"),
@@ -79,20 +79,20 @@ def _ghcn_by_day(fields: Fields) -> str | None:
         return None
     headers = {role_of(header): header for header in filter(None, map(fields.find, ghcn.TEMPERATURES))}
     texts = {str(role): _texts(fields, header) for role, header in headers.items()}
-    if any(column.str.contains(".", regex=False).any() for column in texts.values()):
-        return "C"
     values = {role: pd.to_numeric(column, errors="coerce").replace(-9999, np.nan) for role, column in texts.items()}
     possible = possible_units({role: column.to_numpy(float) for role, column in values.items()})
+    if any(column.str.contains(".", regex=False).any() for column in texts.values()):
+        return "C" if "C" in possible else None
     stations, rain = _texts(fields, fields.header("station")), fields.find("PRCP")
     if "F" not in possible or not stations.str.fullmatch(f"(GHCND:)?{ghcn.STATION}").all():
         return "0.1C" if "0.1C" in possible and {"C", "F"}.isdisjoint(possible) else None
     if rain and _texts(fields, rain).str.contains(r"\d").any():  # in tenths of a millimetre, or in inches
         return "F" if _texts(fields, rain).str.contains(".", regex=False).any() else "0.1C"
-    if {"min", "max"} <= values.keys() and (values["max"] - values["min"]).median() < 25:
+    if "C" not in possible and {"min", "max"} <= values.keys() and (values["max"] - values["min"]).median() < 25:
         return "F"  # in tenths, day and night would hardly differ
     raise InputError(
-        f'{fields.name} does not say whether it is in °F or in tenths of °C; set temperature_unit = "F" if you chose '
-        'standard units at NOAA, or "0.1C" for a file of its archive'
+        f'{fields.name} does not give its unit; set temperature_unit = "F" if you chose standard units at NOAA, '
+        '"C" if you chose metric ones, or "0.1C" for the tenths of a degree in its archive'
     )
 
 
@@ -169,10 +169,19 @@ def recognise(fields: Fields) -> bool:
     else:
         found = {name: header for name, header in found.items() if name not in TEMPERATURES}
     columns = found | given
-    fields.implied_unit = unit
+    fields.implied_unit = unit or _unit_elsewhere(fields)
     missing = (*fields.source.missing, *_NO_TEMPERATURE)
     fields.source = fields.source.model_copy(update={"columns": columns, "missing": missing})
     return service.in_utc
+
+
+def _unit_elsewhere(fields: Fields) -> str | None:
+    """The one unit that a column of units gives, or else the text above the header."""
+    if header := _first_of(fields, ("unit", "units")):
+        units = {stated_unit(f"({text})") for text in _texts(fields, header).unique()}
+    else:
+        units = {stated_unit(words) for words in re.findall(r"(?i)[°º][CF]\b|fahrenheit|celsius", fields.preamble)}
+    return units.pop() if len(units) == 1 else None
 
 
 def _first_of(fields: Fields, names: tuple[str, ...]) -> str | None:

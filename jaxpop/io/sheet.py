@@ -16,6 +16,7 @@ from jaxpop.io.headers import names_in
 from jaxpop.io.labels import as_labels, unified
 from jaxpop.io.rows import MEASURED, summed
 from jaxpop.io.source import Data, Source
+from jaxpop.io.totals import noting_a_total, refuse_summary_rows
 from jaxpop.io.wide import unfolded, wide_layout
 from jaxpop.table import Column, Table
 
@@ -42,6 +43,7 @@ class Sheet:
             ledger=replace(cells.ledger, rows=np.union1d(cells.ledger.rows, cells.frame.index)),
             notes=list(cells.notes),
             dates=Conventions(source.date_order, source.time_zone),
+            preamble=cells.preamble,
         )
         self._wide = wide_layout(self.fields, cells.spans, wide, expected)
         self._unfolded = (self._wide.names, self._wide.values) if self._wide else ()
@@ -73,6 +75,7 @@ class Sheet:
         measured = [name for name in wanted if name in MEASURED or wanted[name].blanks]
         for name in (name for name in table.frame if wanted[name].kind == "label"):
             table = unified(table, name, [other for other in table.frame if other not in (name, *measured)])
+        table = noting_a_total(table, measured)
         thermal = [name for name in table.frame if wanted[name].kind == "temperature"]
         table = temperatures.in_celsius(table, thermal, source.temperature_unit, self.fields.implied_unit, assume)
         if source.sum_by:
@@ -87,6 +90,10 @@ class Sheet:
         sources = headers | ({wide.values: folded, wide.names: []} if wide else {})
         first_kind = next((wanted[name].kind for name in sources if fields.cells.columns[0] in sources[name]), None)
         edit(fields, sources, first_kind)
+        labels = [name for name in headers if wanted[name].kind == "label"]
+        may_be_sums = [] if "year" in wanted else [h for name in ("stage", "species") for h in headers.get(name, ())]
+        named = {fields.cells.columns[0], *(header for name in labels for header in headers[name])}
+        refuse_summary_rows(fields, named - {*may_be_sums})
 
         numeric = (name for name in sources if wanted[name].kind not in ("label", "date", "clock"))
         fields.choose_decimal([header for name in numeric for header in sources[name]])

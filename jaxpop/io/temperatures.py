@@ -31,7 +31,9 @@ _STRAY = 20  # by which one value tops all others
 _DEGREE = r"(?:[°º˚*�]|deg(?:rees?)?[ ._]*)\s*"
 _STATED = {
     "0.1C": re.compile(r"tenths|0[.,]1\s*(°|º|deg|c\b)", re.IGNORECASE),
-    "F": re.compile(rf"℉|fahrenheit|{_DEGREE}f(?![a-z])|[(\[_]\s*f\W*$", re.IGNORECASE),
+    "F": re.compile(
+        rf"℉|fahrenheit|{_DEGREE}f(?![a-z])|([(\[]|(temp|mean|min|max|avg|air|water|soil).*_)\s*f\W*$", re.IGNORECASE
+    ),
     "C": re.compile(rf"℃|celsius|{_DEGREE}c(?![a-z])|[(\[_]\s*c\W*$", re.IGNORECASE),
     "K": re.compile(rf"kelvin|{_DEGREE}k(?![a-z])|[(\[]\s*k\s*[)\]]", re.IGNORECASE),
 }
@@ -89,7 +91,7 @@ def in_celsius(table: Table, names: Sequence[str], unit: str | None, implied: st
     usual = unit or next(filter(None, stated.values()), implied)
     if usual is None:
         usual = assume or _guessed(table, names)
-        text = f"{table.source} gives no unit of temperature, so {UNITS[usual].words} are assumed"
+        text = f"{table.source} has no unit of temperature in its headers, so {UNITS[usual].words} are assumed"
         is_hot = usual == "C" and np.nanmedian(table[names[-1]]) > 35 and "date" in table
         table = table.noting((Caution if is_hot else str)(f"{text}; set temperature_unit if that is wrong."))
     for name in names:
@@ -130,4 +132,5 @@ def _converted(table: Table, name: str, unit: str, confirmed: bool) -> Table:
     if unit == "C":
         return table
     table = replace(table, frame=table.frame.assign(**{name: celsius}))
-    return table.noting(f"{header} is converted from {UNITS[unit].words} to °C.")
+    cure = "" if confirmed else "; set temperature_unit if that is wrong"
+    return table.noting(f"{header} is converted from {UNITS[unit].words} to °C{cure}.")

@@ -87,10 +87,12 @@ def split(text: str, name: str, score: Callable[[Grid], int]) -> tuple[Grid, str
             for row in islice(csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True, strict=strict), most)
         ]
 
-    def merit(delimiter: str) -> tuple[int, bool, int]:
+    def merit(delimiter: str) -> tuple[int, bool, bool, int]:
         head = rows(delimiter, 300, strict=False)
         widths = [len(row) for row in head if len(row) > 1 and not row[0].startswith("# ") and row[0] != "#"]
-        return score(head), delimiter != " ", max(map(widths.count, widths), default=0)
+        matches, regular = score(head), max(map(widths.count, widths), default=0)
+        splits_all = not matches and regular > 1 and len(widths) == sum(map(bool, head))
+        return matches, splits_all or (delimiter != " " and bool(matches or widths)), delimiter != " ", regular
 
     try:
         delimiter = stated[1] if stated else max(_DELIMITERS, key=merit)

@@ -32,7 +32,7 @@ def wide_layout(
 ) -> Wide | None:
     """As the source says; or as a header of two rows does; or with censuses across, in a table without times."""
     source, own = fields.source, names_in(fields.cells.columns) | fields.source.columns.keys()
-    lacks_times = "time" in expected and own.isdisjoint({"time", "date", "year"})
+    lacks_times = {"time", "count"} <= set(expected) and own.isdisjoint({"time", "date", "year"})
     columns = source.wide if isinstance(source.wide, dict) else {clean(each): (each,) for each in source.wide}
     values = source.wide_values or usual[1]
     if not columns and own.isdisjoint(_MEASUREMENTS):

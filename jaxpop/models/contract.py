@@ -139,8 +139,8 @@ class Model(ABC):
         return self
 
     def for_own_labels(self, labels: tuple[str, ...]) -> Self:
-        """The same, for data that may share a paper's names and not its population."""
-        return self.for_labels(labels)
+        """The same, for data that may share a paper's names and not its population. They may name none."""
+        return self.for_labels(labels) if labels else self
 
     def cautions(self, p: Parameters) -> list[str]:
         """In plain words, why results at these (concrete) values might mislead."""

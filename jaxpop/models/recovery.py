@@ -60,11 +60,13 @@ class Recovery(Model):
     so on are Chironomus's, and every effect is on. With one or two `species` named, those four parameters are
     indexed by species and every effect starts off. Each time unit takes `substeps` difference steps.
     With `demographic` noise, the numbers are whole animals: binomial survivors and Poisson recruits.
+    Without `paper_units`, results are not labelled in years and per m².
     """
 
     species: tuple[str, ...] = ()
     substeps: int = 1
     noise: Literal["expected", "demographic"] = "expected"
+    paper_units: bool = True
 
     dim = "species"
 
@@ -80,11 +82,11 @@ class Recovery(Model):
 
     @property
     def unit(self) -> str:  # type: ignore[override]
-        return "individuals" if self.species else "per m²"
+        return "per m²" if self.paper_units and not self.species else "individuals"
 
     @property
     def time_unit(self) -> str:  # type: ignore[override]
-        return "time unit" if self.species else "year"
+        return "year" if self.paper_units and not self.species else "time unit"
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -201,7 +203,9 @@ class Recovery(Model):
         return self if not self.species and set(labels) <= set(self.labels) else replace(self, species=labels)
 
     def for_own_labels(self, labels: tuple[str, ...]) -> Self:
-        return self.for_labels(labels) if labels == self.labels[:1] else replace(self, species=labels)
+        if labels and (self.species or labels != self.labels[:1]):
+            return replace(self, species=labels)
+        return self if self.species else replace(self, paper_units=False)
 
     def paper_values(self) -> PaperValues:
         not_the_papers = ("recovery_margin", *(KOLAR_EFFECTS if self.species else ()))

@@ -50,6 +50,7 @@ def test_a_papers_value_that_has_no_neutral_one_gets_a_warning(files, monkeypatc
     assert re.search(shown, texts(jaxpop.check(model, "south-counts.csv", **keys), "warning"))
 
 
+@pytest.mark.slow
 def test_one_cold_animal_does_not_decide_the_threshold(files):
     fit = jaxpop.fit("development", files / "one-cold-animal.csv")
     low, high = fit.summary().loc["threshold", ["low", "high"]]
@@ -63,6 +64,7 @@ def test_a_posterior_against_its_priors_bound_says_so(emigration):
     assert "bound decides A" in texts(jaxpop.predict(bounded, members=64), "warning")
 
 
+@pytest.mark.slow
 def test_a_population_that_dies_out_is_sent_to_a_model_that_can(files):
     warnings = texts(jaxpop.fit("recovery", files / "dying-out.csv", draws=100, retries=0), "warning")
     assert "dwindles away, which this model cannot do" in warnings and "draws" not in warnings
@@ -72,6 +74,7 @@ def test_a_population_that_dies_out_is_sent_to_a_model_that_can(files):
     assert fit.converged and median(fit, "alpha[fish]") == pytest.approx(1 / (1 + mean_time), abs=0.02)
 
 
+@pytest.mark.slow
 def test_an_unused_column_that_explains_the_rows_gets_a_warning():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"initial": 50, "food": ["poor", "rich"] * 15, "observer": ["a", "b", "c"] * 10})
@@ -212,6 +215,7 @@ def test_counts_that_are_not_whole_and_have_zeros_have_a_way_through():
     assert jaxpop.check("recovery", table, observation="zero-gamma").to_json()["rows"] == 8
 
 
+@pytest.mark.slow
 def test_a_truncated_normal_ends_where_its_parameter_does():
     found = jaxpop.check("emigration", emigration="independent", alpha="TruncatedNormal(0, 0.05)").to_json()
     assert found["parameters"]["alpha"]["value"] == "TruncatedNormal(0, 0.05, 0, 1)"
@@ -238,6 +242,7 @@ def test_a_response_that_breaks_its_contract_is_refused_at_once(expected, observ
         jaxpop.check(Broken(), {"dose": [1], "y": [3]}, x="LogNormal(0, 1)")
 
 
+@pytest.mark.slow
 def test_the_elasticity_of_a_low_point_counts_the_scatter_of_draws():
     values = {"A": 30, "immigration": 3, "initial": 10}
     found = jaxpop.sensitivity("dispersal", values, method="elasticity", noise="binomial", metric="min(density)")

@@ -45,3 +45,25 @@ def test_a_broken_cycle_names_the_missing_transition(cli, files):
     found = cli.json("analyze", "eigen", "--data", files / "broken-cycle.csv")
     assert "reducible: the life cycle is broken, with no transition from b to c" in texts(found, "warning")
     assert "no fecundity" not in texts(found)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("stage,a,b,Total\na,0,2,2\nb,0.5,0.2,0.7\nTotal,0.5,2.2,2.7", "'Total' is no stage"),
+        ("age,lx,mx\n0,1,0\n1,0.5,2\n2,0.2,3", "columns of a life table"),
+        ("stage,a,b\na,0,2\nb,0.5,", "write 0 for no transition"),
+        ("from\\to,a,b\na,0,0.5\nb,2,0.2", "set transpose = true"),
+    ],
+)
+def test_what_is_not_yet_a_projection_matrix_is_refused(tmp_path, text, message):
+    (tmp_path / "matrix.csv").write_text(text)
+    with pytest.raises(jaxpop.InputError, match=message):
+        eigen_analysis(tmp_path / "matrix.csv")
+
+
+def test_a_matrix_the_other_way_round(tmp_path):
+    (tmp_path / "matrix.txt").write_text('"a" "b"\n"a" 0 0.5\n"b" 2 0.2\n')
+    assert "set transpose = true" in " ".join(eigen_analysis(tmp_path / "matrix.txt").attrs["notes"])
+    turned, right = eigen_analysis(tmp_path / "matrix.txt", transpose=True), eigen_analysis([[0, 2], [0.5, 0.2]])
+    np.testing.assert_allclose(turned["stable_stages"], right["stable_stages"])

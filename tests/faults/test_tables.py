@@ -202,3 +202,40 @@ def test_tables_in_public_r_lists_and_matrices(public):
     assert len(read("recovery", moose).table) == 53
     with pytest.raises(jaxpop.InputError, match=r"mpm1\$matU, mpm1\$matF\); set sheet"):
         jaxpop.analysis.eigen_analysis(public / "mpm1.rda")
+
+
+@pytest.mark.parametrize("word", ["Total", "Mean:"])
+def test_a_row_of_totals_is_no_trial(word):
+    table = pd.DataFrame({"trial": [1, 2, 3, 4, word], "initial": [10, 20, 30, 40, 100], "emigrants": [1, 2, 5, 9, 17]})
+    cure = advised(refusal("emigration", table), "skip_rows")
+    assert read("emigration", table, **{"data.skip_rows": cure}).table["initial"].tolist() == [10, 20, 30, 40]
+    assert "row 5 is the sum of the rows above" in texts(
+        jaxpop.check("emigration", table.drop(columns="trial")), "warning"
+    )
+
+
+def test_months_are_no_replicates_of_their_year():
+    table = pd.DataFrame({"year": [2020] * 3 + [2021] * 2, "month": [10, 11, 12, 1, 2], "count": [5, 9, 14, 22, 30]})
+    assert 'or ["year", "month"]' in refusal("recovery", table, **{"data.columns.time": "year"})
+    dated = read("recovery", table, **{"data.columns.date": ["year", "month"]}).table
+    assert dated["date"][3] == pd.Timestamp("2021-01-01") and "1 day between the dates" in " ".join(dated.notes)
+    assert "starts over with the year" in " ".join(
+        read("recovery", table, **{"data.columns.time": "month"}).table.notes
+    )
+
+
+def test_hours_of_development_become_days():
+    table = pd.DataFrame({"temperature": [15, 20, 25], "Duration (h)": [720, 480, 360]})
+    assert read("development", table, **{"data.columns.days": "Duration (h)"}).table["days"].tolist() == [30, 20, 15]
+
+
+def test_another_population_is_not_labelled_in_lake_eries_units(files):
+    assert jaxpop.check("recovery", files / "one-species.csv").to_json()["parameters"]["r"]["unit"] == "per time unit"
+
+
+def test_stages_that_were_sorted_by_name_are_refused():
+    table = pd.DataFrame(
+        {"year": [1] * 3 + [2] * 3, "stage": ["adult", "egg", "larva"] * 2, "density": [5, 90, 40] * 2}
+    )
+    assert "alphabetical order" in refusal("survivorship", table)
+    assert read("survivorship", table, stages=["egg", "larva", "adult"]).labels == ("egg", "larva", "adult")

@@ -144,6 +144,8 @@ DAILY = {
     "PRISM": daily("PRISM Time Series Data\nDate,ppt (inches),tmean (degrees F)", "{day:%F},0.00,{meanF}"),
     "NASA POWER": daily("-BEGIN HEADER-\n-END HEADER-\nYEAR,MO,DY,T2M", "{day:%Y},{day.month},{day.day},{mean}"),
     "a row of units": daily("Date,Temp\nyyyy-mm-dd,(°F)", "{day:%F},{meanF}"),
+    "a column of units": daily("date,temp,Unit", "{day:%F},{meanF},F"),
+    "a unit in the title": daily("Air temperature in Fahrenheit\ndate,temp", "{day:%F},{meanF}"),
     "R's names": daily("Date,Max.Temp..F.,Min.Temp..F.", "{day:%F},{highF},{lowF}"),
 }
 
@@ -182,6 +184,7 @@ HOURLY = {
     "NASA POWER": hourly("YEAR,MO,DY,HR,T2M", "{time:%Y},{time.month},{time.day},{time.hour},{c}"),
     "Iowa": hourly("station,valid,tmpf,dwpf", "DSM,{time:%F %H}:54,{f},M"),
     "day of the year": hourly("year,doy,hour,air temp", "{time:%Y},{time.dayofyear},{hour}00,{c}"),
+    "AM and PM": hourly("Date,Time,AM/PM,Temp", "{time:%F,%I:%M,%p},{c}"),
     "24:00": hourly("date,temperature", "{time:%F} {hour:02}:00,{c}"),
     "Canada": hourly("Date/Time (LST),Year,Month,Day,Time (LST),Temp (°C),Temp Flag", "{time:%F %R,%Y,%m,%d,%R},{c},"),
 }
@@ -235,3 +238,19 @@ def test_daymet_has_no_last_day_in_a_leap_year(tmp_path):
     (tmp_path / "daymet.csv").write_text("\n".join(["year,yday,tmax (deg c),tmin (deg c)", *rows]))
     found = degree_days(tmp_path / "daymet.csv", 5)
     assert len(found) == 4 and "interpolation: 2020-12-31" in found.attrs["notes"][0]
+
+
+def test_loggers_that_take_turns_are_not_averaged_unseen():
+    shade = pd.DataFrame({"date": HOURS, "temperature": WAVE, "logger": "shade"})
+    both = pd.concat([shade, shade.assign(date=HOURS + pd.Timedelta(minutes=7), temperature=WAVE + 4, logger="sun")])
+    assert 'where = { "logger" = "shade" }' in " ".join(degree_days(both, 0).attrs["notes"])
+    assert total({"frame": both, "where": {"logger": "shade"}}, 0) == MEAN.sum()
+
+
+def test_a_suffix_f_is_not_always_fahrenheit_nor_a_lone_value_always_weather():
+    assert (
+        total({"frame": pd.DataFrame({"date": DAYS, "TA_F": MEAN}), "columns": {"temperature": "TA_F"}}, 0)
+        == MEAN.sum()
+    )
+    with pytest.raises(jaxpop.InputError, match=r"row 3.*nothing like the readings around it"):
+        total({"date": DAYS, "temperature": [10, 11, -88.8, 12, 13]})

@@ -100,6 +100,7 @@ def test_calibration_fails_for_a_sampler_that_ignores_the_data(monkeypatch):
     assert not found["calibrated"] and found["verdict"] == "Not calibrated: log-likelihood."
 
 
+@pytest.mark.slow
 def test_calibration_fails_for_forecasts_that_are_too_sure(monkeypatch):
     def calibrated():
         values = {"growth": "LogNormal(0, 0.02)", "sigma": "HalfNormal(0.3)"}

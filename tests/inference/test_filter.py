@@ -164,6 +164,7 @@ def test_an_observation_that_collapses_the_filter_is_named(cli, tmp_path):
     assert "row 3 (count 7 at time 1, pond) cannot happen" in found["notes"][0]["text"]
 
 
+@pytest.mark.slow
 def test_a_count_that_few_particles_live_to_is_named_until_there_are_enough():
     """One population in 4,096 lasts until time 12. The others are alike in missing its count."""
     data = {"time": [0, 12], "count": [1, 5]}

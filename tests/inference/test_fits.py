@@ -156,6 +156,7 @@ def test_development_recovers_its_true_values():
     assert_recovers(jaxpop.fit("development"), {"threshold": 7.83, "median": 490.52, "scale": 101.36, "shape": 3.23})
 
 
+@pytest.mark.slow
 def test_season_recovers_its_true_values_and_replays_its_weather():
     result = jaxpop.fit("season")
     first = {f"initial[{stage}]": 5 for stage in ("egg", "juvenile", "adult")}
@@ -213,6 +214,7 @@ def test_a_fit_warns_of_growth_near_instability_and_of_events_that_it_leaves_out
     assert "leaves out the timing and the losses of hypoxia" in warnings(hypoxia_events=2)
 
 
+@pytest.mark.slow
 def test_horsts_slopes_under_both_readings():
     latent, regression = jaxpop.fit("survivorship"), jaxpop.fit("survivorship", process="one-step")
     assert latent.converged

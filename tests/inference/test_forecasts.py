@@ -47,6 +47,7 @@ def test_the_default_prior_lets_a_steady_population_show_its_growth_rate():
     assert fit.summary()["low"]["r"] < 0.8 < fit.summary()["high"]["r"]
 
 
+@pytest.mark.slow
 def test_a_random_walk_is_forecast_as_its_fitted_law_simulates():
     fit = jaxpop.fit(Geometric(), DATA / "random-walk.csv", {"growth": "LogNormal(0, 0.5)"}, process="one-step")
     rng, draws = np.random.default_rng(0), {name: np.tile(values, 25) for name, values in fit.draws().items()}

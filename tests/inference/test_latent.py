@@ -12,7 +12,8 @@ import jaxpop
 from jaxpop.inference.methods.choosing import one_shape
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.request import Request
-from tests.inference.small_models import Geometric
+from tests.inference.small_models import Geometric, Gompertz
+from tests.notes import texts
 
 TIMES = np.array([0, 1, 2, 4, 5, 6, 9, 10, 11, 12, 14, 15, 16, 17, 19, 20])
 _rng = np.random.default_rng(0)
@@ -101,6 +102,7 @@ def test_the_state_space_posterior_and_its_forecast_are_the_kalman_filters(metho
     assert chance["probability"] == pytest.approx(exact, abs=4 * chance["se"])
 
 
+@pytest.mark.slow
 def test_laplace_integrates_out_pooled_sites():
     """The table is simulated. NUTS gives 0.27, and the joint peak 1.43."""
     data = Path(__file__).parent / "data/thirty-sites.csv"
@@ -125,3 +127,35 @@ def test_a_site_has_the_same_density_alone_and_padded(process):
 def test_the_stochastic_process_refuses_laplace_and_a_life_table(cli):
     assert 'process = "state-space"' in cli.error("fit", "competition", "--set", "process=stochastic", "--laplace")
     assert "a life table takes" in cli.error("fit", "survivorship", "--set", "process=stochastic")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["nuts", "particle-filter"])
+def test_noise_between_sparse_censuses_gives_the_yearly_sd_and_the_risk_of_a_low_point(method):
+    """Log sizes that follow x' = 0.7 x + noise are counted exactly enough, every four years."""
+    rng, path = np.random.default_rng(0), [0.0]
+    for shock in rng.normal(0, 0.25, 120):
+        path.append(0.7 * path[-1] + shock)
+    counted, per_gap = np.array(path[::4]), np.sum(0.49 ** np.arange(4))
+    data = {"time": 4 * np.arange(31), "density": np.exp(counted)}
+    values = {"a": 0, "b": 0.7, "initial": 1, "sigma": 0.02, "process_sd": "Uniform(0.05, 0.8)"}
+    model = Gompertz()
+    fit = jaxpop.fit(model, data, values, process="state-space", noise_gap=1, method=method)
+
+    grid = np.linspace(0.05, 0.8, 500)
+    residuals = counted[1:] - 0.7**4 * counted[:-1]
+    weights = special.softmax(
+        [stats.norm.logpdf(residuals, 0, np.sqrt(sd**2 * per_gap + 0.02**2)).sum() for sd in grid]
+    )
+    found = fit.summary().loc["process_sd"]
+    assert found["mean"] == pytest.approx(weights @ grid, abs=4 * found["sd"] / found["ess_bulk"] ** 0.5)
+
+    sd, size, lowest = rng.choice(grid, 200_000, p=weights), counted[-1], counted[-1]
+    for _ in range(20):
+        size = 0.7 * size + rng.normal(0, sd)
+        lowest = np.minimum(lowest, size)
+    forecast = jaxpop.predict(fit, model=model, steps=20, thresholds=["min(n) < 0.5"])
+    risk = forecast.to_json()["probabilities"]["min(n) < 0.5"]
+    assert risk["probability"] == pytest.approx(np.mean(lowest < np.log(0.5)), abs=4 * risk["se"])
+    assert "min(n) < 0.5 has a probability" in forecast.answer and not texts(forecast, "warning")
+    assert "may be far off" in texts(jaxpop.predict(fit, model=model, steps=4, members=64, census_gap=2), "warning")

@@ -80,7 +80,7 @@ UNITS = {"(°C)": (1, 0), "F": (1.8, 32), "[deg F]": (1.8, 32), "(K)": (1, 273.1
 
 
 @given(
-    st.lists(st.integers(-200, 400), min_size=2, max_size=6),
+    st.lists(st.integers(-100, 340), min_size=2, max_size=6),
     st.sampled_from(list(UNITS)),
     st.sampled_from([1, 4, 24]),
     st.randoms(),

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxpop.engine.traits import randomness
+from jaxpop.engine.traits import has_no_rival, randomness
 from jaxpop.errors import listed
 from jaxpop.inference.problem import Problem
 from jaxpop.record import Note, notices
@@ -41,8 +41,7 @@ def decline_notes(problem: Problem) -> list[Note]:
         return []
     frame = pd.DataFrame({"value": rows.value / rows.effort, "when": layout.table[layout.along], "label": rows.label})
     present = np.sum([~absent for absent in layout.absent.values()], axis=0)
-    idle, declared = model.idle_parameters(problem.target.fixed), model.parameters()
-    alone = (present == 1) | all(name in idle for name in declared if declared[name].role == "competition")
+    alone = (present == 1) | has_no_rival(model, problem.target.fixed)
     dwindling = [
         layout.unit_names[unit] or "The population"
         for unit, own in frame.groupby(rows.unit)

@@ -10,8 +10,9 @@ from jaxpop.inference.designs import life_tables, responses, series
 from jaxpop.inference.designs.design import Layout
 from jaxpop.inference.parameters.groups import Pooling
 from jaxpop.inference.settings import FitSettings
+from jaxpop.io.headers import without_unit
 from jaxpop.io.labels import spelt_as
-from jaxpop.io.rows import Cure, keep_one
+from jaxpop.io.rows import OF_TIME, Cure, keep_one
 from jaxpop.io.weather import Weather
 from jaxpop.models import Model
 from jaxpop.table import Column, Table
@@ -53,18 +54,16 @@ def adapted(model: Model, table: Table, settings: FitSettings, given: Collection
     """The model for the stages or species that the table has. `given` names the parameters that the user set."""
     if settings.design == "life-table":
         return model.for_labels(life_tables.stages_in(table, model.labels))
-    if model.dim != "species" or "species" not in table:
-        return model
-    labels = set(table["species"])
+    labels = set(table["species"]) if model.dim == "species" and "species" in table else set()
     alike = Counter(label.casefold() for label in labels)
     found = {(alike[label.casefold()] == 1 and spelt_as(label, model.labels)) or str(label) for label in labels}
     found -= {label for label in found if _is_sum(label, {*found, *model.labels})}
     ordered = tuple([label for label in model.labels if label in found] + sorted(found - {*model.labels, "total"}))
-    if not ordered:
-        return model
     own = model.for_own_labels(ordered)
     lost = (model.parameters().keys() - own.parameters().keys()) & {name.split("[")[0] for name in given}
-    return model.for_labels(ordered) if settings.preset or lost else own
+    if settings.preset or lost:
+        return model.for_labels(ordered) if ordered else model
+    return own
 
 
 def _is_sum(label: str, known: Collection[str]) -> bool:
@@ -80,6 +79,8 @@ def cure_for_unused(model: Model, table: Table, settings: FitSettings) -> Cure:
         as_labels = f'say that it is the {model.dim} (--column "{model.dim}={header}")'
         if model.dim not in table and all(spelt_as(value, model.labels) for value in values):
             return as_labels
+        if settings.design == "series" and without_unit(header) in OF_TIME:
+            return 'give the whole date, as in columns = { date = ["year", "month", "day"] } or ["year", "month"]'
         choices = [f'fit each by itself (--by "{header}")', keep_one(header, values)]
         if settings.design == "series":
             units = [*(settings.units or (name for name in series.UNIT_COLUMNS if name in table)), header]

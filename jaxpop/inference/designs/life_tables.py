@@ -71,6 +71,9 @@ def stage_order(table: Table, known: Sequence[str] = ()) -> list[str]:
     means = table.frame.groupby(position)["density"].mean()
     if "days" not in table and len(means) > 2 and means.is_monotonic_increasing and means.is_unique:
         raise InputError(f"{table.source}: density rises from each stage to the next, as if in reverse order; {cure}")
+    per_day = (table.frame["density"] / table.get("days", 1.0)).groupby(position).mean()
+    if len(stages) > 2 and stages == sorted(stages, key=str.casefold) and (per_day.diff() > per_day.shift()).any():
+        raise InputError(f"{table.source}: the stages are in alphabetical order, in which density doubles; {cure}")
     return stages
 
 

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.engine.scenario import MOST_STEPS
-from jaxpop.errors import InputError, within_limit
+from jaxpop.errors import Caution, InputError, within_limit
 from jaxpop.inference.settings import FitSettings
+from jaxpop.io.headers import without_unit
+from jaxpop.io.rows import unread_labels
 from jaxpop.io.weather import Weather
 from jaxpop.models import Model
 from jaxpop.table import Table, as_text
@@ -104,6 +106,30 @@ def times_since_start(
         table.refuse(when < origins[0], along, f"{{}} is before start = {as_text(start)}; move it, or filter rows")
     elapsed = when - origins[unit]
     return origins, (elapsed / DAY if along == "date" else elapsed) / settings.time_step
+
+
+def time_notes(table: Table, along: str, unit: np.ndarray, model: Model, settings: FitSettings) -> list[str]:
+    """What one time unit is, and the signs that the times are only a part of the dates."""
+    notes: list[str] = []
+    if along == "date" and not model.weather:
+        days = f"{settings.time_step:g} day{'' if settings.time_step == 1 else 's'}"
+        text = f"One {model.time_unit} of the model is {days} between the dates; set time_step for another length."
+        notes.append(Caution(text) if model.time_unit in ("year", "month", "week") and days == "1 day" else text)
+    if along == "date":
+        return notes
+    header, times = table.headers.get(along, along), np.unique(table[along])
+    years = (labels for name, labels in unread_labels(table).items() if without_unit(name) == "year")
+    for year in years:
+        in_order = pd.DataFrame({"unit": unit, "time": table[along], "year": year}).sort_values(["time", "year"])
+        if not in_order.groupby("unit")["year"].is_monotonic_increasing.all():
+            notes.append(
+                Caution(f"{table.source}: '{header}' starts over with the year, which is not used; give dates.")
+            )
+    if len(times) > 3 and times[-1] < 100 and np.diff(times).max() > max(50, 0.6 * np.ptp(times)):
+        notes.append(
+            Caution(f"{table.source}: '{header}' has one long gap; if these are years, write all four digits.")
+        )
+    return notes
 
 
 def unit_weather(

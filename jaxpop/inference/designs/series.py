@@ -9,12 +9,19 @@ import pandas as pd
 
 from jaxpop.engine.spreads import Spread
 from jaxpop.engine.stepping import series_names, series_parts
-from jaxpop.engine.traits import sets_abundance
+from jaxpop.engine.traits import has_no_rival, sets_abundance
 from jaxpop.errors import InputError, unknown
 from jaxpop.inference.designs.columns import find_units, measured, observation_columns
 from jaxpop.inference.designs.design import Layout
 from jaxpop.inference.designs.dynamics import Dynamics
-from jaxpop.inference.designs.schedule import Schedule, short_and_long, times_since_start, unit_weather, whole_ticks
+from jaxpop.inference.designs.schedule import (
+    Schedule,
+    short_and_long,
+    time_notes,
+    times_since_start,
+    unit_weather,
+    whole_ticks,
+)
 from jaxpop.inference.observations.family import OwnParameters, Rows
 from jaxpop.inference.parameters import suggestions
 from jaxpop.inference.parameters.suggestions import Suggestions
@@ -34,10 +41,14 @@ def columns(model: Model, settings: FitSettings, names: Collection[str]) -> list
     dated = bool(model.weather) or ("date" in names and "time" not in names)
     value = "density" if "density" in names and "count" not in names else "count"
     units = UNIT_COLUMNS if settings.units is None else settings.units
+    paper = None if settings.preset else model.paper_values()
+    has_several = (
+        model.dim == "species" and len(model.labels) > 1 and not (paper and has_no_rival(model, paper.neutral))
+    )
     return [
         Column("date", "date") if dated else Column("time"),
         Column(value, blanks=True),
-        Column(model.dim, "label", required=model.dim == "species" and len(model.labels) > 1 and "culture" in names),
+        Column(model.dim, "label", required=has_several and "culture" in names),
         *(Column(name, "label", required=settings.units is not None) for name in units),
         *observation_columns(settings.observation or ("poisson" if value == "count" else "normal")),
     ]
@@ -94,7 +105,7 @@ def lay_out(
     return Layout(
         name="series",
         design=design,
-        table=table.noting(*weather_notes),
+        table=table.noting(*time_notes(table, along, unit, model, settings), *weather_notes),
         column=column,
         along=along,
         observation=settings.observation or ("negative-binomial" if column == "count" else "lognormal"),
