@@ -1,5 +1,6 @@
 """Time one contender in a process of its own: `python -m benchmarks.measure CASE POSITION`."""
 
+import gc
 import json
 import resource
 import sys
@@ -12,6 +13,7 @@ def measure(contender: Contender) -> dict[str, object]:
     """The first call imports and compiles. The fastest of the later ones gives the speed."""
     calls = []
     for seed in range(contender.repeats + 1):
+        gc.collect()  # the last result is not this call's memory
         began = time.perf_counter()
         found = contender.call(seed)
         wall = time.perf_counter() - began

@@ -7,7 +7,8 @@ import numpy as np
 from jaxpop.record import Note
 
 _RARE = 0.005
-_MOST_DRAWS = 1000
+_FEWEST_DRAWS, _MOST_DRAWS = 400, 1000
+_MOST_NUMBERS = 4_000_000
 
 
 class Checks(NamedTuple):
@@ -31,7 +32,8 @@ def predictive_checks(
 
     The advice suits the `process`, which only a time series has.
     """
-    replicated = replicated[:: max(len(replicated) // _MOST_DRAWS, 1)]
+    wanted = int(np.clip(_MOST_NUMBERS // len(observed), _FEWEST_DRAWS, _MOST_DRAWS))
+    replicated = replicated[:: max(len(replicated) // wanted, 1)]
     ties = np.random.default_rng(0).random(len(observed))  # the order of a file's equal rows is no pattern
     order = np.lexsort((ties, along, panel))
     neighbours = panel[order][1:] == panel[order][:-1]

@@ -14,6 +14,7 @@ from jaxpop.inference.lanes import take
 from jaxpop.inference.target import Evaluation, Target
 
 TILE = 250
+_MOST_IN_A_TILE = 500_000  # points × rows
 
 
 def numbered_streams(count: int, *stream: int) -> np.ndarray:
@@ -48,7 +49,8 @@ def evaluate_tile(target: Target, points: Array, streams: Array) -> Evaluation:
 def evaluate_all(target: Target, points: np.ndarray, stream: tuple[int, int, int], platform: str) -> Evaluation:
     """The chain at each row of `points`, as NumPy arrays."""
     streams = numbered_streams(len(points), *stream)
-    return in_tiles(evaluate_tile, target, (points, streams), TILE, platform)
+    tile = int(np.clip(_MOST_IN_A_TILE // len(target.design.rows.value), 1, TILE))
+    return in_tiles(evaluate_tile, target, (points, streams), tile, platform)
 
 
 def from_prior(target: Target, count: int, seed: int, number: int, platform: str) -> Evaluation:

@@ -26,7 +26,10 @@ _STEADINESS = 0.2  # of the step size in warm-up; at the usual 0.05 it swings wi
 
 
 class Chain(NamedTuple):
-    """One lane of the sampler. `stream` is the seed, the data set's number and the chain's."""
+    """One lane of the sampler. `stream` is the seed, the data set's number and the chain's.
+
+    While it runs, the gradient at its `spot` is that along its `axes`.
+    """
 
     target: Target
     spot: Spot
@@ -66,7 +69,7 @@ def advance(chains: Chain, leg: Array, length: Array, tuning: Array, *, vectoris
             tuned = jnp.exp(jnp.where(i < length - 1, tuner[0], tuner[1]))
             return here, jnp.where(tuning, tuned, size), tuner, draws
 
-        here = Spot(jnp.zeros(target.size), chain.spot.potential, along(chain.axes.T, chain.spot.gradient))
+        here = Spot(jnp.zeros(target.size), chain.spot.potential, chain.spot.gradient)
         shapes = jax.eval_shape(step, 0, here, chain.step_size)[1]
         empty = jax.tree.map(lambda x: jnp.zeros((_LEG, *x.shape), x.dtype), shapes)
         first = here, chain.step_size, start_tuning(jnp.log(2 * chain.step_size)), empty
@@ -86,6 +89,7 @@ def rehearse(target: Target) -> None:
 def sample(data_sets: Sequence[Sequence[Chain]], warmup: int, draws: int, platform: str, together: bool) -> Draws:
     """Run each data set's chains: `together` in one call, or else each on a core of its own."""
     chains, per_set = stack([chain for own in data_sets for chain in own]), len(data_sets[0])
+    chains = _turned(chains, chains.spot.gradient, chains.axes)
     lanes = [slice(None)] if together else [slice(i, i + 1) for i in range(len(chains.step_size))]
     windows = [max(round(share * warmup), 2) for share in _WINDOWS]
     done = legs = 0
@@ -101,9 +105,7 @@ def sample(data_sets: Sequence[Sequence[Chain]], warmup: int, draws: int, platfo
 
             found = map(leg, lanes) if together else in_parallel(leg, lanes, platform)
             spot, step_size, drawn = jax.tree.map(lambda *each: np.concatenate(each), *found)
-            chains = chains._replace(
-                spot=spot._replace(gradient=_from_axes(chains.axes, spot.gradient)), step_size=step_size
-            )
+            chains = chains._replace(spot=spot, step_size=step_size)
             parts.append(take(drawn, np.s_[:, :length]))
             done, legs = done + length, legs + 1
         return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts)
@@ -111,10 +113,16 @@ def sample(data_sets: Sequence[Sequence[Chain]], warmup: int, draws: int, platfo
     for window in windows[:-1]:
         points = np.split(run(window, tuning=True).points[:, window // 5 :], len(data_sets))
         axes = [corrected_axes(old, own) for old, own in zip(chains.axes[::per_set], points, strict=True)]
-        chains = chains._replace(axes=np.repeat(axes, per_set, axis=0))
+        chains = _turned(chains, _from_axes(chains.axes, chains.spot.gradient), np.repeat(axes, per_set, axis=0))
     run(windows[-1], tuning=True)
     chains = chains._replace(step_size=_pooled(chains.step_size.reshape(-1, per_set)).ravel())
     return run(draws, tuning=False)
+
+
+def _turned(chains: Chain, gradients: np.ndarray, axes: np.ndarray) -> Chain:
+    """The chains with new axes. `gradients` are those of the target's own coordinates."""
+    along = (gradients[:, None] @ axes)[:, 0] if axes.ndim == 3 else gradients * axes
+    return chains._replace(spot=chains.spot._replace(gradient=along), axes=axes)
 
 
 def _pooled(step_sizes: np.ndarray) -> np.ndarray:
