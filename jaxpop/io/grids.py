@@ -18,7 +18,9 @@ from jaxpop.table import as_text
 COMMENT = "a comment"
 SPREADSHEET_ERROR = re.compile(r"#(N/A|REF!|DIV/0!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!)")
 _MOST_ABOVE = 200
-_A_UNIT = re.compile(r"[(\[].*[)\]]|(°|º|deg(rees?)? ?)[cf]|[℃℉]|yyyy.*", re.IGNORECASE)
+_A_UNIT = re.compile(
+    r"[(\[].*[)\]]|(°|º|deg(rees?)? ?)[cf]|[℃℉%]|yyyy.*|[kmc]?[gm]|days?|weeks?|years?|ind\b.*|per .*", re.IGNORECASE
+)
 
 Row = list[Any]
 
@@ -65,7 +67,7 @@ def under_header(grid: Grid, wanted: Collection[str], name: str, delimiter: str 
             left_out["above the header"].append(number)
         elif row in grid[first : last + 1]:
             left_out["the header again"].append(number)
-        elif delimiter and _is_comment(row, len(header)):
+        elif delimiter and (_is_comment(row, len(header)) or row == ["```"]):
             left_out[COMMENT].append(number)
         else:
             rows[number] = row

@@ -38,7 +38,9 @@ def clean(cell: Any) -> str:
 def as_labels(cells: pd.Series) -> np.ndarray:
     """Each label as it is spelt, and None where it is missing."""
     position, distinct = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
-    texts = map(clean, distinct)
+    texts = [clean(cell) for cell in distinct]
+    if all(re.fullmatch(r"(\d+\.0)?", text) for text in texts):  # whole numbers, as a program writes them
+        texts = [text.removesuffix(".0") for text in texts]
     return np.array([None if text in ("", "NA", "#N/A") else text for text in texts], object)[position]
 
 

@@ -43,6 +43,9 @@ def decode(raw: bytes, name: str, encoding: str | None, expected: Collection[str
             ) from None
         text = raw.decode(guess)
     text = text.rstrip("\0\x1a")
+    if 0 < text.count("\0") < 3:
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{name}, row {row}: a NUL character, which no table holds; retype the row")
     if "\0" in text:
         raise InputError(f"{name} is not a table; give CSV, TSV, Excel, Parquet, .rds or .rda")
     return text.replace("\ufeff", ""), guess

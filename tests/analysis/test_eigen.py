@@ -60,7 +60,9 @@ def test_caswells_matrices(public, cli, name, growth):
     assert found["metrics"]["growth"]["value"] == pytest.approx(growth, abs=5e-7)
 
 
-@pytest.mark.parametrize("text", ["0,2\n0.5,0\n", "a,b\n0,2\n0.5,0\n", ";a;b\na;0;2\nb;0,5;0\n"])
+@pytest.mark.parametrize(
+    "text", ["0,2\n0.5,0\n", "a,b\n0,2\n0.5,0\n", ";a;b\na;0;2\nb;0,5;0\n", "a,b,stage,\n0.5,0,b,\n0,2,a,\n"]
+)
 def test_a_matrix_file_with_or_without_names(tmp_path, text):
     (tmp_path / "matrix.csv").write_text(text)
     assert eigen_analysis(tmp_path / "matrix.csv")["growth"] == pytest.approx(1)

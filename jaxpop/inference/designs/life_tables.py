@@ -67,7 +67,11 @@ def stage_order(table: Table, known: Sequence[str] = ()) -> list[str]:
     position = table.frame["stage"].map(stages.index)
     within = [table.frame[name] for name in table.frame if name not in ("stage", "density", "se", "days")]
     cure = "list the stages from youngest to oldest in the option stages"
-    table.refuse(position.groupby(within).diff() < 0, "stage", f"{{}} comes in another order than before; {cure}")
+    table.refuse(
+        position.groupby(within).diff() < 0,
+        "stage",
+        f"{{}} comes in another order than before; correct any misspelt stage, or {cure}",
+    )
     means = table.frame.groupby(position)["density"].mean()
     if "days" not in table and len(means) > 2 and means.is_monotonic_increasing and means.is_unique:
         raise InputError(f"{table.source}: density rises from each stage to the next, as if in reverse order; {cure}")
