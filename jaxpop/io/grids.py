@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxpop.errors import Caution, InputError
 from jaxpop.io.headers import names_in
-from jaxpop.io.numbers import is_number
+from jaxpop.io.numbers import is_missing, is_number
 from jaxpop.io.text import Grid
 from jaxpop.ledger import Ledger
 from jaxpop.table import as_text
@@ -67,6 +67,8 @@ def under_header(grid: Grid, wanted: Collection[str], name: str, delimiter: str 
             left_out["above the header"].append(number)
         elif row in grid[first : last + 1]:
             left_out["the header again"].append(number)
+        elif all(map(is_missing, row)):
+            left_out["no values"].append(number)
         elif delimiter and (_is_comment(row, len(header)) or row == ["```"]):
             left_out[COMMENT].append(number)
         else:

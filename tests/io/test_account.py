@@ -39,7 +39,9 @@ def rows_of(frame):
 
 @reusing_folder
 @given(
-    tables(), st.lists(st.tuples(st.integers(0, 99), st.sampled_from(["", "# a remark", "header", ",,,"]))), st.data()
+    tables(),
+    st.lists(st.tuples(st.integers(0, 99), st.sampled_from(["", "# a remark", "header", ",,,", ",-,,-"]))),
+    st.data(),
 )
 def test_every_row_of_a_file_is_used_or_reported(tmp_path, table, extras, data):
     header, *lines = table.to_csv(index=False).splitlines()
