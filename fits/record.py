@@ -46,6 +46,7 @@ def fitted(run: str, **settings: object) -> tuple[jaxpop.Result, str]:
     result = jaxpop.fit(_run(run), **settings)
     found = result.to_json()
     warnings = [f"> {note['text']}" for note in found["notes"] if note["level"] == "warning"]
+    warnings = [re.sub(r"(?<=simulates): .*", ".", text) for text in warnings]  # the rest quotes the data
     verdict = f"{found['verdict']} It took {time.perf_counter() - began:.0f} s, compilation included."
     return result, "\n\n".join([markdown(result.summary()[COLUMNS].reset_index()), verdict, *warnings])
 
