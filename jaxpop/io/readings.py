@@ -148,7 +148,7 @@ def _second_time_round(times: pd.Series) -> np.ndarray:
     day = again.groupby(again.dt.normalize().to_numpy())
     is_one_hour = (day.transform("max") - day.transform("min") < _HOUR) & ~again.duplicated(keep=False)
     at_night = (again.dt.hour <= _LAST_HOUR_OF_A_CHANGE) | (again.dt.hour == 23)
-    in_season = again.dt.month.isin([3, 4, 9, 10, 11]) & (again.dt.dayofweek >= 5)
+    in_season = again.dt.month.isin([3, 4, 9, 10, 11]) & (again.dt.day_of_week >= 5)
     fold = np.zeros(len(times), int)
     fold[repeats] = is_one_hour & at_night & in_season
     return fold

@@ -108,7 +108,7 @@ def _guessed(table: Table, names: Sequence[str]) -> str:
     for name in names:
         values = table[name]
         *_, second, highest = np.concatenate([[-np.inf] * 2, np.unique(values[~np.isnan(values)])])
-        if not possible or (len(values) > 9 and second <= _HOTTEST_USUAL < highest and highest - second > _STRAY):
+        if not possible or (len(values) > 4 and second <= _HOTTEST_USUAL < highest and highest - second > _STRAY):
             table.refuse((values < _COLDEST) | (values == max(highest, _HOTTEST_USUAL + 1e-9)), name, CODE_CURE)
     choices = " or ".join(f'"{unit}" for {UNITS[unit].words}' for unit in possible)
     for name in names:

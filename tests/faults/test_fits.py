@@ -257,9 +257,9 @@ def test_no_parameter_matters_most_to_a_constant():
 
 
 def test_float32_poisson_draws_have_no_false_tail():
-    largest = jax.jit(lambda seed: poisson(root_key(seed), jnp.full(3_000_000, 3.0)).max())
+    largest = jax.jit(lambda seed, mean: poisson(root_key(seed), jnp.full(3_000_000, mean)).max())
     with jax.enable_x64(False):
-        most = max(float(largest(seed)) for seed in range(10))
+        most = max(float(largest(seed, 3.0)) for seed in range(10))
     assert 1e-3 < special.pdtrc(most - 1, 3) * 3e7 < 30
 
 

@@ -183,7 +183,7 @@ HOURLY = {
     "KNMI": hourly("# STN,YYYYMMDD,   HH,    T,   TD", "  260,{time:%Y%m%d},{hour:5},{c10:5},   10"),
     "NASA POWER": hourly("YEAR,MO,DY,HR,T2M", "{time:%Y},{time.month},{time.day},{time.hour},{c}"),
     "Iowa": hourly("station,valid,tmpf,dwpf", "DSM,{time:%F %H}:54,{f},M"),
-    "day of the year": hourly("year,doy,hour,air temp", "{time:%Y},{time.dayofyear},{hour}00,{c}"),
+    "day of the year": hourly("year,doy,hour,air temp", "{time:%Y},{time.day_of_year},{hour}00,{c}"),
     "AM and PM": hourly("Date,Time,AM/PM,Temp", "{time:%F,%I:%M,%p},{c}"),
     "24:00": hourly("date,temperature", "{time:%F} {hour:02}:00,{c}"),
     "Canada": hourly("Date/Time (LST),Year,Month,Day,Time (LST),Temp (°C),Temp Flag", "{time:%F %R,%Y,%m,%d,%R},{c},"),
