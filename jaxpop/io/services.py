@@ -11,9 +11,9 @@ from jaxpop.errors import InputError, counted, listed
 from jaxpop.io import ghcn
 from jaxpop.io.fields import Fields
 from jaxpop.io.headers import names_in
-from jaxpop.io.labels import as_labels
 from jaxpop.io.plausible import MISSING_CODES
 from jaxpop.io.temperatures import possible_units, role_of, stated_unit
+from jaxpop.table import as_text
 
 TEMPERATURES = {
     "temperature": ("temperature", "temp", "tmean", "tavg", "mean", "mean_temperature"),
@@ -47,8 +47,13 @@ class Service(NamedTuple):
     prepare: Callable[[Fields], str | None] = lambda fields: None
 
 
+def _text(cell: Any) -> str:
+    """As it is written, with its decimal point if it has one."""
+    return cell.strip() if isinstance(cell, str) else "" if pd.isna(cell) else as_text(cell)
+
+
 def _texts(fields: Fields, header: str) -> pd.Series:
-    return pd.Series(as_labels(fields.cells[header]), fields.cells.index).fillna("").astype(str)
+    return fields.cells[header].astype(object).map(_text).astype(str)
 
 
 def _drop_flagged(fields: Fields, header: str, flagged: Any) -> None:

@@ -70,6 +70,7 @@ def test_a_killed_job_resumes_and_mends_a_damaged_chunk(start, cli, tmp_path, un
     assert sound.stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
 def test_two_workers_of_which_one_is_killed(start, tmp_path, uninterrupted):
     process = start(*JOB, "--workers", "2")
     wait_for_chunks(tmp_path, process)
@@ -92,6 +93,7 @@ def test_three_shards_and_a_merge(start, cli, uninterrupted):
     assert cli.json(*JOB, "--merge") == uninterrupted
 
 
+@pytest.mark.slow
 def test_two_jobs_on_one_folder(start, tmp_path, uninterrupted):
     assert [finished(process) for process in [start(*JOB), start(*JOB)]] == [uninterrupted] * 2
     assert jaxpop.load(tmp_path / "job").to_json() == uninterrupted

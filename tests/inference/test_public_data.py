@@ -36,11 +36,13 @@ def test_gause(fit):
     )
 
 
+@pytest.mark.slow
 def test_budworm(fit):
     medians = {f"median[stage{i}]": value for i, value in enumerate([129, 221, 276, 349, 469, 604], start=1)}
     assert_holds(fit("budworm"), medians | {"shape": 8.2})
 
 
+@pytest.mark.slow
 def test_aedes(fit):
     medians = fit("aedes").tables["fitted"].groupby("temperature")["expected"].median()
     np.testing.assert_allclose(medians[[13.35, 17.12, 23.75, 27.5]], [35, 24, 15, 14], atol=1)  # checks were daily
@@ -52,11 +54,13 @@ def test_snails_show_no_density_effect(fit):
     assert result.summary().loc["slope", ["mean", "sd"]].tolist() == pytest.approx([0, 0.011], abs=0.002)
 
 
+@pytest.mark.slow
 def test_springtails_are_overdispersed(fit):
     rho = fit("springtails").summary().loc["rho"]
     assert 1 < 1 + 94 * rho["low"] < 3.8 < 1 + 94 * rho["high"]
 
 
+@pytest.mark.slow
 def test_tribolium_with_a_model_of_ones_own(fit, root):
     result = fit("tribolium")
     assert_holds(result, {"b": 9.49, "mu_l": 0.526, "mu_a": 0.103, "c_ea": 0.0088, "c_el": 0.0091, "c_pa": 0.0186})
@@ -121,6 +125,7 @@ def test_tmbs_theta_logistic(public):
         assert np.log(draws[name]).std() == pytest.approx(se, rel=0.1)
 
 
+@pytest.mark.slow
 def test_moose_with_hardly_any_observation_error_converge_at_the_first_try(public):
     counts = rdata.read_rda(public / "isleRoyal.rda", default_encoding="utf-8")["isleRoyal"].to_pandas()
     data = {"time": counts["Year"].to_numpy(), "density": counts["Moose"].to_numpy()}
