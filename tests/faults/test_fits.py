@@ -93,6 +93,10 @@ def test_outlying_rows_are_named_flagged_and_drawn(root):
     assert fit.tables["fitted"].query("outlier")["row"].tolist() == [2]
     assert "far outside the model" in fit.plot().axes[0].get_legend_handles_labels()[1]
 
+    halves = table.assign(box=table.index, emigrants=table["emigrants"] / 2)
+    summed = jaxpop.fit("emigration", {"frame": pd.concat([halves] * 2), "sum": "emigrants", "sum_by": "box"})
+    assert "far outside" in texts(summed, "warning") and "skip_rows" not in texts(summed)
+
 
 @dataclass(frozen=True)
 class Line(Model):

@@ -91,15 +91,20 @@ def noisy_filters(layout: Layout, paths: Evaluation, particles: int) -> list[Not
 
 
 def outlying_rows(layout: Layout, rows: np.ndarray) -> list[Note]:
-    """A warning that names these rows, which the fitted model never comes near."""
+    """A warning that names these rows, which the fitted model never comes near.
+
+    Skipping a row of the file leaves out just that observation, unless rows were summed or unfolded.
+    """
     if not len(rows):
         return []
     rows = rows[np.argsort(layout.table.frame.index[rows], kind="stable")]
     numbers = sorted(set(layout.table.frame.index[rows].tolist()))
+    is_one_to_one = layout.table.frame.index.is_unique and not len(layout.table.ledger.absorbed)
+    how = f" (data.skip_rows = {numbers})" if is_one_to_one and len(numbers) <= 12 else ""
     text = (
         f"Observations lie far outside anything that the fitted model simulates: "
         f"{listed((_described(layout, row) for row in rows), 5)}. Check them, and see whether the answer holds "
-        f"without them{f' (data.skip_rows = {numbers})' * (len(numbers) <= 12)}."
+        f"without them{how}."
     )
     return [Note("warning", "fit", text)]
 
