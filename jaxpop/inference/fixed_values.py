@@ -28,12 +28,11 @@ def fit_notes(problem: Problem) -> list[Note]:
 
     acting = {name: value for name, value in fixed.items() if acts(name)}
     notes = fixed_notes(model, acting, problem.borrowed, problem.settings.preset, "fit")
-    paper = model.paper_values()
-    if paper and (off := [name for name in paper.neutral if name in problem.neutral and name in read]):
-        idle = model.idle_parameters(fixed)
-        if off := [name for name in off if name not in idle]:
-            text = f"The values of {paper.source} for {listed(off)} are left off; set preset = true to have them."
-            notes.append(Note("note", "fixed", text))
+    paper, idle = model.paper_values(), model.idle_parameters(fixed)
+    switched_off = (read & set(problem.neutral)) - idle
+    if paper and (off := [name for name in paper.neutral if name in switched_off]):
+        text = f"The values of {paper.source} for {listed(off)} are left off; set preset = true to have them."
+        notes.append(Note("note", "fixed", text))
     return notes
 
 

@@ -58,11 +58,11 @@ def without_conflicts(
     telling = _telling_apart(table, census, as_groups=bool(by_design))
     if telling and policy is None:
         header, labels = next(iter(telling.items()))
-        pooled = 'duplicates = "replicates" if they are samples of one population' if replicates else ""
-        pooled = pooled or 'duplicates = "mean" to average them'
+        pooled = '"replicates" if they are samples of one population' if replicates else '"mean" to average them'
         raise InputError(
             f"{table.source}: the column '{header}' ({listed(labels, 4)}) is not used, but tells apart rows with the "
-            f"same {', '.join(keys)}, such as row {frame.index[repeated][0]}; {cure(header, labels)}. Or set {pooled}"
+            f"same {', '.join(keys)}, such as row {frame.index[repeated][0]}; {cure(header, labels)}. "
+            f"Or set duplicates = {pooled}"
         )
 
     despite = f", whatever their {listed(telling, 3)}" if telling else ""

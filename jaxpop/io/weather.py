@@ -112,8 +112,12 @@ class Weather:
                 notes.append(
                     f"Gaps in the {name} of {self.readings.source} are filled by interpolation: {listed(filled, 6)}."
                 )
-        notes += [*self.used.notes, *["Readings are averaged over each day."] * self.hourly]
-        return Window(pd.date_range(first, last), days, notes)
+        return Window(pd.date_range(first, last), days, notes + self._notes)
+
+    @cached_property
+    def _notes(self) -> list[str]:
+        """Those on the whole record, which every site's window repeats."""
+        return [*self.used.notes, *["Readings are averaged over each day."] * self.hourly]
 
     @cached_property
     def used(self) -> Table:

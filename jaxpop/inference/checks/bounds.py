@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpop.errors import listed
-from jaxpop.inference.parameters.unknowns import Unknown
+from jaxpop.inference.parameters.unknowns import ONE_SD, Unknown
 from jaxpop.inference.problem import Problem
 from jaxpop.models.parameters import SUPPORTS, elements
 from jaxpop.record import Note
 
-_ONE_SD = np.array([0.158655, 0.841345])
 _NEAR = 1.5  # SDs from the bound to the median; 1 for a peak on the bound, and 1.75 for a peak 1.5 SDs inside
 _INFORMED = 0.6  # the posterior's width over the prior's
 
@@ -40,8 +39,8 @@ def piles(problem: Problem, draws: np.ndarray) -> list[Pile]:
 
 
 def _bounds_reached(unknown: Unknown, draws: np.ndarray) -> Iterator[float]:
-    low, median, high = np.quantile(draws, [_ONE_SD[0], 0.5, _ONE_SD[1]])
-    if unknown.prior.name == "LogNormal" or high - low > _INFORMED * np.ptp(unknown.prior.quantile(_ONE_SD)):
+    low, median, high = np.quantile(draws, [ONE_SD[0], 0.5, ONE_SD[1]])
+    if unknown.prior.name == "LogNormal" or high - low > _INFORMED * np.ptp(unknown.prior.quantile(ONE_SD)):
         return
     yield from (bound for bound in unknown.prior.bounds if abs(median - bound) < _NEAR * (high - low) / 2)
 

@@ -39,7 +39,7 @@ def decline_notes(problem: Problem) -> list[Note]:
     instead = model.instead_for_decline(problem.target.fixed)
     if not instead or layout.name != "series" or layout.process != "trajectory":
         return []
-    frame = pd.DataFrame({"value": rows.value / rows.effort, "when": layout.table[layout.along], "label": rows.label})
+    frame = pd.DataFrame({"value": rows.value / rows.effort, "when": layout.table[layout.along]})
     present = np.sum([~absent for absent in layout.absent.values()], axis=0)
     alone = (present == 1) | has_no_rival(model, problem.target.fixed)
     dwindling = [

@@ -13,8 +13,13 @@ def first_axes(hessian: np.ndarray) -> np.ndarray:
     """No axis is longer than the prior is wide."""
     if len(hessian) > _MOST_DENSE:
         return np.clip(np.abs(np.diag(hessian)), 1, 1e16) ** -0.5
-    curvature, directions = np.linalg.eigh(hessian)
-    return directions * np.clip(np.abs(curvature), 1, 1e16) ** -0.5
+    return principal_axes(hessian)
+
+
+def principal_axes(hessians: np.ndarray) -> np.ndarray:
+    """Along which a peak is standard normal, for one Hessian or a stack of them. None is wider than the prior."""
+    curvature, directions = np.linalg.eigh(hessians)
+    return directions * np.clip(np.abs(curvature), 1, 1e16)[..., None, :] ** -0.5
 
 
 def corrected_axes(axes: np.ndarray, points: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from numpyro.optim import Adam
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.hardware import cores, in_parallel
 from jaxpop.inference.lanes import over_lanes, take
+from jaxpop.inference.methods.metric import principal_axes
 from jaxpop.inference.target import Target
 
 CLIMBS = 12
@@ -160,9 +161,8 @@ def weighed(targets: Target, ends: Spot, platform: str, by_mass: bool) -> Survey
 
 
 def _axes(hessians: np.ndarray) -> np.ndarray:
-    """Along which each peak is standard normal. None is wider than the prior."""
-    curvature, directions = np.linalg.eigh(np.nan_to_num(hessians, posinf=0, neginf=0))
-    return directions * np.clip(np.abs(curvature), 1, 1e16)[:, None] ** -0.5
+    """A climb may end at a wall, where the curvature is not finite."""
+    return principal_axes(np.nan_to_num(hessians, posinf=0, neginf=0))
 
 
 def _log_volume(hessians: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from numpyro.distributions import biject_to
 from jaxpop.engine.scenario import STATIC
 from jaxpop.engine.spreads import Spread
 
-_ONE_SD = np.array([0.158655, 0.841345])
+ONE_SD = np.array([0.158655, 0.841345])
 
 
 class Estimate(NamedTuple):
@@ -54,7 +54,7 @@ class Unknown:
         level_of_unit: np.ndarray | None,
         first_of: int | None,
     ) -> "Unknown":
-        low, high = _unconstrained(prior, _ONE_SD)
+        low, high = _unconstrained(prior, ONE_SD)
         levels = 1 if level_of_unit is None else int(level_of_unit.max()) + 1
         return cls(
             targets=targets,
