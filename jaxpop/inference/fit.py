@@ -12,7 +12,7 @@ from jaxpop.inference import labelling, states
 from jaxpop.inference.checks import collapse, convergence
 from jaxpop.inference.checks.bounds import bound_notes, piles
 from jaxpop.inference.checks.information import information_notes
-from jaxpop.inference.checks.model import decline_notes, model_notes
+from jaxpop.inference.checks.model import all_die_out, decline_notes, model_notes
 from jaxpop.inference.checks.predictive import predictive_checks
 from jaxpop.inference.checks.unused import unused_column_notes
 from jaxpop.inference.fixed_values import fit_notes
@@ -87,6 +87,9 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
     fitted, effective_particles = predictions(target, posterior, seed, 0, platform)
     prior = from_prior(in_coordinates_of(posterior, target), _PRIOR_DRAWS, seed, 0, platform)
     posterior, unreached = _unreached(problem, posterior, fitted, effective_particles)
+    decline = decline_notes(problem)
+    if decline and all_die_out(problem):
+        posterior = posterior._replace(converged=False)
 
     scored, shape = labelling.scored_rows(problem), posterior.draws.reported.shape[:2]
     data = labelling.data_columns(problem)
@@ -107,7 +110,7 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
     groups |= states.state_groups(problem, fitted.states, shape)
 
     upper_ends = {name: float(summary.statistics["high"][slots].max()) for name, slots in problem.sources.items()}
-    causes, positions = unreached + decline_notes(problem), np.arange(len(layout.table))[scored]
+    causes, positions = unreached + decline, np.arange(len(layout.table))[scored]
     of_method = convergence.method_notes(problem.names, posterior, problem.settings)
     notes = [
         *causes,

@@ -66,7 +66,9 @@ def test_a_posterior_against_its_priors_bound_says_so(emigration):
 
 @pytest.mark.slow
 def test_a_population_that_dies_out_is_sent_to_a_model_that_can(files):
-    warnings = texts(jaxpop.fit("recovery", files / "dying-out.csv", draws=100, retries=0), "warning")
+    wrong = jaxpop.fit("recovery", files / "dying-out.csv")
+    warnings = texts(wrong, "warning")
+    assert not wrong.converged
     assert "dwindles away, which this model cannot do" in warnings and "draws" not in warnings
     model, emigration = re.search(r'model "(\w+)" with emigration = "(\w+)"', warnings).groups()
     fit, table = jaxpop.fit(model, files / "dying-out.csv", emigration=emigration), pd.read_csv(files / "dying-out.csv")

@@ -54,6 +54,13 @@ def decline_notes(problem: Problem) -> list[Note]:
     return [Note("warning", "decline", text)] * bool(dwindling)
 
 
+def all_die_out(problem: Problem) -> bool:
+    """Whether nothing is left at any unit's last census. With `decline_notes`, no estimate then means anything."""
+    rows = problem.target.design.rows
+    when = pd.Series(problem.layout.table[problem.layout.along])
+    return not rows.value[(when == when.groupby(rows.unit).transform("max")).to_numpy()].any()
+
+
 def _dwindles(values: np.ndarray) -> bool:
     if len(values) < 6:
         return False
