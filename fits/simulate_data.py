@@ -1,4 +1,4 @@
-"""Write the simulated data of the bundled runs and of two more: `python fits/simulate_data.py`."""
+"""Write the simulated data of the bundled runs and of one more: `python fits/simulate_data.py`."""
 
 from pathlib import Path
 
@@ -79,15 +79,66 @@ def small_population(rng: np.random.Generator) -> pd.DataFrame:
     return table[~table["time"].isin([2006, 2013, 2014, 2020])]
 
 
+def rearing(rng: np.random.Generator) -> pd.DataFrame:
+    """Fifteen eggs and fifteen juveniles at each of four temperatures, checked daily."""
+    curves = {"egg": Weibull.from_median(154.10, 247.79, 15), "juvenile": Weibull.from_median(490.52, 101.36, 3.23)}
+    temperature, parts = np.repeat([15.0, 18, 21, 24], 15), []
+    for stage, curve in curves.items():
+        days = np.ceil(curve.age_at(rng.exponential(size=len(temperature))) / (temperature - 7.83)).astype(int)
+        parts.append(pd.DataFrame({"stage": stage, "temperature": temperature, "days": days}))
+    return pd.concat(parts)
+
+
+def herd(rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Forty years of Gompertz growth that deep snow lowers, and of that snow. Three years have no count."""
+    years = np.arange(1985, 2025)
+    snow = rng.gamma(9, 5, len(years)).round()
+    sizes = [60.0]
+    for depth in ((snow - snow.mean()) / snow.std(ddof=1))[:-1]:
+        sizes.append(sizes[-1] * np.exp(0.8 - 0.2 * np.log(sizes[-1]) - 0.12 * depth + rng.normal(0, 0.15)))
+    counted = pd.DataFrame({"year": years, "count": rng.poisson(sizes)})
+    return counted[~counted["year"].isin([1993, 2001, 2020])], pd.DataFrame({"year": years, "snow": snow.astype(int)})
+
+
+def predation(rng: np.random.Generator) -> pd.DataFrame:
+    """Forty years of a prey and its predator."""
+    r, interaction = np.array([0.8, -0.4]), np.array([[-0.002, -0.02], [0.003, -0.005]])
+    sizes = [np.array([100.0, 10.0])]
+    for _ in range(39):
+        sizes.append(sizes[-1] * np.exp(r + interaction @ sizes[-1] + rng.normal(0, 0.15, 2)))
+    wide = pd.DataFrame(rng.poisson(sizes), pd.Index(range(40), name="time"), pd.Index(["vole", "stoat"], name="species"))
+    return wide.stack().rename("count").reset_index()
+
+
+def life_cycle(rng: np.random.Generator) -> pd.DataFrame:
+    """One year of 120 seedlings, 100 rosettes and 80 flowering plants."""
+    fates = ["seedling", "rosette", "flowering", "dead"]
+    chances = {
+        "seedling": (120, [0.4 * 0.4, 0.4 * 0.6, 0, 0.6], 0),
+        "rosette": (100, [0, 0.7 * 0.7, 0.7 * 0.3, 0.3], 0),
+        "flowering": (80, [0, 0.85 * 0.1, 0.85 * 0.9, 0.15], 1.2),
+    }
+    return pd.concat(
+        pd.DataFrame({"stage": stage, "fate": rng.choice(fates, count, p=own), "offspring": rng.poisson(young, count)})
+        for stage, (count, own, young) in chances.items()
+    )
+
+
 def main() -> None:
-    rngs = np.random.default_rng(0).spawn(6)
+    rngs = np.random.default_rng(0).spawn(10)
     days = weather(rngs[0])
+    counted, climate = herd(rngs[7])
     tables = {
         "bundled/season-weather.csv": days,
         "bundled/season.csv": season(rngs[1], days),
         "bundled/development.csv": development(rngs[2]),
         "bundled/competition.csv": competition(rngs[3]),
-        "fertility.csv": fertility(rngs[4]),
+        "bundled/fertility.csv": fertility(rngs[4]),
+        "bundled/laboratory-development.csv": rearing(rngs[6]),
+        "bundled/herd.csv": counted,
+        "bundled/herd-climate.csv": climate,
+        "bundled/predation.csv": predation(rngs[8]),
+        "bundled/life-cycle.csv": life_cycle(rngs[9]),
         "small-population.csv": small_population(rngs[5]),
     }
     for name, table in tables.items():

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
         calibrate,
         check,
         compare,
+        demography,
         ensemble,
         fit,
         hindcast,
@@ -21,18 +22,22 @@ if TYPE_CHECKING:
         predict,
         sensitivity,
         simulate,
+        viability,
     )
     from jaxpop.errors import InputError
+    from jaxpop.inference.observations.family import Family
     from jaxpop.result import Result
 
 __version__ = "1.1.0"
 __all__ = [
+    "Family",
     "InputError",
     "Result",
     "analysis",
     "calibrate",
     "check",
     "compare",
+    "demography",
     "engine",
     "ensemble",
     "fit",
@@ -44,6 +49,7 @@ __all__ = [
     "predict",
     "sensitivity",
     "simulate",
+    "viability",
 ]
 
 
@@ -52,7 +58,8 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'jaxpop' has no attribute '{name}'")
     if name in ("analysis", "engine", "models"):
         return import_module(f"jaxpop.{name}")
-    return getattr(import_module(f"jaxpop.{ {'InputError': 'errors', 'Result': 'result'}.get(name, 'api') }"), name)
+    homes = {"InputError": "errors", "Result": "result", "Family": "inference.observations.family"}
+    return getattr(import_module(f"jaxpop.{homes.get(name, 'api')}"), name)
 
 
 def __dir__() -> list[str]:

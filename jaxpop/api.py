@@ -19,6 +19,7 @@ from jaxpop.io import storage
 from jaxpop.io.source import Data
 from jaxpop.models import Model
 from jaxpop.result import Result
+from jaxpop.runs.analyses import run_analysis
 from jaxpop.runs.tasks import task_for
 
 ModelOrRun = Model | str | os.PathLike[str]
@@ -170,6 +171,51 @@ def predict(
     return _run(
         "predict", fit, parameters, members=members, steps=steps, weather=weather, model=model, seed=seed, **settings
     )
+
+
+def viability(
+    model: ModelOrRun | xr.DataTree,
+    /,
+    parameters: Values = None,
+    *,
+    extinction_level: float | None = None,
+    steps: int | None = None,
+    scenarios: Mapping[str, Mapping[str, Any]] | None = None,
+    members: int | None = None,
+    fit: xr.DataTree | str | os.PathLike[str] | None = None,
+    seed: int | None = None,
+    **settings: Any,
+) -> Result:
+    """The chance that a population has fallen below a level by each time, as it is and under named scenarios.
+
+    All scenarios run on the same parameter draws and the same random numbers, so their differences are precise.
+
+    Args:
+        model: A fit, a stored one, a run or a model. A run that has data is fitted first.
+        parameters: Values that all scenarios share.
+        extinction_level: A total below this counts as extinct; 1 by default.
+        steps: How many time units to look ahead.
+        scenarios: By name, what each changes: parameters, covariates, `harvest`, `quota` or `release`, and
+            perhaps `from` and `until`.
+        members: How many runs of each scenario; 200,000 by default.
+        fit: The fit of that run, to spare repeating it.
+        seed: Of all random numbers.
+        settings: Model options, and keys of `[viability]`.
+    """
+    own = {"extinction_level": extinction_level, "steps": steps, "scenarios": scenarios, "members": members}
+    changes = {"parameters": parameters, **own, "seed": seed, **settings}
+    return Result._of(task_for(model, "viability", changes, fit).run())
+
+
+def demography(model: ModelOrRun | xr.DataTree, /, parameters: Values = None, **settings: Any) -> Result:
+    """λ, stochastic growth with its elasticities, R₀, life expectancy and generation time, at low density.
+
+    Args:
+        model: A fit, a stored one, a run or a model, with stages. A run that has data is fitted first.
+        parameters: Values that lie over its own.
+        settings: Model options, `matrices`, or `seed`.
+    """
+    return Result._of(run_analysis("demography", model, {"parameters": parameters, **settings}))
 
 
 def sensitivity(

@@ -1,7 +1,7 @@
 """The base of every group of settings, whether from a run file, an option or a keyword argument."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Self, TypeVar, get_args
+from typing import Annotated, Any, Self, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
 
@@ -49,6 +49,7 @@ class Settings(BaseModel):
         if not path:
             return cls
         hint = cls.model_fields[path[0]].annotation
+        path = [path[0], *path[2:]] if get_origin(hint) is dict else path  # sections that the user names
         inner = next(t for t in (hint, *get_args(hint)) if isinstance(t, type) and issubclass(t, Settings))
         return inner._section(path[1:])
 

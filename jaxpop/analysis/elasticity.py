@@ -33,7 +33,9 @@ def gradients(
         key = jax.random.fold_in(root_key(seed), member)
 
         def output(values: dict[str, Array]) -> Array:
-            return run_member(scenario, values, key, (metric,), member=member).metrics[metric]
+            return run_member(
+                scenario, scenario.member_values(key, member) | values, key, (metric,), member=member
+            ).metrics[metric]
 
         return jax.jacfwd(output)(values)
 
@@ -49,9 +51,11 @@ def elasticities(study: Study) -> xr.DataTree:
     """
     scenario = replace(study.scenario, fixed=study.scenario.fixed | central(study.scenario.spreads), spreads={})
     is_random = draws_in_numbers(scenario.model)
-    samples = study.settings.samples or (_RANDOM_SAMPLES if is_random else _SAMPLES)
+    samples = study.settings.samples or (
+        _RANDOM_SAMPLES if is_random or scenario.course.levels or scenario.course.years else _SAMPLES
+    )
     study, members = replace(study, scenario=scenario), np.arange(samples, dtype=np.uint32)
-    declared = {name: element.declared for name, element in elements(scenario.model.parameters()).items()}
+    declared = {name: element.declared for name, element in elements(scenario.declared()).items()}
     within_limit("runs", 2 * len(members) * len(declared), 10**7, "lower samples")
     values = {name: np.full(len(members), value) for name, value in scenario.fixed.items()}
     values |= {name: np.resize(draws, len(members)) for name, draws in scenario.draws.items()}

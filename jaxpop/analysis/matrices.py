@@ -23,6 +23,8 @@ from jaxpop.models.contract import MOST_LABELS
 from jaxpop.models.parameters import elements
 from jaxpop.record import number
 
+_OF_BIRTHS = ("fecundity", "births", "later_births")
+
 
 @kernel()
 def _analyse(matrices: Array, births: Array | None) -> Eigen:
@@ -36,14 +38,14 @@ def eigen_analysis(data: Any, births: Any = None, transpose: bool | None = None)
     Columns are where animals come from, and rows where they go; `transpose` is for tables the other way round.
     For `births`, see `eigen`.
     """
-    matrices = _labelled(data, transpose)
+    matrices = labelled(data, transpose)
     values, size = matrices.to_numpy(), matrices.shape[-1]
     within_limit("stages", size, MOST_LABELS, "merge neighbouring classes")
     if not np.all(np.isfinite(values) & (values >= 0)):
         *_, row, column = np.argwhere(~(np.isfinite(values) & (values >= 0)))[0] + 1
         raise InputError(f"the matrix is negative or blank in row {row}, column {column}; write 0 for no transition")
     read = [*matrices.attrs.get("notes", ())]
-    births = None if births is None else _births_of(matrices, _labelled(births, transpose))
+    births = None if births is None else _births_of(matrices, labelled(births, transpose))
     flat = [None if x is None else np.broadcast_to(x, values.shape).reshape(-1, size, size) for x in (values, births)]
     count, platform = values.size // size**2, platform_of("auto")
     tile = min(count, max((2**14 if platform == "cpu" else 2**24) // size**2, 1))
@@ -73,31 +75,36 @@ def eigen_analysis(data: Any, births: Any = None, transpose: bool | None = None)
 
 
 def _births_of(matrices: xr.DataArray, births: xr.DataArray) -> np.ndarray:
-    """The births, in the matrix's order of stages. Tables that both name their stages are joined by name."""
-    stages = matrices["stage"].to_numpy().tolist()
-    if births.shape not in (matrices.shape, matrices.shape[-2:]):
-        raise InputError(f"births has the shape {births.shape}; give it that of the matrix, {matrices.shape}")
-    own = births["stage"].to_numpy().tolist()
-    if _are_named(own) and _are_named(stages):
-        spelt = [spelt_as(stage, own) for stage in stages]
-        if None in spelt:
-            raise InputError(f"births has the stages {listed(own)}, and the matrix {listed(stages)}; name them alike")
-        births = births.sel(stage=spelt, to_stage=spelt)
-    excess = ~((births.to_numpy() >= 0) & (births.to_numpy() <= matrices.to_numpy() * (1 + 1e-9)))
+    stages, values = matrices["stage"].to_numpy().tolist(), in_order_of(matrices, births, "births")
+    excess = ~((values >= 0) & (values <= matrices.to_numpy() * (1 + 1e-9)))
     if excess.any():
         *_, row, column = np.argwhere(excess)[0]
         raise InputError(
             f"the births from {stages[column]} to {stages[row]} are not between 0 and the matrix's entry; "
             "give the whole matrix as data, with survival and births added up"
         )
-    return births.to_numpy()
+    return values
+
+
+def in_order_of(matrices: xr.DataArray, other: xr.DataArray, name: str) -> np.ndarray:
+    """Another matrix, in this one's order of stages. Tables that both name their stages are joined by name."""
+    stages, own = matrices["stage"].to_numpy().tolist(), other["stage"].to_numpy().tolist()
+    if other.shape not in (matrices.shape, matrices.shape[-2:]):
+        raise InputError(f"{name} has the shape {other.shape}; give it that of the matrix, {matrices.shape}")
+    if not (_are_named(own) and _are_named(stages)):
+        return other.to_numpy()
+    spelt = [spelt_as(stage, own) for stage in stages]
+    if None in spelt:
+        raise InputError(f"{name} has the stages {listed(own)}, and the matrix {listed(stages)}; name them alike")
+    return other.sel(stage=spelt, to_stage=spelt).to_numpy()
 
 
 def _are_named(stages: list[str]) -> bool:
     return stages != [str(number + 1) for number in range(len(stages))] and stages != list(map(str, range(len(stages))))
 
 
-def _labelled(data: Any, transpose: bool | None) -> xr.DataArray:
+def labelled(data: Any, transpose: bool | None) -> xr.DataArray:
+    """A file, a table or an array as matrices whose columns are where animals come from. `notes` say how."""
     notes = []
     if isinstance(data, np.ndarray | Array | list | tuple):
         data = xr.DataArray(np.asarray(data, float))
@@ -177,13 +184,13 @@ def projection_matrices(model: Model, parameters: Mapping[str, Any] | None = Non
     with jax.enable_x64(True):
         matrices = np.asarray(_linearised(dict(zip(known, map(np.ravel, arrays), strict=True)), model=model))
     labels = {"to_stage": list(model.labels), "stage": list(model.labels)}
-    labelled = xr.DataArray(matrices, labels, ("draw", *labels))
-    return labelled if arrays[0].ndim else labelled[0]
+    by_draw = xr.DataArray(matrices, labels, ("draw", *labels))
+    return by_draw if arrays[0].ndim else by_draw[0]
 
 
 def birth_matrices(model: Model, parameters: Mapping[str, Any]) -> xr.DataArray | None:
     """The part of `projection_matrices` that is reproduction, if the model gives parameters the role `fecundity`."""
-    barren = {name: 0.0 for name, each in elements(model.parameters()).items() if each.declared.role == "fecundity"}
+    barren = {name: 0.0 for name, each in elements(model.parameters()).items() if each.declared.role in _OF_BIRTHS}
     if not barren:
         return None
     whole = projection_matrices(model, parameters)

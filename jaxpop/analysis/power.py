@@ -13,10 +13,11 @@ from pydantic import Field
 
 from jaxpop.analysis.experiments import BLOCK, MOST_REPLICATES, TESTS, Experiment, count_rejections, tabulate
 from jaxpop.engine.compiling import kernel
+from jaxpop.engine.conditions import conditions_of
 from jaxpop.engine.hardware import in_parallel
 from jaxpop.engine.jobs import counted
 from jaxpop.engine.scenario import Scenario
-from jaxpop.engine.stepping import as_arrays, conditions_of, one_time_unit
+from jaxpop.engine.stepping import as_arrays, one_time_unit
 from jaxpop.errors import InputError, listed, unknown
 from jaxpop.record import Note, record, tabular
 from jaxpop.settings import Settings, Several
@@ -105,12 +106,16 @@ class Power:
             values=self.scenario.at_centre().described(),
         )
 
+    def _typical(self) -> Scenario:
+        scenario = self.scenario
+        return Scenario(scenario.model, scenario.steps, scenario.typical(scenario.centre()), weather=scenario.weather)
+
     def _shares(self, density: np.ndarray) -> tuple[str, np.ndarray]:
         """The stocked label (by default the one that density affects most), and its net change per head."""
         labels, wanted = self.scenario.model.labels, self.settings.label
         if wanted is not None and wanted not in labels:
             raise unknown("label", wanted, labels)
-        shares = np.abs(np.asarray(_changes(self.scenario.at_centre(), density))) / density
+        shares = np.abs(np.asarray(_changes(self._typical(), density))) / density
         possible = (shares <= 1 + 1e-9).all(axis=1)
         best = labels.index(wanted) if wanted else int(np.argmax(np.where(possible, np.ptp(shares, axis=1), -1)))
         if not possible[best]:

@@ -71,7 +71,7 @@ def grid(study: Study) -> xr.DataTree:
     scenario, members, axes = study.scenario, study.settings.samples or 200, {}
     for name, values in study.settings.grid.items():
         for value in values:
-            for full_name in checked_values(scenario.model.parameters(), {name: value}):
+            for full_name in checked_values(scenario.declared(), {name: value}):
                 if full_name != name:
                     raise InputError(f"grid.{name} has a value for each label; sweep one, such as {full_name}")
         axes[name] = np.unique(values)
@@ -92,7 +92,7 @@ def grid(study: Study) -> xr.DataTree:
         table["mean"], table["sd"] = np.nanmean(outputs, axis=1), np.nanstd(outputs, axis=1)
         table["median"], table["low"], table["high"] = np.nanquantile(outputs, [0.5, *INTERVAL], axis=1)
     table[["undefined", "failed"]] = [study.tally(row)[1:] for row in outputs]
-    units = [elements(scenario.model.parameters())[name].declared.unit for name in axes]
+    units = [elements(scenario.declared())[name].declared.unit for name in axes]
     least, most = map(number, table["mean"].agg(["min", "max"]))
     answer = f"Over {len(table):,} points, the mean {study.metric} runs from {least} to {most}."
     return study.result(

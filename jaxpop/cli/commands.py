@@ -84,6 +84,30 @@ def predict(
     return _run("predict", run, changes, output, members=members, steps=steps, thresholds=threshold)
 
 
+def viability(
+    run: Fitted,
+    /,
+    *,
+    level: float | None = None,
+    steps: Steps = None,
+    members: Members = None,
+    fit: Path | None = None,
+    changes: Changes = NO_CHANGES,
+    output: Output = TO_TERMINAL,
+) -> int:
+    """The chance of falling below a level over time, as it is and under the run's scenarios.
+
+    Args:
+        level: A total below this counts as extinct; 1 by default.
+        fit: The stored fit of this run, to spare repeating it.
+    """
+    from jaxpop.cli.terminal import deliver
+    from jaxpop.runs.tasks import task_for
+
+    own = changes.merged(extinction_level=level, steps=steps, members=members)
+    return deliver(lambda: task_for(run, "viability", own, fit).run(), output)
+
+
 def compare(*runs: Fitted, changes: Changes = NO_CHANGES, output: Output = TO_TERMINAL) -> int:
     """Rank fits of the same data by PSIS-LOO, or stored hindcasts by their scores."""
     from jaxpop import api
@@ -208,7 +232,7 @@ def batch(
     run: Annotated[str | None, Parameter(help="A run, or a stored fit to predict from.")] = None,
     /,
     *,
-    command: Literal["ensemble", "sensitivity", "fit", "calibrate", "predict", "hindcast"] | None = None,
+    command: Literal["ensemble", "sensitivity", "fit", "calibrate", "predict", "viability", "hindcast"] | None = None,
     members: Members = None,
     samples: int | None = None,
     steps: Steps = None,
@@ -244,4 +268,18 @@ def batch(
     return batching.run_batch(run, command or implied, own, output, None if merge else (shard, workers, scheduler))
 
 
-ALL = fit, simulate, ensemble, predict, compare, hindcast, likelihood, calibrate, sensitivity, power, batch, check
+ALL = (
+    fit,
+    simulate,
+    ensemble,
+    predict,
+    viability,
+    compare,
+    hindcast,
+    likelihood,
+    calibrate,
+    sensitivity,
+    power,
+    batch,
+    check,
+)

@@ -33,9 +33,11 @@ class Output:
 @dataclass(kw_only=True)
 class Changes:
     data: Path | None = None
-    """A table in place of the run's: CSV, TSV, Excel, Parquet, .rds or .rda, perhaps packed."""
+    """A table in place of the run's: CSV, TSV, Excel, Parquet, JSON, .rds or .rda, perhaps packed."""
     weather: Path | None = None
     """A weather file in place of the run's."""
+    covariates: Path | None = None
+    """A table of covariates in place of the run's; for a forecast, their future values."""
     column: Pairs = None
     """NAME=HEADER says which column of the data is NAME. Repeatable."""
     weather_column: Pairs = None
@@ -56,6 +58,7 @@ class Changes:
         changes: dict[str, Any] = {
             "data": self.data,
             "weather": self.weather,
+            "covariates": self.covariates,
             "model": self.model,
             "seed": self.seed,
             "device": self.device,

@@ -42,6 +42,7 @@ def analyze(
         changes = {"data": data or weather, "data.columns": columns or None} | values(set)
         return deliver(lambda: run_analysis(name, run, changes), output)
     about = {key: str(each.function.__doc__).splitlines()[0] for key, each in ANALYSES.items()}
+    about["demography"] = "λ, stochastic growth with its elasticities, R₀, life expectancy and generation time."
     if output.json:
         print_json({"analyses": about})
     else:

@@ -14,10 +14,12 @@ from jaxpop.engine.hardware import current_device
 from jaxpop.engine.jobs import Job, Partial
 from jaxpop.engine.peaks import cut_short
 from jaxpop.engine.scenario import Scenario
-from jaxpop.engine.stepping import metric_units, series_names
+from jaxpop.engine.stepping import find_metric, metric_units, series_names
 from jaxpop.engine.tiles import Tiling
 from jaxpop.engine.timeline import Timeline
 from jaxpop.errors import listed, within_limit
+from jaxpop.models import Model
+from jaxpop.models.metrics import ExtinctionTime, LogGrowth
 from jaxpop.record import INTERVAL, Note, notices, number, record, tabular
 from jaxpop.settings import Settings, Several
 
@@ -65,7 +67,10 @@ class Ensemble(Job):
 
     def _tiling(self, metrics: tuple[str, ...], platform: str, record: bool) -> Tiling:
         float64 = self.settings.precision == "float64"
-        return Tiling.plan(self.scenario, metrics, self.seed, platform, record=record, float64=float64)
+        keeps = self.settings.keep != "summaries" and not record
+        return Tiling.plan(
+            self.scenario, metrics, self.seed, platform, record=record, float64=float64, keeps_parameters=keeps
+        )
 
     @cached_property
     def tiling(self) -> Tiling:
@@ -77,11 +82,12 @@ class Ensemble(Job):
 
     def compute(self, piece: int) -> Partial:
         members = _members(piece * self.tiling.size, self.tiling.size, self.settings.members)
-        outcome, parameters = self.tiling.run(members)
+        block = self.tiling.run(members)
+        outcome = block.outcome
         metrics = {name: outcome.metrics[name] for name in self.metrics}
         partial = summaries.summarise(metrics, outcome.finite, members, self.thresholds, len(self.chain_order))
         if self.settings.keep != "summaries":
-            columns = [outcome.finite, *metrics.values(), *(parameters[name] for name in self.varying)]
+            columns = [outcome.finite, *metrics.values(), *self.tiling.parameters_in(block, self.varying)]
             partial["kept"] = np.column_stack(columns)[: len(members)]
         return partial
 
@@ -97,7 +103,10 @@ class Ensemble(Job):
             groups["probabilities"] = self._probabilities(total["passed"], total["sound"])
         if "kept" in total:
             groups["members"] = self._kept(total["kept"])
-        notes = [*_losses(table, members, failed), *notices("model", self.scenario.cautions(), "warning")]
+        notes = [
+            *_losses(self.scenario.model, table, members, failed),
+            *notices("model", self.scenario.cautions(), "warning"),
+        ]
         if self.followed:
             paths, model = self._paths(), self.scenario.model
             groups |= self._over_time(paths)
@@ -180,10 +189,18 @@ def _chances(table: xr.Dataset, members: int) -> str:
     return f"Across {members:,} members, {listed(parts, 4)}."
 
 
-def _losses(table: dict[str, np.ndarray], members: int, failed: int) -> list[Note]:
+def _why_undefined(model: Model, name: str) -> str:
+    metric = find_metric(model, name)
+    if isinstance(metric, LogGrowth):
+        return "which died out. Its statistics describe the others, and so are too high."
+    if isinstance(metric, ExtinctionTime):
+        return "which outlasted the run. Its statistics describe the others; `viability` gives the chance over time."
+    return "which never reached it. Its statistics describe the others; more steps may let more reach it."
+
+
+def _losses(model: Model, table: dict[str, np.ndarray], members: int, failed: int) -> list[Note]:
     undefined = [
-        f"{name} is undefined for {count:,} of {members:,} members, which never reached it. "
-        "Its statistics describe the others; more steps may let more reach it."
+        f"{name} is undefined for {count:,} of {members:,} members, {_why_undefined(model, name)}"
         for name, count in zip(table["metric"], table["undefined"], strict=True)
         if count
     ]

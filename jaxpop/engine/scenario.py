@@ -1,19 +1,25 @@
 """Everything that decides a run: the model, its parameters, the weather and the length."""
 
-import zlib
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.effects.course import Course
+from jaxpop.effects.terms import Effects
+from jaxpop.engine.bundles import Bundle, bundled, stream_of
+from jaxpop.engine.interventions import ALWAYS, Change, Management
 from jaxpop.engine.spreads import Spread
-from jaxpop.engine.values import central, checked_values
-from jaxpop.errors import InputError, within_limit
-from jaxpop.models import Model, Parameters
+from jaxpop.engine.values import central, checked_values, split_relative
+from jaxpop.errors import InputError, listed, within_limit
+from jaxpop.models import Model, Parameter, Parameters
+from jaxpop.models.contract import without_step
+from jaxpop.models.metrics import EXTINCTION_LEVEL
 from jaxpop.models.parameters import elements
 
 MOST_STEPS = 1_000_000
@@ -37,7 +43,8 @@ class Scenario:
     """Each parameter is `fixed`, has one of `spreads`, or comes jointly with others from `draws`.
 
     The first `lead` time units are not recorded, and `steps` more follow. A `Resuming` model has a state for
-    each draw in `states`.
+    each draw in `states`. In each step, `effects` read the `course` and act on the parameters, `changes` multiply
+    or shift them, and `management` takes or adds animals.
     """
 
     model: Model = field(metadata=STATIC)
@@ -50,6 +57,11 @@ class Scenario:
     states: Any = None
     draw_order: Any = None
     """Where each draw stood in its sampler's chains, laid end to end."""
+    effects: Effects = field(default=Effects(), metadata=STATIC)
+    course: Course = field(default_factory=Course)
+    changes: tuple[Change, ...] = ()
+    management: Management | None = None
+    bundles: tuple[Bundle, ...] = ()
 
     @classmethod
     def of(
@@ -60,14 +72,23 @@ class Scenario:
         weather: Mapping[str, Any] | None = None,
         draws: Mapping[str, np.ndarray] | None = None,
         lead: int = 0,
+        effects: Effects | None = None,
     ) -> "Scenario":
         """Check what a user gave. `parameters` win over `draws`, which win over the model's defaults."""
-        given = checked_values(model.parameters(), parameters or {})
-        drawn = {name: values for name, values in (draws or {}).items() if name not in given}
-        defaults = {name: e.default for name, e in elements(model.parameters()).items() if name not in drawn}
-        values = defaults | given
-        steps = _checked_steps(model, steps, weather, lead)
-        return cls(
+        if not model.has_step:
+            raise without_step(model)
+        effects, draws = effects or Effects(), draws or {}
+        own = model.parameters() | effects.parameters()
+        absolute, relative = split_relative(own, parameters or {})
+        given = checked_values(EXTINCTION_LEVEL | own, absolute)
+        if lacking := [name for name in elements(effects.parameters()) if name not in given and name not in draws]:
+            raise InputError(
+                f'the effects need a value of {listed(lacking)}; set each, as with --set "{lacking[0]}=0.1"'
+            )
+        drawn = {name: values for name, values in draws.items() if name not in given}
+        values = {name: e.default for name, e in elements(own).items() if name not in drawn} | given
+        steps = checked_steps(model, steps, weather, lead)
+        scenario = cls(
             model,
             steps,
             fixed={name: value for name, value in values.items() if isinstance(value, float)},
@@ -75,7 +96,43 @@ class Scenario:
             draws=drawn,
             weather={name: np.asarray((weather or {})[name], float)[: lead + steps] for name in model.weather},
             lead=lead,
+            effects=effects,
         )
+        return scenario.changed(relative)
+
+    def declared(self) -> dict[str, Parameter]:
+        """The model's parameters, those of the effects, and the level of extinction if it is set."""
+        is_set = "extinction_level" in self.fixed or "extinction_level" in self.spreads
+        return (EXTINCTION_LEVEL if is_set else {}) | self.model.parameters() | self.effects.parameters()
+
+    def changed(self, relative: Mapping[str, tuple[float, float]], period: tuple[float, float] = ALWAYS) -> "Scenario":
+        """With these parameters, by full name, or covariates multiplied and shifted."""
+        known, changes = elements(self.declared()) if relative else {}, list(self.changes)
+        for name, how in relative.items():
+            if name in known:
+                changes.append(Change.of(name, known[name].declared.support, *how, period))
+            keys = (read.key for read in self.effects.reads if read.variable == name and name not in known)
+            changes += [Change.of(key, "real", *how, period) for key in keys]
+        return replace(self, changes=tuple(changes))
+
+    @property
+    def adjusted(self) -> list[str]:
+        """The full names whose value in a step is not simply the member's."""
+        return [*self.effects.targets, *(change.name for change in self.changes)]
+
+    def values_at(self, values: Mapping[str, Any], tick: Any, key: Array | None) -> Mapping[str, Any]:
+        """A member's `values`, as the effects and the changes leave them in the step that begins at this tick."""
+        if not self.adjusted:
+            return values
+        t, targets = jnp.asarray(tick, float) / self.model.steps_per_unit, self.effects.targets
+        now = {**self.course.at(tick, key), **values}
+        late = [change for change in self.changes if change.name in targets and not change.replaces]
+        for change in (change for change in self.changes if change.name not in targets or change.replaces):
+            now[change.name] = change.applied(now, t)
+        now |= self.effects.values(now, now)
+        for change in late:
+            now[change.name] = change.applied(now, t)
+        return now
 
     def centre(self) -> dict[str, float]:
         """Every parameter at its fixed value or its median."""
@@ -86,15 +143,54 @@ class Scenario:
         """The same run with no uncertainty about its parameters."""
         return replace(self, fixed=self.centre(), spreads={}, draws={})
 
+    def with_draws(self, count: int, seed: int) -> "Scenario":
+        """The same run with no more than `count` draws, which stand for its distributions too.
+
+        Each distribution gives one value from each of so many equally likely intervals, in an order of its own.
+        """
+        count = min([count, *map(len, self.draws.values())])
+        draws = {name: own[:count] for name, own in self.draws.items()}
+        for name, spread in self.spreads.items():
+            rng = np.random.default_rng([seed, stream_of(name)])
+            draws[name] = np.asarray(spread.quantile((rng.permutation(count) + rng.random(count)) / count), float)
+        return replace(self, spreads={}, draws=draws, states=jax.tree.map(lambda own: own[:count], self.states))
+
+    def typical(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """`values` at the covariates' means over the run, without year effects, under the changes that last."""
+        means = {key: np.full((1, 1), np.mean(table)) for key, table in self.course.values.items()}
+        lasting = tuple(change for change in self.changes if not change.timed)
+        with jax.enable_x64(True):
+            found = replace(self, course=Course(means), changes=lasting).values_at(values, 0, None)
+        return {name: np.asarray(found[name])[()] for name in values}
+
     def cautions(self) -> list[str]:
         """What the model has to say about these values."""
-        return self.model.cautions(self.model.bind(self.centre()))
+        return self.model.cautions(self.model.bind(self.typical(self.centre())))
 
     def described(self) -> dict[str, Any]:
         """Each parameter's value or distribution, as a result records it."""
         spreads = {name: str(spread) for name, spread in self.spreads.items()}
         values = self.fixed | spreads | dict.fromkeys(self.draws, "posterior")
-        return {name: values[name] for name in elements(self.model.parameters())}
+        return {name: values[name] for name in elements(self.declared())}
+
+    def packed(self) -> "Scenario":
+        """The same run, with each vector of parameters as one array. Only `member_values` and a run can read it."""
+        known, apart = elements(self.model.parameters()), set(self.adjusted)
+        bundles, inside = bundled(known, apart, self.spreads, self.draws)
+        vectors: dict[str, list[float]] = {}
+        for name, element in known.items():
+            if element.place:
+                vectors.setdefault(element.parameter, []).append(self.fixed.get(name, element.default))
+        scalars = {
+            name: x for name, x in self.fixed.items() if name in apart or name not in known or not known[name].place
+        }
+        return replace(
+            self,
+            fixed=scalars | {name: np.array(numbers) for name, numbers in vectors.items()},
+            spreads={name: spread for name, spread in self.spreads.items() if name not in inside},
+            draws={name: draws for name, draws in self.draws.items() if name not in inside},
+            bundles=bundles,
+        )
 
     def first_state(self, p: Parameters, key: Array | None, member: Array | int) -> tuple[Any, int]:
         """The state that a member starts from, and how many steps have passed by then."""
@@ -106,14 +202,18 @@ class Scenario:
 
     def member_values(self, key: Array, member: Array) -> dict[str, Array]:
         """One member's uncertain parameters. Each has its own stream, which no other parameter shifts."""
-        sampled = {
-            name: spread.sample(jax.random.fold_in(key, zlib.crc32(name.encode()) | 2**31))
-            for name, spread in self.spreads.items()
+        values = {
+            name: spread.sample(jax.random.fold_in(key, stream_of(name))) for name, spread in self.spreads.items()
         }
-        return sampled | {name: values[member % len(values)] for name, values in self.draws.items()}
+        values |= {name: draws[member % len(draws)] for name, draws in self.draws.items()}
+        for bundle in self.bundles:
+            name = bundle.parameter
+            values[name] = bundle.filled(values.get(name, self.fixed[name]), key, member)
+        return values
 
 
-def _checked_steps(model: Model, steps: int | None, weather: Mapping[str, Any] | None, lead: int) -> int:
+def checked_steps(model: Model, steps: int | None, weather: Mapping[str, Any] | None, lead: int) -> int:
+    """The length of a run: as given, or else the weather's or the model's."""
     if missing := [name for name in model.weather if name not in (weather or {})]:
         raise InputError(f"this model is driven by daily {' and '.join(missing)}; give --weather FILE")
     if weather and model.weather:

@@ -1,7 +1,7 @@
 """One member's run: the only loop over time outside the fits."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -10,12 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpop.engine.conditions import changing_conditions, conditions_of
+from jaxpop.engine.rescaling import Scale
 from jaxpop.engine.scenario import Scenario
 from jaxpop.errors import unknown
 from jaxpop.models import Metric, Model, Now, Parameters
-from jaxpop.models.metrics import OF_ANY_SERIES
+from jaxpop.models.metrics import EXTINCTION_LEVEL, OF_ANY_SERIES, OF_THE_TOTAL, LogGrowth
+from jaxpop.models.vectors import total
 
 START_STREAM = 2**31 - 1  # steps use the streams below this, parameters those above
+_COURSE_STREAM, _MANAGEMENT_STREAM = START_STREAM - 1, START_STREAM - 2
 
 
 class Outcome(NamedTuple):
@@ -24,6 +28,51 @@ class Outcome(NamedTuple):
     finite: Array
     metrics: dict[str, Array]
     series: dict[str, Array]
+
+
+class Member(NamedTuple):
+    """One run of a scenario: its parameters' `values`, and the `key` that all its random numbers come from."""
+
+    scenario: Scenario
+    values: Mapping[str, Any]
+    key: Array | None
+
+    def stream(self, number: Any) -> Array | None:
+        return None if self.key is None else jax.random.fold_in(self.key, number)
+
+    def values_at(self, tick: Any) -> Mapping[str, Any]:
+        """In the step that begins at this tick."""
+        key = self.stream(_COURSE_STREAM) if self.scenario.effects else None
+        return self.scenario.values_at(self.values, tick, key)
+
+    def parameters(self, tick: Any) -> Parameters:
+        """The same, as a step reads them."""
+        return Parameters(EXTINCTION_LEVEL | self.scenario.model.parameters(), self.values_at(tick))
+
+    def conditions(self) -> Any:
+        """The model's conditions at every step."""
+        scenario, model = self.scenario, self.scenario.model
+        ticks = jnp.arange((scenario.lead + scenario.steps) * model.steps_per_unit)
+        changing = changing_conditions(scenario)
+        paths = jax.vmap(lambda tick: {name: self.values_at(tick)[name] for name in changing})(ticks)
+        return conditions_of(model, {**self.values_at(0), **paths}, scenario.weather)
+
+    def advance(self, state: Any, when: tuple[Array, Any]) -> tuple[Any, None]:
+        """One step, from its tick and its conditions."""
+        (tick, today), model = when, self.scenario.model
+        now = Now(tick.astype(float) / model.steps_per_unit, self.stream(tick), today)
+        return model.step(self.parameters(tick), state, now), None
+
+    def through_time_unit(self, state: Any, when: tuple[Array, Any]) -> Any:
+        """Any management, and then all steps of one time unit."""
+        model, management, tick = self.scenario.model, self.scenario.management, when[0][0]
+        if management is not None:
+            key = self.stream(_MANAGEMENT_STREAM)
+            key = None if key is None else jax.random.fold_in(key, tick)
+            state = management.applied(model, state, tick / model.steps_per_unit, key)
+        if model.steps_per_unit == 1:
+            return self.advance(state, jax.tree.map(lambda x: x[0], when))[0]
+        return lax.scan(self.advance, state, when)[0]
 
 
 def run_member(
@@ -36,49 +85,52 @@ def run_member(
     member: Array | int = 0,
 ) -> Outcome:
     """Run the model with `values` in place of the scenario's fixed ones. `member` picks the state to resume."""
-    model, lead, values = scenario.model, scenario.lead, {**scenario.fixed, **values}
+    run = Member(scenario, {**scenario.fixed, **values}, key)
+    model, lead, end = scenario.model, scenario.lead, scenario.lead + scenario.steps
     folds = {name: find_metric(model, name) for name in metrics}
-    if conditions is None:
-        conditions = conditions_of(model, values, scenario.weather)
 
-    def stream(number: Any) -> Array | None:
-        return None if key is None else jax.random.fold_in(key, number)
+    def observed(p: Parameters, state: Any, scale: Scale | None) -> dict[str, Array]:
+        """What each metric is given."""
+        seen = model.observe(p, state)
+        return {name: _true_value(fold, pick(seen, fold.series), scale) for name, fold in folds.items()}
 
-    def advance(state: Any, when: tuple[Array, Any]) -> tuple[Any, None]:
-        tick, today = when
-        now = Now(tick.astype(float) / model.steps_per_unit, stream(tick), today)
-        return model.step(model.bind(values), state, now), None
+    def advance_and_look(carry: tuple[Any, ...], when: tuple[Array, Any]) -> tuple[Any, Any]:
+        state, overflow, memory, scale = carry
+        state = run.through_time_unit(state, when)
+        if scale is not None:
+            scale, state = scale.kept_in_range(model, state)
+        p, t = run.parameters(when[0][-1]), ((when[0][-1] + 1) / model.steps_per_unit).astype(float)
+        memory = {name: folds[name].update(memory[name], t, x) for name, x in observed(p, state, scale).items()}
+        seen = {name: x if scale is None else x * scale.factor for name, x in model.observe(p, state).items()}
+        return (state, overflow + _overflow(model, state), memory, scale), seen if record else {}
 
-    def advance_unit(state: Any, when: tuple[Array, Any]) -> tuple[Any, None]:
-        if model.steps_per_unit == 1:
-            return advance(state, jax.tree.map(lambda x: x[0], when))
-        return lax.scan(advance, state, when)
-
-    def advance_and_look(carry: tuple[Any, Array, dict[str, Any]], when: tuple[Array, Any]) -> tuple[Any, Any]:
-        state, overflow, memory = carry
-        state, _ = advance_unit(state, when)
-        seen, t = model.observe(model.bind(values), state), (when[0][-1] + 1) / model.steps_per_unit
-        memory = {name: f.update(memory[name], t.astype(float), pick(seen, f.series)) for name, f in folds.items()}
-        return (state, overflow + _overflow(model, state), memory), seen if record else {}
-
-    p, end = model.bind(values), lead + scenario.steps
-    schedule = jnp.arange(end * model.steps_per_unit), conditions
-    state, passed = scenario.first_state(p, stream(START_STREAM), member)
+    schedule = jnp.arange(end * model.steps_per_unit), run.conditions() if conditions is None else conditions
+    state, passed = scenario.first_state(run.parameters(0), run.stream(START_STREAM), member)
     state, unrecorded = as_arrays(state), slice(passed, lead * model.steps_per_unit)
     if unrecorded.start < unrecorded.stop:
-        state, _ = lax.scan(advance, state, jax.tree.map(lambda x: x[unrecorded], schedule))
-    schedule = jax.tree.map(lambda x: x.reshape(end, model.steps_per_unit, *x.shape[1:]), schedule)
+        state, _ = lax.scan(run.advance, state, jax.tree.map(lambda x: x[unrecorded], schedule))
+    p, scale = run.parameters(unrecorded.stop), None
+    if any(fold.outlasts_overflow for fold in folds.values()) and sets_abundance(model):
+        now = Now(jnp.asarray(lead, float), None, jax.tree.map(lambda x: x[unrecorded.stop], schedule[1]))
+        scale = Scale.tried(model, state, lambda state: model.step(p, state, now))
+    schedule = jax.tree.map(lambda x: x.reshape(end, model.steps_per_unit, *x.shape[1:])[lead:], schedule)
     first = model.observe(p, state)
-    memory = {name: f.start(p, jnp.asarray(lead, float), pick(first, f.series)) for name, f in folds.items()}
-    (state, overflow, memory), later = lax.scan(
-        advance_and_look, (state, _overflow(model, state), memory), jax.tree.map(lambda x: x[lead:], schedule)
+    memory = {name: folds[name].start(p, jnp.asarray(lead, float), x) for name, x in observed(p, state, scale).items()}
+    (state, overflow, memory, scale), later = lax.scan(
+        advance_and_look, (state, _overflow(model, state), memory, scale), schedule
     )
-    last = model.observe(p, state)
+    last = observed(run.parameters(end * model.steps_per_unit - 1), state, scale)
     return Outcome(
         overflow == 0,
-        {name: f.finish(memory[name], jnp.asarray(end, float), pick(last, f.series)) for name, f in folds.items()},
+        {name: fold.finish(memory[name], jnp.asarray(end, float), last[name]) for name, fold in folds.items()},
         {name: jnp.append(first[name], series) for name, series in later.items()},
     )
+
+
+def _true_value(metric: Metric, value: Array, scale: Scale | None) -> Array:
+    if isinstance(metric, LogGrowth):
+        return jnp.log(value) + (0 if scale is None else scale.log_factor)
+    return value if scale is None else jnp.where(value == 0, 0, value * scale.factor)
 
 
 def trajectory(
@@ -110,37 +162,20 @@ def as_arrays(state: Any) -> Any:
 
 def _overflow(model: Model, state: Any) -> Array:
     """0 while the abundances are finite, and else NaN. Adding these up is cheaper than keeping a flag."""
-    first, *others = model.abundance(state)
-    return 0.0 * sum(others, first)
-
-
-def conditions_of(model: Model, values: Mapping[str, Any], weather: Mapping[str, Any]) -> Any:
-    """The model's conditions for every step, substeps included."""
-    steps = {name: jnp.repeat(days, model.steps_per_unit) for name, days in weather.items()}
-    return model.conditions(model.bind(values), steps)
-
-
-def conditions_vary(model: Model, varying: Iterable[str]) -> bool:
-    """Whether the conditions use one of these parameters. If not, they are computed once for all members."""
-    return not _used_by_conditions(model).isdisjoint(varying)
+    return 0.0 * total(model.abundance(state))
 
 
 @cache
-def _used_by_conditions(model: Model) -> frozenset[str]:
-    return parameters_read(lambda values: conditions_of(model, values, dict.fromkeys(model.weather, np.ones(2))))
-
-
-def parameters_read(function: Callable[[Mapping[str, Any]], Any]) -> frozenset[str]:
-    """The full names of the parameters that a function of their values looks at. It is traced, and not run."""
-    used = set()
-
-    class Watched(dict[str, Any]):
-        def get(self, name: str, default: Any = None) -> Any:
-            used.add(name)
-            return default
-
-    jax.eval_shape(lambda: function(Watched()))
-    return frozenset(used)
+def sets_abundance(model: Model) -> bool:
+    """Whether `with_abundance` works. By default it does only for a state that is the vector of abundances."""
+    if type(model).with_abundance is not Model.with_abundance:
+        return True
+    numbers = np.arange(1.0, len(model.labels) + 1)
+    state = jax.eval_shape(lambda: as_arrays(model.start(model.bind(), None, 1)))
+    if getattr(state, "shape", None) != numbers.shape:
+        return False
+    with jax.ensure_compile_time_eval():
+        return np.array_equal(model.abundance(jnp.asarray(numbers)), numbers)
 
 
 @cache
@@ -171,12 +206,20 @@ def find_metric(model: Model, name: str) -> Metric:
     own = model.metrics()
     if name in own:
         return own[name]
+    if name in OF_THE_TOTAL:
+        return OF_THE_TOTAL[name]("total" if "total" in series_names(model) else next(iter(model.totals())))
     if (call := re.fullmatch(r"(\w+)\((.+)\)", name)) and call[1] in OF_ANY_SERIES:
         series_parts(series_names(model), call[2])
         return OF_ANY_SERIES[call[1]](call[2])
-    raise unknown("metric", name, [*own, *(f"{kind}({model.labels[0]})" for kind in OF_ANY_SERIES)])
+    raise unknown("metric", name, [*own, *OF_THE_TOTAL, *(f"{kind}({model.labels[0]})" for kind in OF_ANY_SERIES)])
 
 
 def metric_units(model: Model, names: Iterable[str]) -> dict[str, str]:
     """The unit of each metric."""
-    return {name: f"{model.time_unit}s" if find_metric(model, name).is_time else model.unit for name in names}
+
+    def unit(metric: Metric) -> str:
+        if isinstance(metric, LogGrowth):
+            return f"per {model.time_unit}"
+        return f"{model.time_unit}s" if metric.is_time else model.unit
+
+    return {name: unit(find_metric(model, name)) for name in names}

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpop.engine.compiling import kernel, operations
+from jaxpop.engine.conditions import conditions_of, conditions_vary
 from jaxpop.engine.hardware import current_device
 from jaxpop.engine.scenario import Scenario
-from jaxpop.engine.stepping import Outcome, as_arrays, conditions_of, conditions_vary, run_member
+from jaxpop.engine.stepping import Member, Outcome, as_arrays, run_member
 from jaxpop.engine.streams import root_key
 from jaxpop.models import Model, Now
+from jaxpop.models.parameters import elements
+from jaxpop.models.vectors import MOST_SCALARS
 
 _CPU_TILE_NUMBERS = 400  # of state; with the copies that a step makes, they stay in the first-level cache
 _GPU_MEMORY_SHARE = 0.25
@@ -47,6 +50,7 @@ class Tiling:
     footprint: Footprint
     record: bool = False
     float64: bool = True
+    keeps_parameters: bool = False
 
     @classmethod
     def plan(cls, scenario: Scenario, metrics: tuple[str, ...], seed: int, platform: str, **options: bool) -> "Tiling":
@@ -63,14 +67,32 @@ class Tiling:
         tile = min(tile_size(self.footprint, device), self.size)
         with jax.enable_x64(self.float64):
             return run_block(
-                self.scenario,
+                self._as_arrays,
                 np.uint32(self.seed),
                 *rows,
                 len(members),
                 metrics=self.metrics,
                 record=self.record,
                 tile=tile,
+                keep=self.keeps_parameters,
             )
+
+    @cached_property
+    def _as_arrays(self) -> Scenario:
+        model = self.scenario.model
+        state = jax.eval_shape(lambda: model.abundance(model.start(model.bind(), None, 1)))
+        is_long = len(model.labels) > MOST_SCALARS and not isinstance(state, tuple | list)
+        return self.scenario.packed() if is_long else self.scenario
+
+    def parameters_in(self, block: Block, names: list[str]) -> list[Array]:
+        """The members' values of these parameters, by their full names."""
+        known, found = elements(self.scenario.model.parameters()), jax.device_get(block.parameters)
+
+        def of(name: str) -> Array:
+            element = known[name]
+            return found[element.parameter][:, element.declared.labels.index(element.label)]
+
+        return [found[name] if name in found else of(name) for name in names]
 
     def evaluate(self, members: np.ndarray, given: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The first metric of any number of members, and which of them failed."""
@@ -91,7 +113,7 @@ def tile_size(footprint: Footprint, device: Any) -> int:
     return _power_of_two(max(_GPU_MEMORY_SHARE * memory / (8 * (8 * footprint.per_step + footprint.whole_run)), 1))
 
 
-@kernel("metrics", "record", "tile")
+@kernel("metrics", "record", "tile", "keep")
 def run_block(
     scenario: Scenario,
     seed: Array,
@@ -102,16 +124,17 @@ def run_block(
     metrics: tuple[str, ...],
     record: bool,
     tile: int,
+    keep: bool = False,
 ) -> Block:
     """Draw and run the first `count` members, tile by tile, without leaving the device."""
     model = scenario.model
-    vary = conditions_vary(model, [*scenario.spreads, *scenario.draws, *given])
+    vary = _conditions_vary(scenario, *given)
     shared = None if vary else conditions_of(model, scenario.fixed, scenario.weather)
 
     def draw(member: Array, own: dict[str, Array]) -> tuple[dict[str, Array], Array, Any]:
         key = jax.random.fold_in(root_key(seed), member)
         values = scenario.member_values(key, member) | own
-        return values, key, conditions_of(model, scenario.fixed | values, scenario.weather) if vary else None
+        return values, key, Member(scenario, scenario.fixed | values, key).conditions() if vary else None
 
     def run(member: Array, values: dict[str, Array], key: Array, conditions: Any) -> Outcome:
         return run_member(scenario, values, key, metrics, record, conditions if vary else shared, member)
@@ -120,7 +143,7 @@ def run_block(
     def run_tile(index: Array) -> Block:
         rows = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index * tile, tile), (members, given))
         drawn = jax.vmap(draw)(*rows)
-        return Block(jax.vmap(run)(rows[0], *drawn), drawn[0])
+        return Block(jax.vmap(run)(rows[0], *drawn), drawn[0] if keep else {})
 
     def add_tile(index: Array, block: Block) -> Block:
         return jax.tree.map(
@@ -132,10 +155,15 @@ def run_block(
     return lax.fori_loop(0, tiles, add_tile, empty)
 
 
+def _conditions_vary(scenario: Scenario, *given: str) -> bool:
+    bundled = elements({each.parameter: scenario.model.parameters()[each.parameter] for each in scenario.bundles})
+    return conditions_vary(scenario.model, [*scenario.spreads, *scenario.draws, *scenario.adjusted, *bundled, *given])
+
+
 def _footprint(scenario: Scenario, record: bool) -> Footprint:
     model, steps = scenario.model, scenario.lead + scenario.steps
     state, series, per_day, work = _sizes(model)
-    varying = conditions_vary(model, [*scenario.spreads, *scenario.draws])
+    varying = _conditions_vary(scenario)
     return Footprint(state, steps * (per_day * varying + series * record), steps * model.steps_per_unit * work)
 
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpop.effects.occasions import as_numbers, written
 from jaxpop.engine.scenario import Scenario
 
 
@@ -13,6 +14,16 @@ class Timeline(NamedTuple):
     origin: float = 0.0
     step: float = 1.0
     first_date: str | None = None
+
+    @classmethod
+    def beginning(cls, when: float, dated: bool, step: float = 1.0) -> "Timeline":
+        """From a time, or from days since 1970."""
+        return cls(0.0, step, written(when, dated)) if dated else cls(when, step)
+
+    @property
+    def start(self) -> float:
+        """The reverse."""
+        return float(as_numbers(np.datetime64(self.first_date))) if self.first_date else self.origin
 
     def coords(self, scenario: Scenario) -> dict[str, Any]:
         """The `time` coordinate of a run, and its `date`."""

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxpop.engine.compiling import operations
-from jaxpop.engine.stepping import as_arrays, conditions_of, parameters_read
+from jaxpop.engine.conditions import conditions_of, parameters_read
+from jaxpop.engine.stepping import as_arrays
 from jaxpop.engine.streams import root_key
 from jaxpop.models import Model, Now, Parameters
 
@@ -84,19 +85,6 @@ def constant_parts(model: Model) -> tuple[bool, ...]:
 def state_shapes(model: Model) -> tuple[tuple[int, ...], ...]:
     """The shape of each array of the state."""
     return tuple(part.shape for part in jax.tree.leaves(jax.eval_shape(lambda: _start(model, None))))
-
-
-@cache
-def sets_abundance(model: Model) -> bool:
-    """Whether `with_abundance` works. By default it does only for a state that is the vector of abundances."""
-    if type(model).with_abundance is not Model.with_abundance:
-        return True
-    numbers = np.arange(1.0, len(model.labels) + 1)
-    state = jax.eval_shape(lambda: _start(model, None))
-    if getattr(state, "shape", None) != numbers.shape:
-        return False
-    with jax.ensure_compile_time_eval():
-        return np.array_equal(model.abundance(jnp.asarray(numbers)), numbers)
 
 
 def has_no_rival(model: Model, fixed: Mapping[str, float]) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpop.engine.interventions import as_relative
 from jaxpop.engine.spreads import OtherSpread, Spread, as_value
 from jaxpop.errors import InputError, listed, unknown
 from jaxpop.models.parameters import SUPPORTS, Parameter, elements, indexed
@@ -16,7 +17,8 @@ Value = float | Spread
 def checked_values(declared: Mapping[str, Parameter], given: Mapping[str, Any]) -> dict[str, Value]:
     """The given values by full name, each within its support. Later entries win.
 
-    A bare name sets all its labels: to one value, to a list in order, or to a table by label.
+    A bare name sets all its labels: to one value, to a list in order, or to a table by label. For pairs of
+    labels, the list or the table may have one for each row.
     """
     known = elements(declared)
     values = {}
@@ -31,14 +33,33 @@ def checked_values(declared: Mapping[str, Parameter], given: Mapping[str, Any]) 
     return values
 
 
+def split_relative(
+    declared: Mapping[str, Parameter], given: Mapping[str, Any]
+) -> tuple[dict[str, Any], dict[str, tuple[float, float]]]:
+    """The values among `given`; and by full name, the factor and the shift of those such as `"* 1.1"`."""
+    absolute: dict[str, Any] = {}
+    relative: dict[str, tuple[float, float]] = {}
+    for name, value in given.items():
+        own = _by_element(declared, name, value)
+        changes = {full_name: how for full_name, each in own.items() if (how := as_relative(each))}
+        if changes and (strange := changes.keys() - elements(declared).keys()):
+            raise unknown("parameter", min(strange), [*declared, *elements(declared)])
+        relative |= changes
+        absolute |= {key: each for key, each in own.items() if key not in changes} if changes else {name: value}
+    return absolute, relative
+
+
 def _by_element(declared: Mapping[str, Parameter], name: str, value: Any) -> dict[str, Any]:
-    labels = declared[name].per if name in declared else ()
+    labels = declared[name].labels if name in declared else []
     if not labels:
         return {name: value}
     if hasattr(value, "items") and all(isinstance(label, str) for label in value.keys()):  # noqa: SIM118 (a Series too)
-        return {indexed(name, label): each for label, each in value.items()}
+        rows = {label: each if hasattr(each, "items") else {"": each} for label, each in value.items()}
+        return {indexed(name, label, other): each for label, row in rows.items() for other, each in row.items()}
     if not isinstance(value, list | tuple) and not getattr(value, "ndim", 0):
         value = [value] * len(labels)
+    if not isinstance(declared[name].per[0], str) and all(np.ndim(row) == 1 for row in value):
+        value = [each for row in value for each in row]
     if len(value) != len(labels):
         raise InputError(f"parameter {name} has {len(value)} values; give one for each of: {listed(labels)}")
     return {indexed(name, label): each for label, each in zip(labels, value, strict=True)}

@@ -34,8 +34,11 @@ class CensusPlan:
     columns: tuple[tuple[float, ...], ...]
 
     @classmethod
-    def of(cls, fit: xr.DataTree, model: Model, unit: int, gap: float | None) -> "CensusPlan":
-        """Repeat the latest rows of each series in a unit: every `gap` time units, or else as the fit had its noise."""
+    def of(cls, fit: xr.DataTree, model: Model, unit: int, gap: float | None, family: Family | None) -> "CensusPlan":
+        """Repeat the latest rows of each series in a unit: every `gap` time units, or else as the fit had its noise.
+
+        Only a process that draws its rows needs their `family`.
+        """
         facts = facts_of(fit)
         table = Table(fit["fitted"].to_dataset().to_dataframe(), "the fit")
         counted, label = counted_series(model, table)
@@ -48,14 +51,14 @@ class CensusPlan:
         counted_later = of_row[tick > 0]  # a unit that was counted only once follows one that was not
         own = of_row == (unit if unit in counted_later else counted_later[0] if len(counted_later) else unit)
         latest = own & (tick == pd.Series(np.where(own, tick, -1)).groupby(label).transform("max").to_numpy())
-        family, table = FAMILIES[facts["observation"]], table.select(latest)
+        family, table = family or FAMILIES["normal"], table.select(latest)
         rows = Rows.of(table, facts["column"], np.zeros(len(table), int), label[latest])
         rows = family.checked(rows, table, facts["column"]).knowing(np.zeros(len(table), bool))
         gaps = np.diff(np.union1d([0], tick[own]))
         gap = gap or facts.get("noise_gap")
         usual = int(np.quantile(gaps, 0.5, method="lower")) if len(gaps) else 1
         ticks = whole_ticks("census_gap", gap, model) if gap else usual
-        return cls(ticks, family, counted, tuple(tuple(column.tolist()) for column in rows))
+        return cls(ticks, family, counted, tuple(tuple(column.tolist()) for column in rows if column is not None))
 
     @property
     def rows(self) -> Rows:

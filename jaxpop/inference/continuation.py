@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpop.engine.scenario import Resuming
-from jaxpop.engine.stepping import as_arrays
+from jaxpop.engine.stepping import as_arrays, sets_abundance
 from jaxpop.engine.streams import root_key
-from jaxpop.engine.traits import constant_parts, sets_abundance
+from jaxpop.engine.traits import constant_parts
 from jaxpop.inference.census_plan import CensusPlan
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.processes import Process
@@ -108,6 +108,10 @@ class Continuation(Resuming):
     @property
     def steps_per_unit(self) -> int:
         return self.base.steps_per_unit
+
+    @property
+    def counts_animals(self) -> bool:
+        return self.base.counts_animals and self.process.step_draws
 
     def conditions(self, p: Parameters, weather: Mapping[str, Array]) -> Any:
         return self.base.conditions(p, weather)

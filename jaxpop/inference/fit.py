@@ -13,8 +13,8 @@ from jaxpop.inference.checks import collapse, convergence
 from jaxpop.inference.checks.bounds import bound_notes, piles
 from jaxpop.inference.checks.information import information_notes
 from jaxpop.inference.checks.model import all_die_out, decline_notes, model_notes
-from jaxpop.inference.checks.predictive import predictive_checks
-from jaxpop.inference.checks.unused import unused_column_notes
+from jaxpop.inference.fitted import FittedTable
+from jaxpop.inference.fitted_effects import FittedEffects
 from jaxpop.inference.fixed_values import fit_notes
 from jaxpop.inference.methods import importance
 from jaxpop.inference.methods.choosing import NO_START, can_start, in_coordinates_of, posteriors, predictions
@@ -72,7 +72,8 @@ def refuse_hopeless(problem: Problem, seed: int, platform: str) -> None:
 
 
 def _check_size(problem: Problem) -> None:
-    pointwise = len(problem.layout.table) * problem.settings.chains * (problem.settings.draws or DRAWS)
+    rows = sum(len(layout.table) for layout in (problem.layout, *problem.others.values()))
+    pointwise = rows * problem.settings.chains * (problem.settings.draws or DRAWS)
     within_limit("rows × draws", pointwise, _MOST_POINTWISE, "lower draws, combine rows, or fit sites apart with `by`")
 
 
@@ -83,7 +84,7 @@ def _hopeless(problem: Problem) -> InputError:
 def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: str) -> xr.DataTree:
     if posterior is None:
         raise _hopeless(problem)
-    layout, target, summary = problem.layout, problem.target, posterior.summary
+    target, summary = problem.target, posterior.summary
     fitted, effective_particles = predictions(target, posterior, seed, 0, platform)
     prior = from_prior(in_coordinates_of(posterior, target), _PRIOR_DRAWS, seed, 0, platform)
     posterior, unreached = _unreached(problem, posterior, fitted, effective_particles)
@@ -91,38 +92,38 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
     if decline and all_die_out(problem):
         posterior = posterior._replace(converged=False)
 
-    scored, shape = labelling.scored_rows(problem), posterior.draws.reported.shape[:2]
-    data = labelling.data_columns(problem)
-    panels, data = labelling.panel_order(problem, data, scored), data.isel(observation=scored)
-    checks = predictive_checks(
-        observed=target.design.rows.value[scored],
-        replicated=fitted.replicated[:, scored],
-        from_prior=prior.replicated[:, scored],
-        panel=data["panel"].to_numpy(),
-        along=data[layout.along].to_numpy(),
-        process=layout.process if layout.name == "series" else None,
-    )
+    shape = posterior.draws.reported.shape[:2]
+    each = zip(problem.views().items(), fitted.tables, prior.tables, strict=True)
+    main, *others = tables = [FittedTable(name, view, *chains) for (name, view), *chains in each]
     table = pd.DataFrame({"parameter": problem.names} | summary.statistics)
     table = table.assign(unit=[slot.unit for slot in problem.slots], prior=[slot.prior for slot in problem.slots])
-    groups = labelling.arviz_groups(problem, posterior, fitted, prior, data)
+    groups = labelling.arviz_groups(problem, posterior, fitted, prior)
+    by_observation = [own.arviz_groups(shape) for own in tables]
+    groups |= {name: xr.merge([own[name] for own in by_observation if name in own]) for name in by_observation[0]}
     groups["parameters"] = tabular(table, "parameter")
-    groups["fitted"] = labelling.fitted_table(problem, fitted, data).assign(outlier=("observation", checks.outliers))
+    groups |= {name: group for own in tables for name, group in own.groups().items()}
     groups |= states.state_groups(problem, fitted.states, shape)
-
-    upper_ends = {name: float(summary.statistics["high"][slots].max()) for name, slots in problem.sources.items()}
-    causes, positions = unreached + decline, np.arange(len(layout.table))[scored]
+    facts = labelling.problem_facts(problem) | main.facts()
+    facts |= {"tables": {own.name: own.facts() for own in others}} if others else {}
+    if problem.resolved.effects:
+        more_groups, facts["fitted_effects"] = FittedEffects(problem, fitted.reported, fitted.deviates).stored(shape)
+        groups |= more_groups
+    of_effects = {name for effect in problem.resolved.effects.each for name in (effect.target, *effect.parameters)}
+    upper_ends = {
+        name: float(summary.statistics["median" if name in of_effects else "high"][slots].max())
+        for name, slots in problem.sources.items()
+    }
+    causes = unreached + decline
     of_method = convergence.method_notes(problem.names, posterior, problem.settings)
     notes = [
         *causes,
         *(note for note in of_method if not causes or note.level != "warning"),  # more effort would not help
         *bound_notes(piles(problem, posterior.draws.reported)),
-        *checks.notes,
-        *collapse.outlying_rows(layout, positions[checks.outliers]),
-        *unused_column_notes(layout.table.select(positions), checks.residuals),
+        *(note for own in tables for note in own.notes()),
         *model_notes(problem, upper_ends),
         *information_notes(problem.names, posterior.draws.reported, prior.reported, fitted.log_prior),
         *fit_notes(problem),
-        *notices("data", layout.table.notes),
+        *notices("data", problem.remarks),
     ]
     return record(
         "fit",
@@ -137,10 +138,7 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
         draws=shape[1],
         target_accept=posterior.effort.target_accept,
         **convergence.method_facts(posterior, problem.settings),
-        observations=len(positions),
-        checks=checks.figures,
-        panels=panels,
-        **labelling.problem_facts(problem),
+        **facts,
     )
 
 
@@ -148,7 +146,8 @@ def _unreached(
     problem: Problem, posterior: Posterior, fitted: Evaluation, effective_particles: np.ndarray | None
 ) -> tuple[Posterior, list[Note]]:
     """Name the rows that the model cannot reach. A filter that fails at one has not converged."""
-    notes = collapse.impossible_rows(problem.layout, fitted)
+    each = zip(problem.views().values(), fitted.tables, strict=True)
+    notes = [note for view, own in each for note in collapse.impossible_rows(view.layout, own)]
     if effective_particles is None:
         return posterior, notes
     if not notes and not posterior.converged:

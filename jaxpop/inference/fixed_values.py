@@ -4,9 +4,10 @@ from collections.abc import Collection, Mapping
 
 from jaxpop.engine.traits import read_by_response, read_by_step
 from jaxpop.errors import listed
+from jaxpop.inference.designs.design import Layout
 from jaxpop.inference.problem import Problem
 from jaxpop.models import Model
-from jaxpop.models.parameters import elements
+from jaxpop.models.parameters import Element, elements, parameter_of
 from jaxpop.record import Note
 
 _MOST_SHOWN = 60
@@ -14,17 +15,21 @@ _MOST_SHOWN = 60
 
 def fit_notes(problem: Problem) -> list[Note]:
     """On the fixed values that the likelihood depends on."""
-    layout, model, fixed = problem.layout, problem.target.design.model, problem.target.fixed
-    declared = elements(model.parameters())
-    is_response = layout.name in model.responses()
-    read = read_by_response(model, layout.name) if is_response else read_by_step(model)
+    model, fixed = problem.target.design.model, problem.target.fixed
+    declared, layouts = elements(model.parameters()), (problem.layout, *problem.others.values())
+    reads = [
+        read_by_response(model, each.name) if each.name in model.responses() else read_by_step(model)
+        for each in layouts
+    ]
+    read = frozenset().union(*reads)
+
+    def acts_in(layout: Layout, element: Element) -> bool:
+        is_survival = layout.name != "life-table" or element.declared.role not in ("initial", "fecundity")
+        return is_survival and not layout.unused(element).all()
 
     def acts(name: str) -> bool:
-        if name not in declared:
-            return True
-        parameter, label = declared[name].declared, declared[name].label
-        is_survival = layout.name != "life-table" or parameter.role not in ("initial", "fecundity")
-        return name in read and is_survival and not layout.unused(parameter, label).all()
+        each = zip(layouts, reads, strict=True)
+        return name not in declared or any(name in own and acts_in(layout, declared[name]) for layout, own in each)
 
     acting = {name: value for name, value in fixed.items() if acts(name)}
     notes = fixed_notes(model, acting, problem.borrowed, problem.settings.preset, "fit")
@@ -49,7 +54,7 @@ def fixed_notes(
         what: The fit, or the forecast.
     """
     idle, paper = model.idle_parameters(values), model.paper_values()
-    acting = {name: value for name, value in values.items() if name.split("[")[0] not in idle}
+    acting = {name: value for name, value in values.items() if parameter_of(name) not in idle}
     theirs = {name: value for name, value in acting.items() if name in borrowed}
     own = {name: value for name, value in acting.items() if name not in borrowed}
     notes = [Note("note", "fixed", f"Fixed in this {what}: {_written(own, values)}.")] if own else []
@@ -64,10 +69,10 @@ def _written(values: Mapping[str, float], among: Collection[str]) -> str:
     """`a = 1, b[x] = 2; c, d = 0`. A parameter whose labels all have one value stands once."""
     by_parameter: dict[str, dict[str, float]] = {}
     for name, value in values.items():
-        by_parameter.setdefault(name.split("[")[0], {})[name] = value
+        by_parameter.setdefault(parameter_of(name), {})[name] = value
     short: dict[str, float] = {}
     for parameter, own in by_parameter.items():
-        is_whole = len(own) == sum(name.split("[")[0] == parameter for name in among)
+        is_whole = len(own) == sum(parameter_of(name) == parameter for name in among)
         short |= {parameter: next(iter(own.values()))} if is_whole and len(set(own.values())) == 1 else own
     others = listed((f"{name} = {value:.6g}" for name, value in short.items() if value), _MOST_SHOWN)
     zeros = listed((name for name, value in short.items() if not value), _MOST_SHOWN)

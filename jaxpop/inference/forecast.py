@@ -1,8 +1,8 @@
 """Forecasts: a posterior as a scenario for the ensemble engine, under the very law that was fitted."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -14,21 +14,28 @@ from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.spreads import Spread
 from jaxpop.engine.timeline import Timeline
 from jaxpop.engine.traits import randomness
-from jaxpop.engine.values import checked_values
+from jaxpop.engine.values import Value, checked_values, split_relative
 from jaxpop.errors import InputError, listed, unknown
 from jaxpop.inference.census_plan import CensusPlan
 from jaxpop.inference.continuation import Continuation
+from jaxpop.inference.fitted_effects import StoredEffects
 from jaxpop.inference.fixed_values import fixed_notes
+from jaxpop.inference.forecast_effects import ForecastEffects, NewCovariates
 from jaxpop.inference.labelling import flat_draws
 from jaxpop.inference.lanes import take
-from jaxpop.inference.processes import PROCESSES
+from jaxpop.inference.observations import FAMILIES, family_of, name_of
+from jaxpop.inference.observations.family import Family
+from jaxpop.inference.processes import PROCESSES, Process
 from jaxpop.inference.resuming import last_states
+from jaxpop.inference.settings import Observation
 from jaxpop.inference.states import abundances
 from jaxpop.io.storage import settings_of
 from jaxpop.io.weather import Season
 from jaxpop.models import Model
-from jaxpop.models.parameters import elements, indexed
+from jaxpop.models.metrics import EXTINCTION_LEVEL
+from jaxpop.models.parameters import elements, indexed, parameter_of
 from jaxpop.record import Note, facts_of, notices
+from jaxpop.settings import Settings
 
 Days = dict[str, np.ndarray] | None
 WeatherFrom = Callable[[Season | None], tuple[Days, str | None, list[Note]]]
@@ -41,10 +48,16 @@ _NO_NOISE = (
 )
 
 
-class PredictSettings(EnsembleSettings):
+class ForecastSettings(Settings):
+    """Where a forecast starts from."""
+
     start: Literal["end", "beginning"] | None = None
     unit: str | None = None
     census_gap: float | None = Field(default=None, gt=0)
+    observation: Observation = None
+
+
+class PredictSettings(ForecastSettings, EnsembleSettings): ...
 
 
 class Outlook(NamedTuple):
@@ -65,13 +78,15 @@ class Forecast:
         changes: Parameter values that lie over the posterior's.
         steps: How many time units to run for, if the user said.
         settings: Where to start from.
+        covariates: What it is told about covariates.
     """
 
     fit: xr.DataTree
     model: Model
     changes: Mapping[str, Any]
     steps: int | None
-    settings: PredictSettings
+    settings: ForecastSettings
+    covariates: NewCovariates = field(default_factory=NewCovariates)
 
     def __post_init__(self) -> None:
         self.facts = facts_of(self.fit)
@@ -79,6 +94,14 @@ class Forecast:
         flat = flat_draws(self.fit).reshape(self.facts["chains"] * self.facts["draws"], -1)
         self.draws = {name: flat[:, slots[self.unit]] for name, slots in self.facts["sources"].items()}
         self.order = np.random.default_rng(0).permutation(len(flat))  # a few members should not share one chain
+        self.effects = ForecastEffects(StoredEffects.of(self.fit), self.unit, self.covariates)
+        of_process = PROCESSES[self.facts["process"]].parameters(self.model) if self.facts["design"] == "series" else {}
+        self.acting = self.effects.stored.effects.on(elements(self.model.parameters() | of_process))
+        self.held = self.effects.held_typical(self.facts["values"] | self.draws, self.acting)
+        self.draws |= self.effects.fitted_levels() | {name: np.resize(x, len(flat)) for name, x in self.held.items()}
+        of_covariates = self.effects.variables - self.model.parameters().keys()
+        self.set_covariates = {name: value for name, value in self.changes.items() if name in of_covariates}
+        self.changes = {name: value for name, value in self.changes.items() if name not in of_covariates}
 
     def outlook(self, weather_from: WeatherFrom) -> Outlook:
         """A time series carries on from its last census, unless it is driven by weather or `start` says otherwise."""
@@ -86,16 +109,47 @@ class Forecast:
         if facts["design"] != "series":
             weather, first_date, remarks = weather_from(None)
             scenario = self._scenario(self.model, self.draws, self.changes, self.steps, weather)
-            return Outlook(scenario, Timeline(first_date=first_date), notes + self._fixed_notes(scenario) + remarks)
+            timeline = self.effects.timeline(first_date)
+            scenario, driven = self._driven(scenario, timeline, 0)
+            return Outlook(scenario, timeline, notes + driven + self._fixed_notes(scenario) + remarks)
         origin, dated = facts["origins"][self.unit], facts["along"] == "date"
         weather, first_date, remarks = weather_from(self._season() if dated else None)
         timeline = Timeline(
             0.0 if dated else float(origin), facts["time_step"], first_date or (origin if dated else None)
         )
         scenario, law = self._continued(weather)
+        scenario, driven = self._driven(scenario, timeline, cast(Continuation, scenario.model).passed)
         return Outlook(
-            scenario, timeline, [*notes, *law, *self._series_notes(timeline), *self._fixed_notes(scenario), *remarks]
+            scenario,
+            timeline,
+            [*notes, *law, *driven, *self._series_notes(timeline), *self._fixed_notes(scenario), *remarks],
         )
+
+    def _driven(self, scenario: Scenario, timeline: Timeline, passed: int) -> tuple[Scenario, list[Note]]:
+        if not self.acting:
+            return scenario, []
+        driving = self.effects.driving(timeline).with_values(self.set_covariates)
+        scenario, notes = driving.driven(scenario, passed)
+        held = self.held if self.facts["process"] == "one-step" else ()
+        return scenario, notes + self.effects.notes(self.acting, held, self.set_covariates)
+
+    def _changed(self, model: Model) -> dict[str, Value]:
+        """The changes that are values, by full name."""
+        declared = EXTINCTION_LEVEL | model.parameters() | self.acting.parameters()
+        return checked_values(declared, split_relative(declared, self.changes)[0])
+
+    def _family(self, process: Process) -> Family | None:
+        """The law of a process that draws its rows. A stored result holds no code, so a user's own is given again."""
+        name, given = self.facts["observation"], self.settings.observation
+        if given is not None and name_of(given) != name:
+            raise InputError(f"this fit has the observation model {name}; remove observation, or fit again with it")
+        if not process.draws_rows:
+            return None
+        if given is None and name not in FAMILIES:
+            raise InputError(
+                f"this fit has an observation model of your own; give it with --set observation=FILE.py:{name}"
+            )
+        return family_of(given or name)
 
     def _season(self) -> Season:
         first = pd.Timestamp(self.facts["origins"][self.unit])
@@ -103,8 +157,9 @@ class Forecast:
 
     def _fixed_notes(self, scenario: Scenario) -> list[Note]:
         """A series goes on from its fitted state, and so not from the first state's parameters."""
-        own, changed = elements(self.model.parameters()), checked_values(scenario.model.parameters(), self.changes)
+        own, changed = elements(self.model.parameters()), self._changed(scenario.model)
         stateless = {name for name in own if own[name].declared.role != "initial" or self.facts["design"] != "series"}
+        stateless |= set(elements(self.acting.parameters()))
         values = {name: value for name, value in scenario.fixed.items() if name in stateless or name in changed}
         borrowed = set(self.facts.get("borrowed", ())) - changed.keys()
         return fixed_notes(self.model, values, borrowed, self.facts.get("preset", False), "forecast")
@@ -120,7 +175,7 @@ class Forecast:
 
     def _continued(self, weather: Days) -> tuple[Scenario, list[Note]]:
         """The scenario of a time series, and notes on its law."""
-        restarted = any(name.split("[")[0] == "initial" for name in self.changes)
+        restarted = any(parameter_of(name) == "initial" for name in self.changes)
         if restarted and self.from_end:
             raise InputError('initial has no effect on a forecast from the last census; set start = "beginning" too')
         process = PROCESSES[self.facts["process"]]
@@ -131,7 +186,7 @@ class Forecast:
             passed=passed,
             base=self.model,
             process=process,
-            plan=CensusPlan.of(self.fit, self.model, self.unit, self.settings.census_gap),
+            plan=CensusPlan.of(self.fit, self.model, self.unit, self.settings.census_gap, self._family(process)),
             noise=tuple(self.facts["noise_parameters"]) if process.draws_rows else (),
             from_fitted_state=not restarted,
         )
@@ -144,11 +199,19 @@ class Forecast:
         scenario = self._scenario(continuation, draws, self.changes, steps, weather, lead)
         if self.from_end:
             past = self._scenario(fitted, self._with_abundances("fitted_state", "first"), {}, steps, weather, lead)
-            float64 = self.settings.precision == "float64"
+            float64 = getattr(self.settings, "precision", "float64") == "float64"
             states = last_states(self.fit, self.fitted_model, self.unit, past, float64)
             scenario = replace(scenario, states=states)
-        as_fitted = CensusPlan.of(self.fit, self.model, self.unit, None) if self.settings.census_gap else fitted.plan
-        return scenario, notes + _process_notes(continuation, as_fitted.ticks)
+        as_fitted = (
+            CensusPlan.of(self.fit, self.model, self.unit, None, None) if self.settings.census_gap else fitted.plan
+        )
+        has_years = (
+            any(self.effects.covariates.changes_over_time(name) for name in self.effects.variables)
+            or self.acting.chances
+        )
+        return scenario, notes + (
+            [] if has_years and not process.is_random else _process_notes(continuation, as_fitted.ticks)
+        )
 
     def _with_abundances(self, name: str, which: str) -> dict[str, np.ndarray]:
         by_label = zip(self.model.labels, abundances(self.fit, which, self.unit).T, strict=True)
@@ -163,12 +226,16 @@ class Forecast:
         weather: Days,
         lead: int = 0,
     ) -> Scenario:
-        known, fixed = elements(model.parameters()), self.facts["values"]
+        known, fixed = elements(model.parameters() | self.acting.parameters()), self.facts["values"]
+        wanted = {*known, *(chance.deviate for chance in self.acting.chances)}
         if isinstance(model, Continuation):
             draws, fixed = _for_every_label(model, draws), _for_every_label(model, fixed)
-        drawn = take({name: values for name, values in draws.items() if name in known}, self.order)
+        drawn = take({name: values for name, values in draws.items() if name in wanted}, self.order)
         given = {name: value for name, value in fixed.items() if name in known and name not in drawn}
-        scenario = Scenario.of(model, given | checked_values(model.parameters(), changes), steps, weather, drawn, lead)
+        scenario = Scenario.of(
+            model, given | (self._changed(model) if changes else {}), steps, weather, drawn, lead, self.acting
+        )
+        scenario = scenario.changed(split_relative(scenario.declared(), changes)[1])
         return replace(scenario, draw_order=self.order)
 
     def _unfitted_chance(self, continuation: Continuation) -> tuple[bool, list[Note]]:
@@ -177,7 +244,7 @@ class Forecast:
         Otherwise the fitted noise, which stands in for those draws, would be counted twice.
         """
         fitted = self.facts["values"] | {name: float(np.median(draws)) for name, draws in self.draws.items()}
-        changed = checked_values(continuation.parameters(), self.changes)
+        changed = self._changed(continuation)
         changed = {name: float(x.quantile(0.999)) if isinstance(x, Spread) else x for name, x in changed.items()}
         chance = randomness(self.model, self.model.bind(fitted | changed))
         if not chance:

@@ -7,11 +7,17 @@ import numpy as np
 import xarray as xr
 
 from jaxpop.inference.methods.posterior import Posterior
-from jaxpop.inference.problem import Problem, Slot
+from jaxpop.inference.problem import Problem
+from jaxpop.inference.slots import Slot
 from jaxpop.inference.target import Evaluation
 from jaxpop.record import INTERVAL, facts_of, tabular
 
 _ROWS_AT_ONCE = 500
+
+
+def storable_name(name: str) -> str:
+    """netCDF allows no slash in a name."""
+    return name.replace("/", "÷")
 
 
 def _dim(column: str, taken: Sequence[str]) -> str:
@@ -35,14 +41,14 @@ def posterior_dataset(slots: Sequence[Slot], reported: np.ndarray) -> xr.Dataset
         index: Any = (coords[column].index(label) for column, label in slot.place.items())
         arrays[slot.variable][1][(slice(None), slice(None), *index)] = reported[:, :, i]
     labels = {_dim(column, variables): values for column, values in coords.items()}
-    return xr.Dataset(arrays, _draw_coords(reported.shape) | labels)
+    return xr.Dataset({storable_name(name): x for name, x in arrays.items()}, _draw_coords(reported.shape) | labels)
 
 
 def flat_draws(tree: xr.DataTree, group: str = "posterior") -> np.ndarray:
     """The reverse: draws by chain, draw and parameter, in the order of the summary table."""
     dataset = tree[group].to_dataset()
     each = (
-        dataset[name].sel(dict(zip(dataset[name].dims[2:], place.values(), strict=True)))
+        (variable := dataset[storable_name(name)]).sel(dict(zip(variable.dims[2:], place.values(), strict=True)))
         for name, place in facts_of(tree)["slots"]
     )
     return np.stack([array.to_numpy() for array in each], axis=-1)
@@ -88,22 +94,21 @@ def scored_rows(problem: Problem) -> Any:
 
 
 def arviz_groups(
-    problem: Problem, posterior: Posterior, fitted: Evaluation, prior: Evaluation, data: xr.Dataset
+    problem: Problem, posterior: Posterior, fitted: Evaluation, prior: Evaluation
 ) -> dict[str, xr.Dataset]:
-    """The groups that ArviZ knows. `data` has the scored rows."""
-    column, scored = problem.layout.column, scored_rows(problem)
+    """The groups that ArviZ knows, but for those that are by observation."""
     shape = posterior.draws.reported.shape[:2]
     return {
         "posterior": posterior_dataset(problem.slots, posterior.draws.reported),
         "sample_stats": by_draw({"lp": fitted.log_density} | posterior.draws.stats, shape),
-        "log_likelihood": by_draw({column: fitted.log_likelihood[:, scored]}, shape, data),
         "log_prior": by_draw({"parameters": fitted.log_prior}, shape),
-        "posterior_predictive": by_draw({column: fitted.replicated[:, scored]}, shape, data),
         "prior": posterior_dataset(problem.slots, prior.reported[None]),
-        "prior_predictive": by_draw({column: prior.replicated[:, scored]}, (1, len(prior.reported)), data),
-        "observed_data": data[[column]],
-        "constant_data": data.drop_vars(column),
     }
+
+
+def variable_of_table(name: str) -> str:
+    """What a further table's rows are called in ArviZ's groups."""
+    return f"table_{name}"
 
 
 def fitted_table(problem: Problem, fitted: Evaluation, data: xr.Dataset) -> xr.Dataset:
@@ -112,7 +117,7 @@ def fitted_table(problem: Problem, fitted: Evaluation, data: xr.Dataset) -> xr.D
     scored = np.flatnonzero(problem.target.design.rows.scored)
     for rows in np.array_split(scored, len(scored) // _ROWS_AT_ONCE + 1):
         with np.errstate(all="ignore"):
-            expected.append(np.quantile(problem.target.family.centre(fitted.mean[:, rows]), [0.5, *INTERVAL], axis=0))
+            expected.append(np.quantile(fitted.mean[:, rows], [0.5, *INTERVAL], axis=0))
             predicted.append(np.quantile(fitted.replicated[:, rows], INTERVAL, axis=0))
     quantiles = [*np.hstack(expected), *np.hstack(predicted)]
     names = "expected", "expected_low", "expected_high", "predicted_low", "predicted_high"
@@ -127,7 +132,7 @@ def problem_facts(problem: Problem) -> dict[str, Any]:
         "design": layout.name,
         "observation": layout.observation,
         "process": layout.process,
-        "noise_parameters": [name for name, _ in target.noise],
+        "noise_parameters": [name for name, _ in target.parts[0].noise],
         "column": layout.column,
         "along": layout.along,
         "unit": target.design.model.unit,

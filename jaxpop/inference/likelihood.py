@@ -5,14 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.special import gammaln
 
 from jaxpop.errors import InputError, listed
 from jaxpop.inference.checks.collapse import collapsed_rows, died_out, impossible_rows, noisy_filters
 from jaxpop.inference.checks.model import model_notes
 from jaxpop.inference.designs.dynamics import Dynamics
 from jaxpop.inference.fixed_values import fit_notes
+from jaxpop.inference.lanes import take
 from jaxpop.inference.methods.evaluating import evaluate_all, numbered_streams
 from jaxpop.inference.methods.filtering import Trace, run_filters, trace_filters
+from jaxpop.inference.methods.metric import principal_axes
+from jaxpop.inference.methods.sampling import survey
 from jaxpop.inference.methods.weights import log_mean_exp, normalised
 from jaxpop.inference.problem import Problem
 from jaxpop.inference.target import Evaluation
@@ -64,16 +68,18 @@ class Likelihood:
         if isinstance(design, Dynamics) and design.process.has_latent_states:
             estimate, doubts = self._filtered(design)
         else:
-            estimate, doubts = self._sampled() if design.latents else self._exact()
+            estimate, doubts = (
+                self._exact() if not self.target.size else self._sampled() if self._is_by_unit else self._weighed()
+            )
         return record(
             "likelihood",
             _answer(estimate),
             {"likelihood": tabular({name: [np.nan if x is None else x] for name, x in estimate._asdict().items()})},
-            [*doubts, *model_notes(self.problem, {}), *fit_notes(self.problem), *notices("data", layout.table.notes)],
+            [*doubts, *model_notes(self.problem, {}), *fit_notes(self.problem), *notices("data", self.problem.remarks)],
             **estimate._asdict(),
             verdict="Do not report this value; see why below." if doubts else None,
             converged=not doubts,
-            observations=int(design.rows.scored.sum()),
+            observations=sum(int(part.design.rows.scored.sum()) for part in self.target.parts),
             design=layout.name,
             observation=layout.observation,
             process=layout.process,
@@ -85,10 +91,32 @@ class Likelihood:
         return self._unless_impossible(Estimate(float(chain.log_density[0])), chain)
 
     def _unless_impossible(self, estimate: Estimate, paths: Evaluation) -> tuple[Estimate, list[Note]]:
-        doubts = impossible_rows(self.problem.layout, paths)
+        each = zip(self.problem.views().values(), paths.tables, strict=True)
+        doubts = [note for view, own in each for note in impossible_rows(view.layout, own)]
         if not doubts and not np.isfinite(estimate.log_likelihood):
             doubts = [Note("warning", "failed", "The model overflows or has no scatter at these values; check them.")]
         return estimate._replace(log_likelihood=-np.inf, se=np.nan) if doubts else estimate, doubts
+
+    @property
+    def _is_by_unit(self) -> bool:
+        """Whether all that is latent belongs to one unit or another of the only table."""
+        return not self.target.deviates and not self.problem.others
+
+    def _weighed(self) -> tuple[Estimate, list[Note]]:
+        """An importance sample of all that is latent, from a Student's t law around its peak."""
+        peak, size = take(survey([self.target], [0], self.seed, self.platform), 0), self.target.size
+        centre, axes = peak.ends.point[peak.depth.argmin()], principal_axes(np.nan_to_num(peak.hessian))
+        particles, freedom, by_filter = self.settings.particles or _PARTICLES[0], size + 10, []
+        constant = gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * np.log(freedom * np.pi)
+        for number in range(self.settings.filters or _FILTERS):
+            rng = np.random.default_rng([self.seed, number])
+            standard = rng.normal(size=(particles, size)) * np.sqrt(freedom / rng.chisquare(freedom, (particles, 1)))
+            log_proposal = constant - (freedom + size) / 2 * np.log1p(np.sum(standard**2, axis=1) / freedom)
+            chain = evaluate_all(self.target, centre + standard @ axes.T, (self.seed, number, 0), self.platform)
+            log_weights = chain.log_density - log_proposal + np.linalg.slogdet(axes)[1]
+            by_filter.append([log_mean_exp(np.where(np.isnan(log_weights), -np.inf, log_weights))])
+        estimate, doubts = self._unless_impossible(Estimate.of(np.array(by_filter), particles), chain)
+        return estimate, doubts or self._disagreement(estimate, chain)
 
     def _sampled(self) -> tuple[Estimate, list[Note]]:
         """A life table's years are short and independent, so each is an importance sample with no resampling."""
@@ -114,7 +142,7 @@ class Likelihood:
             by_filter = self._filters(0, chosen or _FILTERS, particles)
             estimate = Estimate.of(by_filter, particles)
             streams = numbered_streams(min(_TRACED, len(by_filter)), self.seed, 0, 0)
-            trace = trace_filters(self.target, np.zeros((len(streams), 0)), streams, particles, self.platform)
+            trace = trace_filters(self.target, self._points(0, len(streams)), streams, particles, self.platform)
             sound = not estimate.se > 3 * WANTED_SE and not self._judged(estimate, trace)[1]
             if sound or 8 * particles * len(by_filter) * steps > _MOST_STEPS:
                 break
@@ -137,7 +165,17 @@ class Likelihood:
 
     def _filters(self, first: int, count: int, particles: int) -> np.ndarray:
         streams = numbered_streams(first + count, self.seed, 0, 0)[first:]
-        return run_filters(self.target, np.zeros((count, 0)), streams, particles, self.platform).log_likelihood
+        by_unit = run_filters(
+            self.target, points := self._points(first, count), streams, particles, self.platform
+        ).log_likelihood
+        if not self.target.size:
+            return by_unit
+        latent = points[:, sum(levels for _, levels in self.target.deviates) :]
+        return (by_unit.sum(axis=1) + 0.5 * np.sum(latent**2 + np.log(2 * np.pi), axis=1))[:, None]
+
+    def _points(self, first: int, count: int) -> np.ndarray:
+        """Each filter draws whatever its units share, such as year effects."""
+        return self.target.draw(np.random.default_rng([self.seed, 6]), first + count)[first:]
 
 
 def _answer(estimate: Estimate) -> str:

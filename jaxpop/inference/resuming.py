@@ -9,14 +9,16 @@ import xarray as xr
 from jax import Array, lax
 
 from jaxpop.engine.compiling import kernel
+from jaxpop.engine.conditions import conditions_of
 from jaxpop.engine.scenario import Scenario
-from jaxpop.engine.stepping import as_arrays, conditions_of
-from jaxpop.engine.traits import constant_parts, sets_abundance, state_shapes
+from jaxpop.engine.stepping import as_arrays, sets_abundance
+from jaxpop.engine.traits import constant_parts, state_shapes
 from jaxpop.errors import InputError
 from jaxpop.inference.continuation import Continuation
 from jaxpop.inference.lanes import take
 from jaxpop.inference.states import LastState, stored_last_state
 from jaxpop.models import Model, Now
+from jaxpop.record import facts_of
 
 
 def last_states(fit: xr.DataTree, fitted_model: Model, unit: int, past: Scenario, float64: bool) -> LastState:
@@ -39,6 +41,8 @@ def last_states(fit: xr.DataTree, fitted_model: Model, unit: int, past: Scenario
         return stored
     if sets_abundance(model) and sum(np.prod(shape) for shape in state_shapes(model)) == len(model.labels):
         return LastState(None)
+    if "fitted_effects" in facts_of(fit):
+        raise InputError('that option changes the state that was fitted; fit again with it, or set start = "beginning"')
     return LastState(jax.device_get(_replayed(past, ticks=continuation.passed)))
 
 

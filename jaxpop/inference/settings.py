@@ -1,16 +1,29 @@
 """The settings of a fit."""
 
 import datetime
-from typing import Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, PlainSerializer
 
 from jaxpop.settings import Settings, Several
 
+Observation = Annotated[
+    Any,
+    PlainSerializer(
+        lambda given: (
+            given if given is None or isinstance(given, str) else getattr(given, "__name__", type(given).__name__)
+        )
+    ),
+]
+"""A family's name, `FILE.py:CLASS`, or from Python a family itself."""
 
-class FitSettings(Settings):
+
+class DesignSettings(Settings):
+    """How one table relates to the model."""
+
     design: str | None = None
-    observation: str | None = None
+    observation: Observation = None
+    censored: bool = False
     process: Literal["trajectory", "one-step", "state-space", "stochastic"] | None = None
     first_state: Literal["estimated", "observed"] = "estimated"
     units: Several[str] | None = None
@@ -18,7 +31,11 @@ class FitSettings(Settings):
     start: float | datetime.date | None = None
     time_step: float = Field(default=1.0, gt=0)
     noise_gap: float | None = Field(default=None, gt=0)
+
+
+class FitSettings(DesignSettings):
     preset: bool = False
+    effects: dict[str, str] = Field(default_factory=dict)
     groups: dict[str, str] = Field(default_factory=dict)
     by: str | None = None
     method: Literal["nuts", "laplace", "particle-filter"] = "nuts"

@@ -60,7 +60,10 @@ class SiteFits(Job):
 
     def notes(self) -> list[Note]:
         """On the fixed values, and on how the table and the first site's weather were read."""
-        return fit_notes(self.example) + notices("data", [*self.example.layout.table.remarks, *self.as_fitted().notes])
+        of_others = [note for other in self.example.others.values() for note in other.table.notes]
+        return fit_notes(self.example) + notices(
+            "data", [*self.example.layout.table.remarks, *self.as_fitted().notes, *of_others]
+        )
 
     def refusals(self) -> dict[str, str]:
         """For each site that cannot be fitted, why."""

@@ -1,5 +1,6 @@
 """The whole chain, from one flat vector of coordinates to the rows: parameters, then process, then observation."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,9 +13,11 @@ from numpy.random import Generator
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.scenario import STATIC
 from jaxpop.inference.designs.design import Design, Prediction, States, Values
-from jaxpop.inference.observations.family import Family, Rows
+from jaxpop.inference.observations.family import Rows
+from jaxpop.inference.observations.measurements import log_normal_density
 from jaxpop.inference.observations.observer import Observer
-from jaxpop.inference.parameters.unknowns import Unknown
+from jaxpop.inference.parameters.unknowns import Unknown, estimates
+from jaxpop.inference.parts import Part, PartAt, log_density_of
 
 
 class Setting(NamedTuple):
@@ -24,13 +27,15 @@ class Setting(NamedTuple):
         values: Every parameter, for the design.
         reported: The estimated ones, as the posterior shows them.
         log_prior: Their density under the stated priors.
-        log_density: That of the coordinates, which adds pooling and changes of variable.
+        log_density: That of the coordinates, which adds pooling, deviates and changes of variable.
+        deviates: Those of each random effect, by level.
     """
 
     values: Values
     reported: Array
     log_prior: Array
     log_density: Array
+    deviates: dict[str, Array]
 
 
 class Evaluation(NamedTuple):
@@ -41,12 +46,14 @@ class Evaluation(NamedTuple):
         log_prior: Of the parameters, under the stated priors.
         log_latent: Of each unit's latent coordinates.
         reported: The estimated parameters.
-        mean: By row, the prediction.
+        mean: By row, the prediction, on the scale of the measurement.
         replicated: By row, a new measurement.
         completed: By row, whether the new measurement is that of an animal that finished.
         log_likelihood: By row, of its value if that is known, and else of the new measurement.
         possible: By row, whether that likelihood is truly above zero.
         states: What a time series went through.
+        deviates: Those of each random effect, by level.
+        others: The same for each further table. The other fields by row are the main table's.
     """
 
     log_density: Any
@@ -59,6 +66,12 @@ class Evaluation(NamedTuple):
     log_likelihood: Any
     possible: Any
     states: States | None
+    deviates: Any = None
+    others: tuple[Any, ...] = ()
+
+    @property
+    def tables(self) -> tuple["Evaluation", ...]:
+        return self, *self.others
 
 
 @jax.tree_util.register_dataclass
@@ -66,15 +79,24 @@ class Evaluation(NamedTuple):
 class Target:
     """A pytree, so that data sets of one shape share one compilation and can be stacked.
 
-    Its coordinates are those of each unknown in turn, and then the design's latent ones.
+    Its coordinates are those of each unknown in turn, then the deviates, and then each table's latent ones.
+
+    Attributes:
+        parts: Its tables, the main one first.
+        unknowns: What it estimates.
+        fixed: The other parameters.
+        deviates: The name of each random effect's deviates, and the number of its levels.
     """
 
-    design: Design
-    family: Family = field(metadata=STATIC)
-    noise: tuple[tuple[str, tuple[str, ...]], ...] = field(metadata=STATIC)
-    """The observation model's parameters, each with its full name for every label."""
+    parts: tuple[Part, ...]
     unknowns: tuple[Unknown, ...]
     fixed: dict[str, Any]
+    deviates: tuple[tuple[str, int], ...] = field(default=(), metadata=STATIC)
+
+    @property
+    def design(self) -> Design:
+        """That of the main table."""
+        return self.parts[0].design
 
     @property
     def parameters(self) -> int:
@@ -83,97 +105,119 @@ class Target:
 
     @property
     def size(self) -> int:
-        return self.parameters + self.design.latents
+        return self.parameters + sum(self._later_sizes)
+
+    @property
+    def _later_sizes(self) -> list[int]:
+        return [levels for _, levels in self.deviates] + [part.design.latents for part in self.parts]
 
     @property
     def inner(self) -> np.ndarray:
-        """The coordinates that a marginal density integrates out: pooled levels, and latent states from the first."""
+        """The coordinates that a marginal density integrates out: random effects, and latent states from the first."""
         inner = [unknown.inner(latent_states=self.design.latents > 0) for unknown in self.unknowns]
-        return np.flatnonzero(np.concatenate([*inner, np.ones(self.design.latents, bool)]))
+        return np.flatnonzero(np.concatenate([*inner, np.ones(self.size - self.parameters, bool)]))
+
+    def with_designs(self, designs: Iterable[Design]) -> "Target":
+        """One for each table."""
+        each = zip(self.parts, designs, strict=True)
+        return replace(self, parts=tuple(replace(part, design=design) for part, design in each))
 
     def prepared(self) -> "Target":
         """Call once in a kernel, outside its loops."""
         free = [name for unknown in self.unknowns for name in unknown.targets]
-        return replace(self, design=self.design.prepared(self.fixed, free))
+        return self.with_designs(part.design.prepared(self.fixed, free) for part in self.parts)
 
     def condensed(self) -> "Target":
         """The same density, at less cost. Its rows are no longer the table's."""
-        return replace(self, design=self.design.condensed())
+        return self.with_designs(
+            part.design if part.influences.effects else part.design.condensed() for part in self.parts
+        )
 
-    def with_rows(self, rows: Rows) -> "Target":
-        return replace(self, design=replace(self.design, rows=rows))
+    def with_rows(self, *rows: Rows) -> "Target":
+        """Other rows for each table."""
+        return self.with_designs(replace(part.design, rows=own) for part, own in zip(self.parts, rows, strict=True))
 
     def without_data(self) -> "Target":
         """The prior. Only rows that set a first state stay known."""
-        rows = self.design.rows
-        return self.with_rows(rows.knowing(rows.scored == 0))
+        return self.with_rows(*(part.design.rows.knowing(part.design.rows.scored == 0) for part in self.parts))
 
     def centred(self) -> "Target":
         """The same posterior, with latent states and pooled levels as their own coordinates."""
         unknowns = tuple(unknown.centred() for unknown in self.unknowns)
-        return replace(self, design=self.design.centred(), unknowns=unknowns)
+        return replace(self.with_designs(part.design.centred() for part in self.parts), unknowns=unknowns)
 
     def centred_coordinates(self, z: Array) -> Array:
         """The point of `centred()` that is this one's point `z`."""
-        values = self.setting(z).values
-        parts = [unknown.centred_coordinates(part) for unknown, part in zip(self.unknowns, self._parts(z), strict=True)]
-        latent = self.design.centred_coordinates(values, z[self.parameters :], self.observer(values))
-        return jnp.concatenate([*parts, latent])
+        own, deviates, _ = self._split(z)
+        own = [unknown.centred_coordinates(part) for unknown, part in zip(self.unknowns, own, strict=True)]
+        tables = self.parts_at(self.setting(z), z)
+        latent = [each.design.centred_coordinates(each.values, each.latent, each.observer) for each in tables]
+        return jnp.concatenate([*own, *deviates.values(), *latent])
 
-    def _parts(self, z: Array) -> list[Array]:
-        return jnp.split(z, np.cumsum([unknown.size for unknown in self.unknowns], dtype=int))[:-1]
+    def _split(self, z: Array) -> tuple[list[Array], dict[str, Array], list[Array]]:
+        """The coordinates of each unknown, of each random effect and of each table."""
+        sizes = [unknown.size for unknown in self.unknowns] + self._later_sizes
+        pieces, first, last = jnp.split(z, np.cumsum(sizes[:-1], dtype=int)), len(self.unknowns), -len(self.parts)
+        return pieces[:first], dict(zip(dict(self.deviates), pieces[first:last], strict=True)), pieces[last:]
 
     def setting(self, z: Array) -> Setting:
         """The first part of the chain."""
-        parts = self._parts(z)
-        setting = self._setting(parts)
-        first_counts = self.design.first_counts(self.observer(setting.values))
-        if first_counts is None or not parts:
+        own, deviates, latents = self._split(z)
+        setting = self._setting(own, deviates)
+        first_counts = self.design.first_counts(self.parts[0].at(setting.values, deviates, latents[0]).observer)
+        if first_counts is None or not own:
             return setting
-        guided = [unknown.guided(part, *first_counts) for unknown, part in zip(self.unknowns, parts, strict=True)]
-        setting = self._setting([part for part, _ in guided])
+        guided = [unknown.guided(part, *first_counts) for unknown, part in zip(self.unknowns, own, strict=True)]
+        setting = self._setting([part for part, _ in guided], deviates)
         return setting._replace(log_density=setting.log_density + sum(log_jacobian for _, log_jacobian in guided))
 
-    def _setting(self, parts: list[Array]) -> Setting:
+    def _setting(self, coordinates: list[Array], deviates: dict[str, Array]) -> Setting:
         values, reported = dict(self.fixed), [jnp.zeros(0)]
+        found = estimates(self.unknowns, coordinates)
+        for unknown, estimate in zip(self.unknowns, found, strict=True):
+            values |= dict.fromkeys(unknown.targets, estimate.value)
         log_prior = log_rest = jnp.zeros(())
-        for unknown, part in zip(self.unknowns, parts, strict=True):
-            estimate = unknown.estimate(part)
+        for unknown, estimate in zip(self.unknowns, found, strict=True):
+            estimate = unknown.anchored(estimate, values)
             values |= dict.fromkeys(unknown.targets, estimate.value)
             reported.append(estimate.reported)
             log_prior += estimate.log_prior
             log_rest += estimate.log_rest
-        return Setting(values, jnp.concatenate(reported), log_prior, log_prior + log_rest)
+        for own in deviates.values():
+            log_rest += log_normal_density(own, 1.0).sum()
+        return Setting(values, jnp.concatenate(reported), log_prior, log_prior + log_rest, deviates)
+
+    def parts_at(self, setting: Setting, z: Array) -> list[PartAt]:
+        """Each table at this point."""
+        each = zip(self.parts, self._split(z)[2], strict=True)
+        return [part.at(setting.values, setting.deviates, latent) for part, latent in each]
 
     def reported_at(self, points: np.ndarray) -> np.ndarray:
         """The estimated parameters at each row of `points`."""
         return np.asarray(_reported(self, points))
 
     def observer(self, values: Values) -> Observer:
-        """The last part of the chain, at these values."""
-        rows = self.design.rows
-        return Observer(self.family, rows, {name: _by_row(values, names, rows) for name, names in self.noise})
+        """The last part of the main table's chain, at these values."""
+        return self.parts[0].at(values, {}, jnp.zeros(0)).observer
 
     def potential(self, z: Array) -> Array:
         """Minus the log posterior density. Where a model overflows it is infinite, never NaN."""
         setting = self.setting(z)
-        observer = self.observer(setting.values)
-        prediction = self.design.predict(setting.values, z[self.parameters :], observer)
-        log_density = _log_density(setting, observer, prediction)
+        log_density = setting.log_density
+        for table in self.parts_at(setting, z):
+            log_density += table.log_density()
         return jnp.where(jnp.isnan(log_density), jnp.inf, -log_density)
 
     def evaluate(self, z: Array, key: Array) -> Evaluation:
         """Run the chain at one point, and draw all that the known rows do not decide."""
-        for_process, for_rows = jax.random.split(key)
         setting = self.setting(z)
-        observer = self.observer(setting.values).keyed(for_rows)
-        prediction = self.design.predict(setting.values, z[self.parameters :], observer, for_process)
-        return evaluation(setting, observer, prediction)
+        main, *others = self.parts_at(setting, z)
+        return with_others(_evaluated(setting, main, key), setting, others, key)
 
     def draw(self, rng: Generator, count: int) -> np.ndarray:
         """Points drawn from the prior. Their latent part is the prior's only under `without_data`."""
         parts = [unknown.draw(rng, count) for unknown in self.unknowns]
-        return np.hstack([*parts, rng.normal(size=(count, self.design.latents))])
+        return np.hstack([*parts, rng.normal(size=(count, self.size - self.parameters))])
 
 
 @kernel()
@@ -181,31 +225,32 @@ def _reported(target: Target, points: Array) -> Array:
     return jax.vmap(target.setting)(points).reported
 
 
+def _evaluated(setting: Setting, table: PartAt, key: Array) -> Evaluation:
+    for_process, for_rows = jax.random.split(key)
+    observer = table.observer.keyed(for_rows)
+    return evaluation(setting, observer, table.design.predict(table.values, table.latent, observer, for_process))
+
+
+def with_others(main: Evaluation, setting: Setting, others: Sequence[PartAt], key: Array) -> Evaluation:
+    """Add the further tables to the evaluation of the main one."""
+    found = tuple(_evaluated(setting, other, jax.random.fold_in(key, 2 + i)) for i, other in enumerate(others))
+    log_density = main.log_density + sum(each.log_density - setting.log_density for each in found)
+    return main._replace(log_density=log_density, others=found, deviates=setting.deviates)
+
+
 def evaluation(setting: Setting, observer: Observer, prediction: Prediction) -> Evaluation:
     """Score and replicate the rows around a prediction."""
     replicated = observer.replicated(prediction.mean)
     filled_in = observer.filled_in(replicated)
     return Evaluation(
-        log_density=_log_density(setting, observer, prediction),
+        log_density=setting.log_density + log_density_of(observer, prediction),
         log_prior=setting.log_prior,
         log_latent=prediction.log_latent,
         reported=setting.reported,
-        mean=prediction.mean,
+        mean=observer.family.centre(observer.rows, prediction.mean),
         replicated=replicated.value,
         completed=replicated.completed > 0,
         log_likelihood=filled_in.log_density(prediction.mean),
         possible=filled_in.possible(prediction.mean),
         states=prediction.states,
     )
-
-
-def _log_density(setting: Setting, observer: Observer, prediction: Prediction) -> Array:
-    return setting.log_density + jnp.sum(prediction.log_latent) + observer.log_likelihood(prediction.mean).sum()
-
-
-def _by_row(values: Values, full_names: tuple[str, ...], rows: Rows) -> Array:
-    """One of the observation model's parameters for each row, or as a scalar if all rows share it."""
-    by_label = [values[name][rows.unit] if jnp.ndim(values[name]) else jnp.asarray(values[name]) for name in full_names]
-    if all(values[name] is values[full_names[0]] for name in full_names):
-        return by_label[0]
-    return jnp.select([rows.label == i for i in range(len(by_label))], by_label)

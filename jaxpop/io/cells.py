@@ -12,6 +12,7 @@ from jaxpop.io import ghcn, r_data, workbooks
 from jaxpop.io.archives import unpacked
 from jaxpop.io.grids import Cells, find_header, under_header
 from jaxpop.io.headers import names_in, plain_name
+from jaxpop.io.json_data import read_json
 from jaxpop.io.public import locate
 from jaxpop.io.source import Source
 from jaxpop.io.text import decode, split
@@ -23,6 +24,7 @@ _R_SUFFIXES = (".rds", ".rda", ".rdata")
 
 def read_cells(source: Source, expected: Collection[str]) -> Cells:
     """Read a source. Of several tables, and of a table's rows, the one with most of the `expected` names is meant."""
+    assert not isinstance(source.sheet, tuple)
     if source.frame is not None:
         return _from_frame(source.frame, "the data frame")
     path = locate(source)
@@ -47,17 +49,41 @@ def read_cells(source: Source, expected: Collection[str]) -> Cells:
     return _chosen(tables, _matches(tables, expected), source.sheet, name, others=members)
 
 
+def square_tables(source: Source) -> list[str]:
+    """The titles of a file's tables that may be projection matrices, if it can hold several."""
+    if isinstance(source.sheet, tuple) or source.frame is not None:
+        return list(source.sheet or ())
+    path = locate(source)
+    raw, inner = path.read_bytes(), path.name
+    if members := unpacked(raw, path.name):
+        if len(members) > 1:
+            return [source.sheet] if source.sheet else list(members)
+        [(inner, raw)] = members.items()
+    if raw.startswith(workbooks.MARKS):
+        grids = workbooks.read_workbook(raw, path.name)
+        titles = [title for title, grid in grids.items() if not find_header(grid, {"value"})[1]]
+    elif raw.startswith(r_data.MARKS):
+        frames = r_data.read_r(raw, path.name, PurePosixPath(inner).stem)
+        titles = [title for title, frame in frames.items() if len(frame) == frame.shape[1] and "value" not in frame]
+    else:
+        return []
+    return [title for title in titles if not source.sheet or source.sheet in (title, *title.split("$"))]
+
+
 def _from_bytes(raw: bytes, name: str, inner: str, source: Source, expected: Collection[str]) -> Cells:
     """`inner` is the name of the file itself, where `name` is that of an archive."""
+    sheet = source.sheet if isinstance(source.sheet, str) else None
     wanted, path = {plain_name(each) for each in expected}, PurePosixPath(inner)
     if raw.startswith(r_data.MARKS) or path.suffix.lower() in _R_SUFFIXES:
-        return _from_r(r_data.read_r(raw, name, path.stem), name, source.sheet, expected)
+        return _from_frames(r_data.read_r(raw, name, path.stem), name, sheet, expected)
+    if path.suffix.lower() == ".json":
+        return _from_frames(read_json(raw, name, path.stem), name, sheet, expected)
     if raw.startswith(b"PAR1"):
         return _from_frame(_read_parquet(raw, name), name)
     if raw.startswith(workbooks.MARKS):
         grids = workbooks.read_workbook(raw, name)
         matches = {title: find_header(grid, wanted)[1] for title, grid in grids.items()}
-        title = _choice(matches, source.sheet, name)
+        title = _choice(matches, sheet, name)
         cells = under_header(grids[title], wanted, name)
         return cells._replace(notes=(*cells.notes, *_not_read(name, title, grids)))
 
@@ -71,7 +97,7 @@ def _from_bytes(raw: bytes, name: str, inner: str, source: Source, expected: Col
     return cells._replace(notes=(*guessed, *cells.notes))
 
 
-def _from_r(frames: Mapping[str, pd.DataFrame], name: str, sheet: str | None, expected: Collection[str]) -> Cells:
+def _from_frames(frames: Mapping[str, pd.DataFrame], name: str, sheet: str | None, expected: Collection[str]) -> Cells:
     """A table in a list answers to its last name too, and a lone column only if it is asked for."""
     ending = [path for path in frames if path.endswith(f"${sheet}")]
     sheet = ending[0] if sheet not in frames and len(ending) == 1 else sheet

@@ -4,7 +4,7 @@ import datetime
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -50,6 +50,16 @@ def spelt_as(text: str, labels: Collection[str]) -> str | None:
         return text
     alike = [label for label in labels if label.casefold() == text.casefold()]
     return alike[0] if len(alike) == 1 else None
+
+
+def natural_order(labels: Iterable[str]) -> list[str]:
+    """Sorted as a person would: s2 before s10."""
+
+    def key(label: str) -> list[Any]:
+        parts = re.split(r"(\d+(?:\.\d+)?)", label.casefold())
+        return [[float(part) if i % 2 else part for i, part in enumerate(parts)], label]
+
+    return sorted(labels, key=key)
 
 
 def may_differ(rows_by_spelling: pd.Series) -> bool:

@@ -8,12 +8,13 @@ import pandas as pd
 
 from jaxpop.errors import InputError, listed, unknown
 from jaxpop.io import plausible, temperatures
-from jaxpop.io.cells import read_cells
+from jaxpop.io.assembling import assembled
 from jaxpop.io.dates import Conventions
 from jaxpop.io.edits import edit
 from jaxpop.io.fields import DAY_OF_YEAR, Fields
 from jaxpop.io.headers import names_in
 from jaxpop.io.labels import as_labels, unified
+from jaxpop.io.numbers import is_missing, is_number
 from jaxpop.io.rows import MEASURED, summed
 from jaxpop.io.source import Data, Source
 from jaxpop.io.totals import noting_a_total, refuse_summary_rows
@@ -30,11 +31,20 @@ def read_table(data: Data, columns: Sequence[Column], wide: tuple[str, str] = ("
 class Sheet:
     """A source's cells, before anyone has said which columns they need."""
 
-    def __init__(self, source: Source, expected: Iterable[str], wide: tuple[str, str] = ("stage", "count")) -> None:
+    def __init__(
+        self,
+        source: Source,
+        expected: Iterable[str],
+        wide: tuple[str, str] = ("stage", "count"),
+        unfolds: bool = True,
+        keeps_blanks: bool = False,
+    ) -> None:
+        """Unless it `unfolds`, each row of the file stays one. With `keeps_blanks`, a blank wide cell gives a row too."""
+        self._keeps_blanks = keeps_blanks
         expected = list(expected)
         given = [*source.columns.values(), *(source.wide.values() if isinstance(source.wide, dict) else source.wide)]
         named = [header for each in given for header in ([each] if isinstance(each, str) else each)]
-        cells = read_cells(source, [*expected, *named, *source.where])
+        cells = assembled(source, [*expected, *named, *source.where])
         self.fields = Fields(
             cells=cells.frame,
             name=cells.name,
@@ -45,7 +55,7 @@ class Sheet:
             dates=Conventions(source.date_order, source.time_zone),
             preamble=cells.preamble,
         )
-        self._wide = wide_layout(self.fields, cells.spans, wide, expected)
+        self._wide = wide_layout(self.fields, cells.spans, wide, expected) if unfolds else None
         self._unfolded = (self._wide.names, self._wide.values) if self._wide else ()
 
     @property
@@ -59,14 +69,35 @@ class Sheet:
         """Whether the year has a column, beside the month and day or the day of the year."""
         return bool(self._date_parts())
 
-    def table(self, columns: Sequence[Column], assume: str | None = None) -> Table:
+    @property
+    def is_wide(self) -> bool:
+        return self._wide is not None
+
+    def has(self, name: str) -> bool:
+        """Whether a column of the file answers to this name."""
+        return name in self.fields.source.columns or self.fields.find(name) is not None
+
+    def borrow_headers(self, headers: Mapping[str, str | tuple[str, ...]]) -> None:
+        """Take another table's `columns` for the names that this one lacks, where it has those headers."""
+        each = {name: (own,) if isinstance(own, str) else own for name, own in headers.items()}
+        usable = {name: own for name, own in each.items() if not self.has(name) and all(map(self.fields.find, own))}
+        self.fields.source = self.fields.source.model_copy(update={"columns": self.fields.source.columns | usable})
+
+    def column_for(self, name: str, is_label: bool) -> Column:
+        """A column that may have blanks: of numbers if most of its cells are, and else of labels."""
+        cells = self.fields.cells[self.fields.headers(name)[0]].drop_duplicates()
+        numbers = [is_number(cell) for cell in cells if not is_missing(cell, self.fields.source.missing)]
+        return Column(name, "label" if is_label or 2 * sum(numbers) < len(numbers) else "number", blanks=True)
+
+    def table(self, columns: Sequence[Column], assume: str | None = None, ignoring_others: bool = False) -> Table:
         """These columns, typed and checked. Of two with one name, the later counts.
 
-        `assume` is the unit of temperatures for which neither the source nor the header gives one.
+        `assume` is the unit of temperatures for which neither the source nor the header gives one. With
+        `ignoring_others`, the source may name columns that are not wanted.
         """
         source, wanted = self.fields.source, {column.name: column for column in columns}
         for name in [*source.columns, *source.sum, *self._unfolded]:
-            if name not in wanted:
+            if name not in wanted and not ignoring_others:
                 raise unknown(f"name under {'wide' if name in self._unfolded else 'columns'}", name, wanted)
         wanted |= {name: Column(name, "label") for name in source.sum_by if name not in wanted}
         table = self._typed(wanted)
@@ -99,7 +130,7 @@ class Sheet:
         fields.choose_decimal([header for name in numeric for header in sources[name]])
         values = {name: fields.typed(headers[name], wanted[name].kind, name) for name in headers}
         frame = pd.DataFrame(values, fields.cells.index)
-        frame = unfolded(frame, wide, fields, wanted[wide.names].kind) if wide else frame
+        frame = unfolded(frame, wide, fields, wanted[wide.names].kind, self._keeps_blanks) if wide else frame
         empty = [name for name in headers if not wanted[name].required and frame[name].isna().all()]
         fields.consulted -= {header for name in empty for header in headers[name]}
 
@@ -127,9 +158,10 @@ class Sheet:
         if column.kind == "date" and (parts := self._date_parts()):
             return list(map(fields.header, parts))
         if column.required:
+            option = f"{fields.source.column_option} ".replace(". ", ".")
             raise InputError(
                 f"{fields.name} has no column '{column.name}', only: {listed(filter(None, fields.cells.columns))}; "
-                f"rename one, or say which it is under columns ({fields.source.column_option} {column.name}=HEADER)"
+                f"rename one, or say which it is under columns ({option}{column.name}=HEADER)"
             )
         return []
 

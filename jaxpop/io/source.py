@@ -25,7 +25,11 @@ class Source(Settings):
     frame: Any = Field(default=None, exclude=True)
     credit: str = ""
     simulated: bool = False
-    sheet: str | None = None
+    sheet: str | tuple[str, ...] | None = None
+    stack: Several[str] = ()
+    history: Several[str] = ()
+    constants: dict[str, str] = Field(default_factory=dict)
+    number_rows: str | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["day-first", "month-first", "year-first"] | None = None
@@ -52,6 +56,11 @@ class Source(Settings):
             raise ValueError('it should be a name such as "Europe/Berlin", "America/Chicago" or "UTC"')
         return name
 
+    @property
+    def is_given(self) -> bool:
+        """Whether it names any data."""
+        return bool(self.file or self.url or self.frame is not None)
+
     @classmethod
     def of(cls, given: "Data") -> Self:
         """Whatever a Python caller passed as data."""
@@ -69,10 +78,30 @@ class WeatherSource(Source):
     max_gap: int = Field(default=3, ge=0)
 
 
+class CovariateSource(Source):
+    """Covariates by time and by unit. Without a file, its keys serve the covariates among the data's columns."""
+
+    column_option: ClassVar[str] = "--set covariates.columns."
+
+    units: Several[str] = ()
+    max_gap: float = Field(default=0, ge=0)
+    future: Literal["table", "resample"] | None = None
+    period: float | None = Field(default=None, gt=0)
+    start: float | datetime.date | None = None
+
+
+class MatrixSource(Source):
+    """A set of projection matrices."""
+
+    column_option: ClassVar[str] = "--set matrices.columns."
+
+    transpose: bool | None = None
+
+
 Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Source
 """A path, a DataFrame, a dict of columns, or a dict of `Source` keys."""
 
-_LIKE_COLUMNS = {"year", "start", "end"}
+_LIKE_COLUMNS = {"year", "start", "end", "history", "stack"}
 """Keys that a dict of columns could have too."""
 
 
@@ -80,7 +109,7 @@ def as_keys(given: Any) -> dict[str, Any]:
     """`Data` as the keys of a `Source`."""
     if isinstance(given, str | os.PathLike):
         return {"file": given}
-    if isinstance(given, Mapping) and given.keys() & WeatherSource.model_fields.keys() - _LIKE_COLUMNS:
+    if isinstance(given, Mapping) and given.keys() & {*WeatherSource.model_fields, "future"} - _LIKE_COLUMNS:
         return dict(given)
     try:
         return {"frame": pd.DataFrame(given)}

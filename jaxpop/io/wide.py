@@ -52,13 +52,15 @@ def wide_layout(
     return Wide(columns, source.wide_names or names, values)
 
 
-def unfolded(frame: pd.DataFrame, wide: Wide, fields: Fields, kind: str) -> pd.DataFrame:
+def unfolded(frame: pd.DataFrame, wide: Wide, fields: Fields, kind: str, keeps_blanks: bool) -> pd.DataFrame:
     """One row for each filled cell of the wide columns. `kind` is what their labels are."""
     parts = []
     for label, headers in zip(_labels(wide, fields, kind), wide.columns.values(), strict=True):
         values = fields.typed([fields.header(header) for header in headers], "number", wide.values)
         parts.append(frame.assign(**{wide.names: label, wide.values: values}))
     long = pd.concat(parts)
+    if keeps_blanks:
+        return long
     if blanks := long[wide.values].isna().sum():
         fields.notes.append(f"{fields.name}: {blanks:,} blank cells of the wide columns give no row.")
     long = long.dropna(subset=wide.values).sort_index(kind="stable")

@@ -10,6 +10,7 @@ from jax import Array
 from jaxpop.errors import InputError, unknown, within_limit
 from jaxpop.models.metrics import Final, Metric
 from jaxpop.models.parameters import Parameter, Parameters
+from jaxpop.models.vectors import total
 
 MOST_LABELS = 200
 
@@ -29,16 +30,25 @@ class Now(NamedTuple):
 class Response(NamedTuple):
     """A measurement that is not a time series: `expected(p, *inputs)` predicts one row of `column`.
 
-    `observation` is the usual observation model, and `trials` the column that a binomial count is out of.
-    An input named like the model's `dim` arrives as the position of that label. `expected` returns one number,
-    but for a `censored` observation a `Weibull` curve of the time in days.
+
+    Attributes:
+        column: What is measured.
+        inputs: The columns that `expected` takes. One named like the model's `dim` arrives as a label's position.
+        expected: It returns one number. For a `censored` observation it returns a `Weibull` curve of the time in
+            days, and for a `multinomial` one the chance of each of the `categories`.
+        observation: The usual observation model: its name, or a `jaxpop.Family` of your own.
+        trials: The column that a binomial count is out of.
+        categories: What a multinomial row can hold.
+        beside: Another response, which is fitted too if the same table has its column.
     """
 
     column: str
     inputs: tuple[str, ...]
     expected: Callable[..., Any]
-    observation: str = "normal"
+    observation: Any = "normal"
     trials: str = "trials"
+    categories: tuple[str, ...] = ()
+    beside: str = ""
 
 
 class PaperValues(NamedTuple):
@@ -60,6 +70,8 @@ class PaperValues(NamedTuple):
 @dataclass(frozen=True)
 class Model(ABC):
     """A population model. Subclasses define `labels`, `parameters` and `step`; the rest has defaults.
+
+    A model that is only fitted to its `responses` needs no `step` and no `labels`.
 
     Dataclass fields are the model's options. They are static: a new option compiles anew, a new parameter
     value does not. By default the state is the vector of abundances, and starts at the parameter `initial`.
@@ -83,17 +95,22 @@ class Model(ABC):
         within_limit(f"{self.dim} names", len(self.labels), MOST_LABELS, "merge neighbouring classes")
 
     @property
-    @abstractmethod
     def labels(self) -> tuple[str, ...]:
         """The names of the stages or species."""
+        return ("population",)
 
     @abstractmethod
     def parameters(self) -> dict[str, Parameter]:
         """Every parameter, by name."""
 
-    @abstractmethod
     def step(self, p: Parameters, state: Any, now: Now) -> Any:
         """The state one step later."""
+        raise without_step(self)
+
+    @property
+    def has_step(self) -> bool:
+        """Whether the model runs over time."""
+        return type(self).step is not Model.step
 
     def start(self, p: Parameters, key: Array | None, steps: int) -> Any:
         """The first state of a run that lasts `steps` time units."""
@@ -107,6 +124,11 @@ class Model(ABC):
     def steps_per_unit(self) -> int:
         """How often `step` is called in one unit of time."""
         return 1
+
+    @property
+    def counts_animals(self) -> bool:
+        """Whether the random step keeps whole animals, so that a harvest or a release must too."""
+        return getattr(self, "noise", None) == "demographic"
 
     def abundance(self, state: Any) -> Any:
         """The number in each of `labels`, as a vector or a tuple."""
@@ -122,9 +144,13 @@ class Model(ABC):
 
     def observe(self, p: Parameters, state: Any) -> dict[str, Array]:
         """The named series that can be observed: each label and each total."""
-        numbers: dict[str, Any] = dict(zip(self.labels, self.abundance(state), strict=True))
-        sums: dict[str, Any] = {name: sum(numbers[part] for part in parts) for name, parts in self.totals().items()}
-        return numbers | {name: total for name, total in sums.items() if name not in numbers}
+        abundance = self.abundance(state)
+        numbers: dict[str, Any] = dict(zip(self.labels, abundance, strict=True))
+        for name, parts in self.totals().items():
+            if name not in numbers:
+                is_all = tuple(parts) == self.labels
+                numbers[name] = total(abundance) if is_all else sum(numbers[part] for part in parts)
+        return numbers
 
     def metrics(self) -> dict[str, Metric]:
         """The numbers that sum up a run. The first is the default of a sensitivity analysis."""
@@ -165,6 +191,17 @@ class Model(ABC):
     def bind(self, values: Mapping[str, Any] | None = None) -> Parameters:
         """The `p` of these values, given by full name (`"slope[egg]"`); the others keep their defaults."""
         return Parameters(self.parameters(), {} if values is None else values)
+
+
+def without_step(model: Model) -> InputError:
+    """The error for running a model that has responses alone."""
+    return InputError(f"{type(model).__name__} has no step, so it cannot run over time; give it a method step")
+
+
+def checked_substeps(substeps: int) -> None:
+    """Raise unless this is a usable number of steps in one time unit."""
+    if not 1 <= substeps <= 1000:
+        raise InputError(f"option substeps = {substeps} must be from 1 to 1000")
 
 
 def _checked_option(name: str, value: Any, hint: Any) -> Any:

@@ -173,6 +173,9 @@ class DegreeDay(Model):
             heat = jnp.maximum(self._heat(p, temperature), 1e-9)
             return Weibull(curve.start / heat, curve.scale / heat, curve.shape)
 
+        def rate(p: Parameters, temperature: Array, stage: Array | int = 0) -> Array:
+            return self._heat(p, temperature) / jnp.atleast_1d(p.median)[stage]
+
         def share(p: Parameters, degree_days: Array, stage: Array) -> Array:
             past = lax.cummin(jnp.stack([curve.finished(degree_days) for curve in self._curves(p)]))
             return -jnp.diff(past, prepend=1.0, append=0.0)[stage]
@@ -182,6 +185,7 @@ class DegreeDay(Model):
             "development": Response("days", ("temperature", *which), days, "censored"),
             "phenology": Response("count", ("degree_days", "stage"), share, "poisson"),
             "fertility": Response("eggs", ("temperature",), lambda p, t: _lactin(p).rate(t)),
+            "development-rate": Response("rate", ("temperature", *which), rate),
         }
 
     def paper_values(self) -> PaperValues:

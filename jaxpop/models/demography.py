@@ -5,11 +5,14 @@ population below one half, so it is rounded at random, and each draw keeps the m
 As in `draws`, a draw has the derivative of its mean, and is NaN if its mean is not finite.
 """
 
+from itertools import accumulate
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpop.models.draws import binomial
+from jaxpop.models.draws import binomial, poisson
+from jaxpop.models.safe import non_negative
 
 
 def whole(key: Array, number: Array) -> Array:
@@ -39,12 +42,19 @@ def survivors(key: Array, number: Array, survival: Array) -> Array:
     return binomial(survival_key, whole(rounding_key, number), survival)
 
 
+def survivors_and_recruits(key: Array, number: Array, survival: Array, expected: Array) -> Array:
+    """The `survivors` of `number`, and Poisson recruits that make the mean up to `expected`."""
+    recruits = non_negative(expected - survival * number)
+    survival_key, recruit_key = jax.random.split(key)
+    return survivors(survival_key, number, survival) + poisson(recruit_key, recruits)
+
+
 def multinomial(key: Array, number: Array, chances: Array) -> Array:
     """How a whole `number` divides among fates. `chances` and the result have the shape `(fates, *number.shape)`.
 
     Each fate but the last takes Binomial(those left, its chance / the chances left), and the last takes the rest.
     """
-    chances_left = jnp.stack([chances[fate:].sum(axis=0) for fate in range(len(chances) - 1)])
+    chances_left = jnp.stack(list(accumulate(chances[::-1]))[:0:-1])
     conditional = chances[:-1] / jnp.where(chances_left == 0, 1, chances_left)
 
     def take(left: Array, fate: tuple[Array, Array]) -> tuple[Array, Array]:

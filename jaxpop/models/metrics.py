@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.models.parameters import Parameters
+from jaxpop.models.parameters import Parameter, Parameters
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,9 @@ class Metric(ABC):
 
     is_time: ClassVar[bool] = False
     """Times move in whole steps, so their derivatives are zero and say nothing."""
+
+    outlasts_overflow: ClassVar[bool] = False
+    """Whether it is meant for runs so long that a population without limits would overflow or underflow."""
 
     def start(self, p: Parameters, t: Array, value: Array) -> Any:
         """What to remember after seeing the first value."""
@@ -108,11 +111,52 @@ class SettlesAbove(Metric):
         return jnp.where(since > t, jnp.nan, since)
 
 
+class LogGrowth(Metric):
+    """The mean change in the logarithm in one time unit. It is given logarithms, which do not overflow."""
+
+    outlasts_overflow = True
+
+    def start(self, p: Parameters, t: Array, value: Array) -> tuple[Array, Array]:
+        return value, t
+
+    def update(self, memory: tuple[Array, Array], t: Array, value: Array) -> tuple[Array, Array]:
+        return memory
+
+    def finish(self, memory: tuple[Array, Array], t: Array, value: Array) -> Array:
+        first, first_time = memory
+        return (value - first) / (t - first_time)
+
+
+class ExtinctionTime(Metric):
+    """The time from the run's first value until it is first below `extinction_level`; undefined if it never is."""
+
+    is_time = True
+    outlasts_overflow = True
+
+    def start(self, p: Parameters, t: Array, value: Array) -> tuple[Array, Array, Array]:
+        return self.update((p.extinction_level, t, jnp.full_like(value, jnp.inf)), t, value)
+
+    def update(self, memory: tuple[Array, Array, Array], t: Array, value: Array) -> tuple[Array, Array, Array]:
+        level, first_time, when = memory
+        return level, first_time, jnp.where((value < level) & (t < when), t, when)
+
+    def finish(self, memory: tuple[Array, Array, Array], t: Array, value: Array) -> Array:
+        _, first_time, when = memory
+        return jnp.where(when < jnp.inf, when - first_time, jnp.nan)
+
+
+EXTINCTION_LEVEL = {"extinction_level": Parameter(1.0, "positive", "", "a population below this counts as extinct")}
+"""A parameter that every run has."""
+
+OF_THE_TOTAL: dict[str, Callable[[str], Metric]] = {"log_growth": LogGrowth, "extinction_time": ExtinctionTime}
+"""Metrics that every model has of its total."""
+
 OF_ANY_SERIES: dict[str, Callable[[str], Metric]] = {
     "final": Final,
     "min": Lowest,
     "max": Peak,
     "mean": Mean,
     "peak_time": PeakTime,
+    **OF_THE_TOTAL,
 }
 """Metrics that every model has, written as `min(adult)`."""

@@ -1,14 +1,17 @@
 """How a model declares its parameters, and how its equations read them."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpop.errors import InputError, unknown
+from jaxpop.models.vectors import MOST_SCALARS
 
 
 class Support(NamedTuple):
@@ -33,7 +36,7 @@ class Parameter:
     """One parameter of a model.
 
     With `per`, there is a value for each of those labels, named `name[label]`; `default` is then one number
-    for all, or one each. A fit estimates a parameter that has a `role` without being asked to, under a weak
+    for all, or one each. A label may be a pair, named `name[A,B]`. A fit estimates a parameter that has a `role` without being asked to, under a weak
     prior scaled to the data.
     """
 
@@ -41,7 +44,7 @@ class Parameter:
     support: Literal["real", "positive", "non-negative", "unit", "count"] = "real"
     unit: str = ""
     meaning: str = ""
-    per: tuple[str, ...] = ()
+    per: tuple[str | tuple[str, str], ...] = ()
     role: str = ""
 
     def __post_init__(self) -> None:
@@ -49,6 +52,11 @@ class Parameter:
             raise unknown("support", self.support, SUPPORTS)
         if isinstance(self.default, tuple) and len(self.default) != len(self.per):
             raise InputError(f"{len(self.default)} defaults for {len(self.per)} labels; give one for each")
+
+    @property
+    def labels(self) -> list[str]:
+        """`per`, as names have it."""
+        return [label if isinstance(label, str) else ",".join(label) for label in self.per]
 
     def allows(self, value: float) -> bool:
         """Whether `value` lies in the support."""
@@ -59,32 +67,43 @@ class Parameter:
 
 
 class Element(NamedTuple):
-    """One number of a parameter, such as `slope[egg]`."""
+    """One number of a parameter, such as `slope[egg]`. `place` has its label, or both of a pair."""
 
     parameter: str
     label: str
     default: float
     declared: Parameter
+    place: tuple[str, ...] = ()
 
 
 def elements(declared: Mapping[str, Parameter]) -> dict[str, Element]:
     """Every single number that these parameters hold, by its full name."""
     found = {}
     for name, parameter in declared.items():
-        for i, label in enumerate(parameter.per or ("",)):
+        for i, label in enumerate(parameter.per or ((),)):
+            place = (label,) if isinstance(label, str) else label
             default = parameter.default[i] if isinstance(parameter.default, tuple) else parameter.default
-            found[indexed(name, label)] = Element(name, label, float(default), parameter)
+            found[indexed(name, *place)] = Element(name, ",".join(place), float(default), parameter, place)
     return found
 
 
 def indexed(name: str, *labels: str) -> str:
-    """`name[a,b]`, or `name` alone where there are no labels."""
+    """`name[a,b]`, or `name` alone where there are no labels. The coefficient `r:rain` gives `r[a]:rain`."""
     inside = ",".join(label for label in labels if label)
-    return f"{name}[{inside}]" if inside else name
+    parameter, colon, term = name.partition(":")
+    return f"{parameter}[{inside}]{colon}{term}" if inside else name
+
+
+def parameter_of(full_name: str) -> str:
+    """The reverse of `indexed`."""
+    return re.sub(r"^([^\[:]*)\[.*?\](?=:|$)", r"\1", full_name)
 
 
 class Parameters:
-    """Parameter values as attributes: `p.r` is a scalar, or a vector if `r` was declared `per` some labels."""
+    """Parameter values as attributes: `p.r` is a scalar, or a vector if `r` was declared `per` some labels.
+
+    `values` are by full name. A vector may also stand whole under its bare name, beneath those.
+    """
 
     def __init__(self, declared: Mapping[str, Parameter], values: Mapping[str, Any]) -> None:
         self._declared, self._values = declared, values
@@ -93,8 +112,16 @@ class Parameters:
         if name.startswith("_") or name not in self._declared:
             raise AttributeError(str(unknown("parameter", name, vars(self).get("_declared", ()))))
         parameter = self._declared[name]
-        numbers = [
-            jnp.asarray(self._values.get(full_name, element.default), float)
-            for full_name, element in elements({name: parameter}).items()
-        ]
-        return jnp.stack(numbers) if parameter.per else numbers[0]
+        own = elements({name: parameter})
+        if not parameter.per:
+            return jnp.asarray(self._values.get(name, own[name].default), float)
+        given = {place: value for place, each in enumerate(own) if (value := self._values.get(each)) is not None}
+        if name in self._values or (len(own) > MOST_SCALARS and not given):
+            whole = self._values[name] if name in self._values else np.array([e.default for e in own.values()])
+            whole = jnp.broadcast_to(jnp.asarray(whole, float), len(own))
+            return whole.at[np.array(list(given))].set(_stacked(given.values())) if given else whole
+        return _stacked(given.get(place, element.default) for place, element in enumerate(own.values()))
+
+
+def _stacked(numbers: Iterable[Any]) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(number, float) for number in numbers)))

@@ -4,14 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.errors import InputError, listed
-from jaxpop.models.contract import Model, Now, PaperValues
-from jaxpop.models.demography import survivors
-from jaxpop.models.draws import poisson
+from jaxpop.models.contract import Model, Now, PaperValues, checked_substeps
+from jaxpop.models.demography import survivors_and_recruits
 from jaxpop.models.events import draw_calendar, is_marked
 from jaxpop.models.metrics import Final, Metric, SettlesAbove
 from jaxpop.models.parameters import Parameter, Parameters
@@ -75,10 +73,9 @@ class Recovery(Model):
         if len(self.species) > 2:
             raise InputError(
                 f"the recovery model has two competitors, not {len(self.species)} ({listed(self.species)}); "
-                "correct the names, or keep two with a `where` filter"
+                'correct the names, keep two with a `where` filter, or use the model "community"'
             )
-        if not 1 <= self.substeps <= 1000:
-            raise InputError(f"option substeps = {self.substeps} must be from 1 to 1000")
+        checked_substeps(self.substeps)
 
     @property
     def unit(self) -> str:  # type: ignore[override]
@@ -220,7 +217,7 @@ class Recovery(Model):
     def instead_for_decline(self, fixed: Mapping[str, float]) -> str:
         if any(fixed.get(name) != 0 for name in ("predation", "hypoxia_events")):
             return ""
-        return 'the model "dispersal" with emigration = "independent", which loses the share alpha in each step'
+        return 'the model "community", whose growth rate can have either sign'
 
     def randomness(self, p: Parameters) -> str:
         sources = []
@@ -250,6 +247,4 @@ def _survivors_and_recruits(key: Array, number: Array, expected: Array, inflow: 
     make up the mean, so losses beyond `number` fall on the recruits.
     """
     survival = at_most(ratio(non_negative(expected - inflow), number), 1)
-    recruits = non_negative(expected - survival * number)
-    survival_key, recruit_key = jax.random.split(key)
-    return survivors(survival_key, number, survival) + poisson(recruit_key, recruits)
+    return survivors_and_recruits(key, number, survival, expected)

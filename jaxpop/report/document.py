@@ -18,10 +18,35 @@ _FOR_FORECASTS = (
     "time_step",
     "noise_parameters",
     "borrowed",
+    "fitted_effects",
+    "counts",
 )
 _FOR_FIGURES = ("column", "along", "plot", "panels")
-_BY_NAME = ("metrics", "probabilities", "parameters", "indices", "tests", "fits", "sites")
-_AS_ROWS = ("grid", "curve", "claims", "columns", "account", "table", "horizons", "latent")
+_BY_NAME = (
+    "metrics",
+    "probabilities",
+    "parameters",
+    "indices",
+    "tests",
+    "fits",
+    "sites",
+    "derived",
+    "scenarios",
+    "stages",
+)
+_AS_ROWS = (
+    "grid",
+    "curve",
+    "claims",
+    "columns",
+    "account",
+    "table",
+    "horizons",
+    "latent",
+    "effects",
+    "risk",
+    "elasticities",
+)
 
 
 def document(tree: xr.DataTree) -> dict[str, Any]:

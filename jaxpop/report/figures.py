@@ -8,13 +8,17 @@ from matplotlib.figure import Figure
 
 from jaxpop.errors import InputError, unknown
 from jaxpop.record import facts_of, notes_of
-from jaxpop.report import check_plots, fit_plots, run_plots, table_plots
+from jaxpop.report import check_plots, fit_plots, question_plots, run_plots, table_plots
 from jaxpop.report.style import GREY, styled
 
 Plot = Callable[[xr.DataTree], Figure]
 
 _BY_GROUP: list[tuple[str, Plot]] = [
+    ("shares", question_plots.shares),
     ("fitted", fit_plots.fitted),
+    ("effects", question_plots.effects),
+    ("risk", question_plots.risk),
+    ("elasticities", question_plots.elasticities),
     ("latent", fit_plots.latent),
     ("prior", fit_plots.priors),
     ("sample_stats", fit_plots.traces),
@@ -35,6 +39,10 @@ _BY_GROUP: list[tuple[str, Plot]] = [
 def plots_of(tree: xr.DataTree) -> dict[str, Plot]:
     """A result's figures by name, the main one first. Each function's docstring is its caption."""
     plots = {plot.__name__: plot for group, plot in _BY_GROUP if group in tree.children}
+    if "shares" in plots:
+        del plots["fitted"]
+    further = {f"fitted_{name}": _of_table(tree, name) for name in facts_of(tree).get("tables", ())}
+    plots = dict([*list(plots.items())[:1], *further.items(), *list(plots.items())[1:]])
     if facts_of(tree).get("method") == "laplace":
         del plots["traces"]
     if facts_of(tree).get("plot"):
@@ -43,6 +51,17 @@ def plots_of(tree: xr.DataTree) -> dict[str, Plot]:
         names = dict.fromkeys(tree["figures"]["figure"].to_numpy().tolist())
         plots |= {name: partial(table_plots.paper_figure, name=name) for name in names}
     return plots
+
+
+def _of_table(tree: xr.DataTree, name: str) -> Plot:
+    """The main figure of one of a fit's further tables."""
+    has_shares = f"shares_{name}" in tree.children
+
+    def plot(tree: xr.DataTree) -> Figure:
+        return question_plots.shares(tree, f"shares_{name}") if has_shares else fit_plots.fitted(tree, name)
+
+    plot.__doc__ = f"Table {name}. {(question_plots.shares if has_shares else fit_plots.fitted).__doc__}"
+    return plot
 
 
 def caption(name: str, plot: Plot) -> str:

@@ -11,12 +11,27 @@ from jaxpop.record import facts_of
 from jaxpop.report.style import BLUE, ORANGE, SKY, label_x, legend, panels, with_unit
 from jaxpop.report.tables import table_of
 
-_UNITS = {"temperature": "°C", "degree_days": "°C · days", "days": "", "survivorship": "share", "year": "", "date": ""}
+_UNITS = {
+    "temperature": "°C",
+    "degree_days": "°C · days",
+    "days": "",
+    "survivorship": "share",
+    "year": "",
+    "date": "",
+    "stage": "",
+    "species": "",
+    "offspring": "per individual",
+    "rate": "per day",
+    "individual": "row",
+}
 
 
-def fitted(tree: xr.DataTree) -> Figure:
+def fitted(tree: xr.DataTree, further: str = "") -> Figure:
     """The data, with the model's 95% band and the range of new measurements."""
-    facts, table = facts_of(tree), table_of(tree, "fitted")
+    facts, table = facts_of(tree), table_of(tree, f"fitted_{further}" if further else "fitted")
+    facts |= facts["tables"][further] if further else {}
+    if facts["along"] in ("stage", "species"):
+        facts["panels"], table["panel"] = [""], ""
     along, column = facts["along"], facts["column"]
     units = _UNITS | {
         "time": facts["time_unit"] if facts.get("time_step") == 1 else "as in the data",
@@ -47,7 +62,11 @@ def fitted(tree: xr.DataTree) -> Figure:
             ax.scatter(
                 rows[along][far], rows[column][far], 90, "none", edgecolors=ORANGE, label="far outside the model"
             )
-        label_x(ax, rows[along], with_unit(along, units.get(along, facts["unit"])))
+        label_x(
+            ax,
+            rows[along],
+            with_unit(along, units.get(along, facts["unit"] if along in ("initial", "density") else "")),
+        )
         ax.set_ylabel(with_unit(column, units.get(column, facts["unit"])))
     legend(figure)
     return figure

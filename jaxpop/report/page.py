@@ -13,11 +13,13 @@ from jaxpop.io.storage import settings_of
 from jaxpop.record import facts_of, notes_of
 from jaxpop.report.tables import cell_text, shown_tables
 
-_MOST_ROWS = 400
+_MOST_ROWS, _MOST_LETTERS = 400, 1000
 _CITATIONS = {
     "leslie": "Horst, T. J. 1976. Ecology 57: 199–204.",
     "degree_day": "Choi, W. I., and M. I. Ryoo. 2003. Ecological Modelling 162: 259–265.",
     "recovery": "Kolar, C. S., P. L. Hudson and J. F. Savino. 1997. Ecological Applications 7: 665–676.",
+    "community": "Ives, A. R., B. Dennis, K. L. Cottingham and S. R. Carpenter. 2003. Ecological Monographs 73: 301–330.",
+    "matrix": "Caswell, H. 2001. Matrix population models, 2nd edition. Sinauer.",
     "dispersal": "Chang, W. Y. B., and D. W. Sell. 1984. Determining the density dependence of immigration and "
     "emigration of benthic stream invertebrates: theoretical considerations.",
 }
@@ -65,7 +67,10 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
         if isinstance(value, dict):
             flat |= _flattened(value, f"{prefix}{key}.")
         elif value not in (None, "", []):
-            flat[prefix + key] = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+            text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+            flat[prefix + key] = (
+                text if len(text) <= _MOST_LETTERS else f"{text[:_MOST_LETTERS]} … (the rest is in result.nc)"
+            )
     return flat
 
 

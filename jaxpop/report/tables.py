@@ -13,6 +13,8 @@ _SHOWN = (
     "columns",
     "account",
     "parameters",
+    "derived",
+    "scenarios",
     "metrics",
     "probabilities",
     "indices",
@@ -23,6 +25,8 @@ _SHOWN = (
     "table",
     "horizons",
     "likelihood",
+    "stages",
+    "elasticities",
 )
 _MOST_CSV_ROWS = 1_000_000  # what a spreadsheet opens
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -55,7 +59,8 @@ def tables_of(tree: xr.DataTree) -> dict[str, pd.DataFrame]:
 
 def shown_tables(tree: xr.DataTree) -> dict[str, pd.DataFrame]:
     """Those that a person reads, without the columns that are empty."""
-    tables = {name: table_of(tree, name) for name in _SHOWN if name in tree.children}
+    hidden = ("stages", "elasticities") if tree.attrs["kind"] == "fit" else ()
+    tables = {name: table_of(tree, name) for name in _SHOWN if name in tree.children and name not in hidden}
     return {name: table.loc[:, _filled(table) | (table.columns == "value")] for name, table in tables.items()}
 
 

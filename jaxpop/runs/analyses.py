@@ -12,17 +12,15 @@ from pydantic import TypeAdapter, ValidationError
 
 from jaxpop import analysis
 from jaxpop.analysis.matrices import birth_matrices
-from jaxpop.engine.scenario import Scenario
 from jaxpop.errors import InputError, unknown
-from jaxpop.inference.labelling import flat_draws
 from jaxpop.io import storage
 from jaxpop.io.source import Source, WeatherSource
-from jaxpop.models.parameters import elements
-from jaxpop.record import INTERVAL, facts_of, notices, record, tabular
-from jaxpop.runs.inputs import provenance, source_described
+from jaxpop.record import INTERVAL, add_notes, facts_of, notices, record, tabular
+from jaxpop.runs.derived import demography_of, typical_scenario
 from jaxpop.runs.loading import described
 from jaxpop.runs.request import Request, changed_source, put
-from jaxpop.runs.tasks import is_stored, request_after
+from jaxpop.runs.sources import provenance, source_described
+from jaxpop.runs.tasks import fit_first, is_stored, loaded, request_after
 
 
 class Plot(NamedTuple):
@@ -77,11 +75,13 @@ ANALYSES = {
 }
 
 
-def run_analysis(name: str, run: str | None, changes: Mapping[str, Any]) -> xr.DataTree:
+def run_analysis(name: str, run: Any, changes: Mapping[str, Any]) -> xr.DataTree:
     """An analysis of `--data`, of a run's data or model, or of a stored fit."""
-    if name not in ANALYSES:
-        raise unknown("analysis", name, ANALYSES)
     changes = {key: value for key, value in changes.items() if value is not None}
+    if name == "demography":
+        return _demography(run, changes)
+    if name not in ANALYSES:
+        raise unknown("analysis", name, [*ANALYSES, "demography"])
     if name == "degree-days":  # whose table is the weather, and answers to either name
         changes = {re.sub(r"^weather\b", "data", key): value for key, value in changes.items()}
     function, plot = ANALYSES[name]
@@ -98,6 +98,28 @@ def run_analysis(name: str, run: str | None, changes: Mapping[str, Any]) -> xr.D
     notes = [*notices("analysis", found.attrs["notes"]), *notes]
     tree = record("analysis", found.attrs["answer"], groups, notes, analysis=name, plot=plot and plot._asdict())
     return storage.stamp(tree, {"command": f"analyze {name}"} | settings)
+
+
+def _demography(run: Any, changes: Mapping[str, Any]) -> xr.DataTree:
+    """Of a stored fit, of a run, which is fitted first if it has data, or of the matrices in `--data`."""
+    if run is None:
+        run, changes = "matrix", {re.sub(r"^data\b", "matrices", key): value for key, value in changes.items()}
+        if "matrices" not in changes:
+            raise InputError("demography needs a run, a stored fit, or matrices given with --data FILE")
+    fit = loaded(run) if is_stored(run) else None
+    request = Request.of(run, "simulate", changes) if fit is None else request_after(fit, "predict", changes)
+    if fit is None and request.run.has_data:
+        fit = fit_first(run, request, changes)
+        request = request_after(fit, "predict", changes, run)
+    model = request.model()
+    tree = demography_of(request, model, fit)
+    add_notes(tree, [*provenance(request.run.matrices, "matrices"), *notices("data", request.matrices[1])])
+    settings = {
+        "command": "analyze demography",
+        "title": request.run.title,
+        "model": described(request.run.model, model),
+    }
+    return storage.stamp(tree, settings, request.run.seed)
 
 
 def _source(name: str, run: str | None, changes: Mapping[str, Any]) -> Source | None:
@@ -141,20 +163,12 @@ def _of_model(name: str, run: str | None, changes: Mapping[str, Any]) -> tuple[A
     """Equilibria at the parameters' medians, or the eigen-analysis at low density of every posterior draw."""
     if run is None:
         raise InputError(f"{name} needs a model: jaxpop analyze {name} RUN")
-    values, draws = {}, {}
-    if is_stored(run):
-        fit = storage.load(run)
-        request, facts = request_after(fit, "simulate", changes), facts_of(fit)
-        values, flat = facts["values"], flat_draws(fit)
-        draws = {key: flat[..., slots[0]].ravel() for key, slots in facts["sources"].items()}
-    else:
-        request = Request.of(run, "simulate", changes)
+    fit = storage.load(run) if is_stored(run) else None
+    request = Request.of(run, "simulate", changes) if fit is None else request_after(fit, "simulate", changes)
     model = request.model()
     if model.weather:
         raise InputError(f"{name} does not apply to a model that is driven by weather; simulate it instead")
-    known = elements(model.parameters())
-    given = {key: value for key, value in values.items() if key in known} | request.parameters(model)
-    scenario = Scenario.of(model, given, draws={key: x for key, x in draws.items() if key in known})
+    scenario = typical_scenario(request, model, fit)
     settings = {"model": described(request.run.model, model), "parameters": scenario.described()}
     if name == "equilibria":
         return analysis.equilibria(model, scenario.centre()), settings

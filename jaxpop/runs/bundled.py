@@ -10,6 +10,7 @@ from jaxpop.folders import refuse_to_overwrite, writing
 from jaxpop.io.text import decode
 
 _INSTALLED = Path(__file__).parent / "files"
+SOURCES = ("data", "weather", "covariates", "matrices")
 FOLDER = _INSTALLED if _INSTALLED.is_dir() else Path(__file__).parents[2] / "fits" / "bundled"
 
 
@@ -40,12 +41,22 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not a TOML run file: {cause}; correct it, or give data with --data") from None
 
 
+def sources_in(keys: dict[str, Any]) -> list[dict[str, Any]]:
+    """The tables of a run file that name data. One that is written as a path alone becomes such a table."""
+    tables = keys["tables"] if isinstance(keys.get("tables"), dict) else {}
+    places = [(keys, name) for name in SOURCES] + [(tables, name) for name in tables]
+    for section, name in places:
+        if isinstance(section.get(name), str):
+            section[name] = {"file": section[name]}
+    return [section[name] for section, name in places if isinstance(section.get(name), dict)]
+
+
 def copy_run(name: str, folder: Path, force: bool) -> list[Path]:
     """Copy a bundled run and its data into a folder."""
     if name not in bundled_runs():
         raise unknown("run", name, bundled_runs())
     keys = read_toml(bundled_runs()[name])
-    names = [f"{name}.toml", *(keys[part]["file"] for part in ("data", "weather") if part in keys)]
+    names = [f"{name}.toml", *dict.fromkeys(source["file"] for source in sources_in(keys))]
     for each in [] if force else names:
         refuse_to_overwrite(folder / each)
     for each in names:
@@ -56,7 +67,7 @@ def copy_run(name: str, folder: Path, force: bool) -> list[Path]:
 
 def own_command(keys: dict[str, Any]) -> str:
     """What a run is for, unless it says: a fit if it has data, and otherwise an ensemble."""
-    return keys.get("command") or ("fit" if "data" in keys else "ensemble")
+    return keys.get("command") or ("fit" if keys.keys() & {"data", "tables"} else "ensemble")
 
 
 def catalogue() -> dict[str, dict[str, str]]:
@@ -64,8 +75,7 @@ def catalogue() -> dict[str, dict[str, str]]:
     found = {}
     for name, path in bundled_runs().items():
         keys = read_toml(path)
-        data = (
-            "none" if "data" not in keys else "simulated" if keys["data"].get("simulated") else keys["data"]["credit"]
-        )
+        first = next(iter(sources_in(keys)), None)
+        data = "none" if first is None else "simulated" if first.get("simulated") else first["credit"]
         found[name] = {"command": own_command(keys), "model": keys["model"], "title": keys["title"], "data": data}
     return found

@@ -1,5 +1,7 @@
 """What jaxpop understood of a run, without running it."""
 
+from collections.abc import Mapping
+
 import pandas as pd
 import xarray as xr
 
@@ -10,8 +12,8 @@ from jaxpop.inference.fit import refuse_hopeless
 from jaxpop.inference.fixed_values import fit_notes
 from jaxpop.inference.problem import Problem
 from jaxpop.inference.sites import SiteFits
-from jaxpop.models import Model
-from jaxpop.models.parameters import elements
+from jaxpop.models import Parameter
+from jaxpop.models.parameters import elements, parameter_of
 from jaxpop.record import Note, notices, record, tabular
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.table import Table, as_text
@@ -20,13 +22,17 @@ from jaxpop.table import Table, as_text
 def check_scenario(scenario: Scenario) -> xr.DataTree:
     """Every parameter's value or distribution, for a run without data."""
     answer = f"The run is sound: {scenario.steps:,} steps of a model with {listed(scenario.model.labels)}."
-    return record("check", answer, {"parameters": _parameters(scenario.model, scenario.described())})
+    return record(
+        "check",
+        answer,
+        {"parameters": _parameters(scenario.model.parameters() | scenario.declared(), scenario.described())},
+    )
 
 
 def check_fit(inputs: FitInputs, problem: Problem, seed: int, platform: str) -> xr.DataTree:
     """The account of the files, the columns as they were read, and every parameter's value or prior."""
     refuse_hopeless(problem, seed, platform)
-    notes = [*decline_notes(problem), *fit_notes(problem), *notices("data", problem.layout.table.notes)]
+    notes = [*decline_notes(problem), *fit_notes(problem), *notices("data", problem.remarks)]
     return _checked(inputs, problem, problem.layout.table, notes)
 
 
@@ -41,17 +47,19 @@ def check_sites(inputs: FitInputs, sites: SiteFits) -> xr.DataTree:
 
 def _checked(inputs: FitInputs, problem: Problem, fitted: Table, notes: list[Note], **facts: bool) -> xr.DataTree:
     model, layout = inputs.model, problem.layout
-    weather = [inputs.weather.used] if inputs.weather else []
+    beside = [inputs.weather.used] if inputs.weather else []
+    beside += [*(other.table for other in problem.others.values()), *filter(None, [inputs.covariate_table])]
     priors = {slot.name: slot.prior for slot in problem.slots}
     process = "" if layout.process == "none" else f", {layout.process}"
+    further = "".join(f"; {len(other.table):,} as {other.name} data" for other in problem.others.values())
     return record(
         "check",
         f"{len(inputs.table):,} rows of {inputs.table.source} are read as {layout.name} data{process}, with "
-        f"{layout.observation} observations, to estimate {len(priors)} numbers.",
+        f"{layout.observation} observations{further}, to estimate {len(priors)} numbers.",
         {
-            "columns": tabular(pd.DataFrame([row for table in (inputs.table, *weather) for row in _columns(table)])),
-            "account": tabular(pd.DataFrame([row for table in (fitted, *weather) for row in _account(table)])),
-            "parameters": _parameters(model, priors | problem.target.fixed),
+            "columns": tabular(pd.DataFrame([row for table in (inputs.table, *beside) for row in _columns(table)])),
+            "account": tabular(pd.DataFrame([row for table in (fitted, *beside) for row in _account(table)])),
+            "parameters": _parameters(problem.declared, priors | problem.target.fixed),
             "data": tabular(inputs.table.frame.rename_axis("file_row").reset_index()),
         },
         notes,
@@ -95,9 +103,9 @@ def _columns(table: Table) -> list[dict[str, object]]:
     return rows
 
 
-def _parameters(model: Model, values: dict[str, object]) -> xr.Dataset:
-    known = {name: element.declared for name, element in elements(model.parameters()).items()} | model.parameters()
-    declared = [known.get(name) or known.get(name.split("[")[0]) for name in values]
+def _parameters(parameters: Mapping[str, Parameter], values: dict[str, object]) -> xr.Dataset:
+    known = {name: element.declared for name, element in elements(parameters).items()} | dict(parameters)
+    declared = [known.get(name) or known.get(parameter_of(name)) for name in values]
     columns = {"parameter": list(values), "value": [as_text(value) for value in values.values()]}
     about = {name: [getattr(each, name, "") for each in declared] for name in ("unit", "meaning")}
     return tabular(columns | about, "parameter")

@@ -1,7 +1,7 @@
 """Each command, from a request to a result."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -12,28 +12,30 @@ from jaxpop.analysis import elasticity, screening
 from jaxpop.analysis.power import Power
 from jaxpop.analysis.sobol import Sobol
 from jaxpop.analysis.study import Study
+from jaxpop.analysis.viability import Viability
 from jaxpop.engine.ensemble import Ensemble
 from jaxpop.engine.hardware import computing_on, devices, platform_of
 from jaxpop.engine.jobs import Job
-from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.simulate import simulate
 from jaxpop.engine.spreads import as_value
-from jaxpop.engine.timeline import Timeline
 from jaxpop.errors import InputError
 from jaxpop.inference.checks.calibration import Calibration
 from jaxpop.inference.checks.hindcast import Hindcast
 from jaxpop.inference.fit import FilterFit, fit
-from jaxpop.inference.forecast import Forecast
 from jaxpop.inference.likelihood import Likelihood
 from jaxpop.inference.sites import SiteFits
 from jaxpop.io.storage import settings_of, stamp
 from jaxpop.io.weather import Weather
 from jaxpop.models import Model
-from jaxpop.record import Note, add_notes, notes_of, notices, plain
+from jaxpop.record import Note, add_notes, notices, plain
 from jaxpop.runs.checking import check_fit, check_scenario, check_sites
-from jaxpop.runs.inputs import FitInputs, provenance, source_described, weather_days
+from jaxpop.runs.derived import with_derived
+from jaxpop.runs.forward import Forward
+from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.loading import described
 from jaxpop.runs.request import ON_DATA, Request
+from jaxpop.runs.scenarios import BASELINE, outlooks
+from jaxpop.runs.sources import provenance, source_described, with_observation_described
 from jaxpop.table import Table
 
 
@@ -69,19 +71,27 @@ class Task:
                 "device": platform_of(run.device),
                 "parameters": _as_written(parameters),
             }
-            | {name: getattr(run, name).model_dump(exclude={"parameters"}) for name in sections}
-            | {name: source_described(getattr(run, name)) for name in self.sources}
+            | {
+                name: with_observation_described(getattr(run, name).model_dump(exclude={"parameters"}))
+                for name in sections
+            }
+            | {name: source_described(run.sources()[name]) for name in self.sources}
+            | ({"effects": run.effects} if run.effects and self.posterior is None else {})
+            | ({"scenarios": run.scenarios} if request.command == "viability" else {})
             | ({} if self.posterior is None else {"posterior": settings_of(self.posterior)})
         )
 
     def stamped(self, tree: xr.DataTree) -> xr.DataTree:
         fitted_here = self.posterior is not None and self.request.name
-        unread = () if fitted_here else sorted(self.request.changed_sources - set(self.sources))
+        unread = (
+            () if fitted_here else sorted(self.request.changed_sources - {name.split(".")[0] for name in self.sources})
+        )
         texts = [f"This {self.request.command} reads no {name}, so what was given is not used." for name in unread]
         add_notes(tree, [*self.notes, *notices("unused", texts, "warning")])
         if self.weather and tree.attrs["kind"] == "fit":  # so that a forecast needs no other file
             tree["weather"] = xr.Dataset.from_dataframe(self.weather.daily[list(self.model.weather)])
-        return stamp(tree, self.settings(), self.request.run.seed)
+        tree = stamp(tree, self.settings(), self.request.run.seed)
+        return with_derived(tree, self.request, self.model) if tree.attrs["kind"] == "fit" else tree
 
 
 def _as_written(value: Any) -> Any:
@@ -89,14 +99,17 @@ def _as_written(value: Any) -> Any:
         return {key: _as_written(each) for key, each in value.items()}
     if isinstance(value, list | tuple) or np.ndim(value):
         return [_as_written(each) for each in value]
-    return as_value(value)
+    try:
+        return as_value(value)
+    except InputError:  # a category, or a relative change
+        return value
 
 
 def prepare(request: Request, posterior: xr.DataTree | None = None) -> Task:
     """Read and check everything. `predict` and `sensitivity` take their parameters from a `posterior`."""
     try:
         with computing_on(devices("cpu")[0]):
-            if request.command in ON_DATA and (request.command != "check" or request.run.data):
+            if request.command in ON_DATA and (request.command != "check" or request.run.has_data):
                 return _on_data(request)
             return _forward(request, posterior)
     except InputError as error:
@@ -105,9 +118,21 @@ def prepare(request: Request, posterior: xr.DataTree | None = None) -> Task:
 
 def _on_data(request: Request) -> Task:
     inputs = FitInputs.read(request)
-    sources = ("data", "weather") if inputs.weather else ("data",)
-    notes = [note for name in sources for note in provenance(getattr(request.run, name), name)]
+    unread = {"weather": not inputs.weather, "covariates": not inputs.drivers.formulas}
+    sources = tuple(name for name in request.run.sources() if not unread.get(name))
+    notes = _of_sources(request, sources, unread["covariates"])
+    notes += notices("data", inputs.covariate_table.notes if inputs.covariate_table else ())
     return Task(request, inputs.model, _work_on(inputs, request), notes, sources, weather=inputs.weather)
+
+
+def _of_sources(request: Request, sources: Iterable[str], has_no_effects: bool) -> list[Note]:
+    """Whose the files are, and how the matrices were read."""
+    run = request.run
+    notes = [note for name in sources for note in provenance(run.sources()[name], name.replace("tables.", "table "))]
+    if run.covariates and has_no_effects and not run.fit.effects:
+        text = 'No formula uses the covariates; add one under [effects] or [fit.effects], such as r = "winter".'
+        notes.append(Note("warning", "unused", text))
+    return notes + notices("data", request.matrices[1])
 
 
 def _work_on(inputs: FitInputs, request: Request) -> Job | Callable[[], xr.DataTree]:
@@ -119,7 +144,8 @@ def _work_on(inputs: FitInputs, request: Request) -> Job | Callable[[], xr.DataT
     if by and request.command in ("likelihood", "hindcast"):
         raise InputError(f"{request.command} takes the table as one; remove `by`, or keep one {by} with `where`")
     if request.command == "likelihood":
-        return Likelihood(inputs.pose(inputs.table), *how).run
+        by_filter = replace(inputs, settings=inputs.settings.model_copy(update={"method": "particle-filter"}))
+        return Likelihood(by_filter.pose(inputs.table), *how).run
     table = _first_site(inputs.table, by)
     problem = inputs.estimable(table)
     works: dict[str, Callable[[], Any]] = {
@@ -137,31 +163,32 @@ def _first_site(table: Table, by: str | None) -> Table:
 
 def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
     run, model = request.run, request.model()
-    if posterior is None:
-        weather, first_date, notes = weather_days(run, model, days=run.steps)
-        scenario = Scenario.of(model, request.parameters(model), run.steps, weather)
-        timeline = Timeline(first_date=first_date)
-    else:
-        changes = request.parameters(model, base=False)
-        forecast = Forecast(posterior, model, changes, run.steps, run.predict)
-        scenario, timeline, notes = forecast.outlook(partial(weather_days, run, model))
-        notes += [note for note in notes_of(posterior) if _still_holds(note)]
+    is_viability = request.command == "viability"
+    forward = Forward(request, model, posterior, run.viability if is_viability else run.predict)
+    each = outlooks(forward, run.scenarios) if is_viability else {BASELINE: forward.outlook()}
+    scenario, timeline, notes = each[BASELINE]
+    scenarios = {name: outlook.scenario for name, outlook in each.items()}
+    notes = notes + [
+        note for outlook in each.values() for note in outlook.notes if note.level == "warning" or note.topic == "model"
+    ]
     how = run.seed, platform_of(run.device)
     works: dict[str, Callable[[], Any]] = {
         "simulate": lambda: partial(simulate, scenario, run.simulate.metrics, run.seed, timeline),
         "ensemble": lambda: Ensemble(scenario, run.ensemble, *how, timeline),
         "predict": lambda: Ensemble(scenario, run.predict, *how, timeline),
+        "viability": lambda: Viability(scenarios, run.viability, *how, timeline),
         "power": lambda: Power(scenario, run.power, *how).run,
         "sensitivity": lambda: _sensitivity(Study(scenario, run.sensitivity, *how)),
         "check": lambda: partial(check_scenario, scenario),
     }
-    return Task(request, model, works[request.command](), notes, ("weather",) * bool(model.weather), posterior)
-
-
-def _still_holds(note: Note) -> bool:
-    """Whether a fit's note bears on what is computed from its posterior."""
-    doubts = ("fit", "collapse", "decline", "unused", "bound", "data")
-    return note.topic == "source" or (note.level == "warning" and note.topic in doubts)
+    read = {"covariates": scenario.effects, "matrices": True}
+    sources = tuple(name for name in run.sources() if read.get(name))
+    notes += _of_sources(request, sources, not scenario.effects)
+    if is_viability:
+        notes = [note for note in notes if not note.text.startswith("Metrics count time")]
+    return Task(
+        request, model, works[request.command](), notes, ("weather",) * bool(model.weather) + sources, posterior
+    )
 
 
 def _sensitivity(study: Study) -> Job | Callable[[], xr.DataTree]:

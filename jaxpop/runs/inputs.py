@@ -1,102 +1,226 @@
-"""Reading what a run names: its data and its weather."""
+"""Reading what a fit needs: its tables, its covariates and its weather."""
 
-import hashlib
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-import numpy as np
-import pandas as pd
-
-from jaxpop.errors import InputError
+from jaxpop.effects.covariates import Covariates
+from jaxpop.effects.formulas import parse_all
+from jaxpop.effects.occasions import CALENDAR
+from jaxpop.errors import InputError, unknown
 from jaxpop.inference.designs import choosing
+from jaxpop.inference.designs.fates import with_life_cycle
+from jaxpop.inference.designs.series import UNIT_COLUMNS
+from jaxpop.inference.influences import Drivers
 from jaxpop.inference.problem import Problem
-from jaxpop.inference.settings import FitSettings
-from jaxpop.io.public import checksum, locate
+from jaxpop.inference.settings import DesignSettings, FitSettings
 from jaxpop.io.rows import MEASURED, without_conflicts
 from jaxpop.io.sheet import Sheet
 from jaxpop.io.source import Source
-from jaxpop.io.weather import Season, Weather
-from jaxpop.models import Model
-from jaxpop.record import Note, notices
+from jaxpop.io.weather import Weather
+from jaxpop.models import Matrix, Model
+from jaxpop.runs.covariates import CovariateTable, columns_of, from_data
+from jaxpop.runs.loading import load_family
 from jaxpop.runs.request import Request
 from jaxpop.runs.schema import Run
-from jaxpop.table import Table, as_text
+from jaxpop.runs.sources import read_weather
+from jaxpop.table import Column, Table
 
 _USUAL_COLUMNS = ("year", "stage", "species", "density", "count", "time", "date", "culture", "site")
 
 
+class Data(NamedTuple):
+    """One table of a fit, and how it relates to the model."""
+
+    table: Table
+    settings: FitSettings
+
+
 @dataclass(frozen=True)
 class FitInputs:
-    """All that a fit needs, read and checked."""
+    """All that a fit needs, read and checked. `table` and `settings` are those of the main table."""
 
     model: Model
     table: Table
     settings: FitSettings
     parameters: Mapping[str, Any]
     weather: Weather | None
+    others: Mapping[str, Data] = field(default_factory=dict)
+    drivers: Drivers = field(default_factory=Drivers)
+    covariate_table: Table | None = None
 
     @classmethod
     def read(cls, request: Request) -> "FitInputs":
         run, model = request.run, request.model()
-        if run.data is None:
-            raise InputError("there are no data to fit; give --data FILE, or a [data] table in the run file")
-        responses = {name: (each.column, *each.inputs) for name, each in model.responses().items()}
-        expected = [*_USUAL_COLUMNS, *(column for columns in responses.values() for column in columns)]
-        unfolded = model.dim, "density" if run.fit.design == "life-table" else "count"
-        sheet = Sheet(run.data, expected, unfolded)
-        settings = choosing.with_design(model, run.fit, sheet.names)
-        table = sheet.table(choosing.columns_for(model, settings, sheet.names))
-        if settings.design in ("series", "life-table"):
-            cure = choosing.cure_for_unused(model, table, settings)
-            table = without_conflicts(table, MEASURED, run.data.duplicates, settings.design == "series", cure)
-        model = choosing.adapted(model, table, settings, request.parameters(model))
-        weather = read_weather(run, model) if settings.design == "series" else None
-        return cls(model, table, settings, request.parameters(model), weather)
+        reading = _Reading(run, model)
+        tables = {name: reading.table(name) for name in reading.sheets}
+        for name, (table, settings) in tables.items():
+            if isinstance(model, Matrix) and settings.design in ("fates", "offspring"):
+                model, table = with_life_cycle(model, table)
+            tables[name] = Data(table, settings)
+        naming = max(tables.values(), key=lambda data: (data.settings.design == "life-table", _species_in(data.table)))
+        model = choosing.adapted(model, *naming, request.parameters(model))
+        main, *_ = sorted(tables, key=lambda name: tables[name].settings.design != "series")
+        others = {name or "data": data for name, data in tables.items() if name != main} | _beside(model, tables, main)
+        has_series = tables[main].settings.design == "series"
+        return cls(
+            model=model,
+            table=tables[main].table,
+            settings=tables[main].settings,
+            parameters=request.parameters(model),
+            weather=read_weather(run, model) if has_series else None,
+            others=others,
+            drivers=Drivers(reading.formulas, reading.covariates({main: tables[main]} | tables)),
+            covariate_table=reading.covariate_table.table,
+        )
 
     def pose(self, table: Table) -> Problem:
-        """The fit of this table, which may be a part of the whole."""
-        return Problem.of(self.model, table, self.parameters, self.settings, self.weather)
+        """The fit of this table, which may be a part of the whole. Other tables that have its `by` keep to that part."""
+        by, others = self.settings.by, dict(self.others)
+        for name, (other, settings) in self.others.items():
+            if by and by in other:
+                others[name] = Data(other.select(other[by] == table[by][0]), settings)
+        others = {name: data for name, data in others.items() if len(data.table)}
+        return Problem.of(self.model, table, self.parameters, self.settings, self.weather, others, self.drivers)
 
     def estimable(self, table: Table) -> Problem:
         """The same, if it has something to estimate and a method that can."""
         return self.pose(table).estimable()
 
 
-def read_weather(run: Run, model: Model) -> Weather | None:
-    """The weather, if the model is driven by any."""
-    if model.weather and run.weather is None:
-        raise InputError(f"this model is driven by daily {' and '.join(model.weather)}; give --weather FILE")
-    return Weather.read(run.weather, model.weather) if run.weather and model.weather else None
+def _species_in(table: Table) -> int:
+    return len(set(table["species"])) if "species" in table else 0
 
 
-def weather_days(
-    run: Run, model: Model, season: Season | None = None, days: int | None = None
-) -> tuple[dict[str, np.ndarray] | None, str | None, list[Note]]:
-    """The days that a simulation runs over, the first of their dates, and notes on them."""
-    weather = read_weather(run, model)
-    if weather is None:
-        return None, None, []
-    window = weather.window(*weather.period(season, days), model.weather)
-    dates = as_text(window.dates[0]), as_text(window.dates[-1])
-    notes = notices("weather", [*window.notes, "The weather runs from {} to {}.".format(*dates)])
-    return window.days, dates[0], notes + provenance(weather.source, "weather")
+def _beside(model: Model, tables: Mapping[str, Data], main: str) -> dict[str, Data]:
+    """The second responses of tables that hold two."""
+    found = {}
+    for name, (table, settings) in tables.items():
+        response = model.responses().get(str(settings.design))
+        if response and response.beside and model.responses()[response.beside].column in table:
+            own = settings.model_copy(update={"design": response.beside, "observation": None})
+            found[response.beside if name == main else f"{name or 'data'}_{response.beside}"] = Data(table, own)
+    return found
 
 
-def provenance(source: Source | None, what: str) -> list[Note]:
-    """Whose data these are, and whether they are simulated."""
-    if source is None:
-        return []
-    credit = (
-        f"{'Simulated ' + what if source.simulated else what.capitalize()}{': ' * bool(source.credit)}{source.credit}"
-    )
-    return notices("source", [credit.removesuffix(".") + "."] if source.credit or source.simulated else [])
+class _Reading:
+    """The tables of a run by name, with "" for `[data]`."""
 
+    def __init__(self, run: Run, model: Model) -> None:
+        self.run, self.model = run, model
+        self.sources: dict[str, Source] = ({"": run.data} if run.data else {}) | run.tables
+        if not self.sources:
+            raise InputError("there are no data to fit; give --data FILE, or a [data] table in the run file")
+        for name in run.tables:
+            if not re.fullmatch(r"[^\W\d][\w-]*", name) or name == "data":
+                raise InputError(f"[tables.{name}] cannot have that name; use letters, digits and _, and not 'data'")
+        self.formulas = parse_all(run.effects | run.fit.effects)
+        self.wanted = columns_of(self.formulas)
+        self.sheets = {name: self._sheet(name) for name in self.sources}
+        self.settings = {
+            name: choosing.with_design(model, self._settings(name), self.sheets[name].names) for name in self.sources
+        }
+        units = [column for own in self.settings.values() for column in self._units(own)]
+        headers = {
+            name: header for source in reversed(self.sources.values()) for name, header in source.columns.items()
+        }
+        self.covariate_table = CovariateTable.read(run.covariates, self.wanted, units, headers)
+        self._refuse_unknown_covariates(units)
 
-def source_described(source: Source) -> dict[str, Any]:
-    """A source as a result records it: with its checksum, and without the folders of this machine."""
-    keys = source.model_dump(exclude_defaults=True)
-    if source.frame is not None:
-        content = pd.util.hash_pandas_object(source.frame).to_numpy().tobytes() + str(list(source.frame)).encode()
-        return keys | {"sha256": hashlib.sha256(content).hexdigest()}
-    return keys | ({"file": source.file.name, "sha256": checksum(locate(source))} if source.file else {})
+    def _sheet(self, name: str, keeps_blanks: bool = False) -> Sheet:
+        responses = (
+            each for response in self.model.responses().values() for each in (response.column, *response.inputs)
+        )
+        design = self.run.tables[name].design if name else self.run.fit.design
+        unfolded = self.model.dim, "density" if design == "life-table" else "count"
+        return Sheet(self.sources[name], [*_USUAL_COLUMNS, *responses], unfolded, keeps_blanks=keeps_blanks)
+
+    def _settings(self, name: str) -> FitSettings:
+        """`[fit]` describes `[data]`, or without that the time series among the tables. Its method serves all."""
+        fit, of_design = self.run.fit, set(DesignSettings.model_fields)
+        keys = {key: getattr(fit, key) for key in fit.model_fields_set - {"parameters"}}
+        if name:
+            section = self.run.tables[name]
+            own = {key: getattr(section, key) for key in section.model_fields_set & of_design}
+            is_series = choosing.with_design(self.model, FitSettings(**own), self.sheets[name].names).design == "series"
+            is_first = "" not in self.sources and (is_series or len(self.sources) == 1)
+            inherited = of_design if is_first else {"time_step", "start", "units"} if is_series else set()
+            keys = {key: value for key, value in keys.items() if key in inherited or key not in of_design} | own
+        return FitSettings(
+            **keys | ({"observation": load_family(keys["observation"])} if "observation" in keys else {})
+        )
+
+    def _units(self, settings: FitSettings) -> list[str]:
+        return [*(settings.units or ()), *choosing.group_columns(self.model, settings), *filter(None, [settings.by])]
+
+    def _refuse_unknown_covariates(self, units: list[str]) -> None:
+        for name in self.wanted:
+            is_known = name in (*self.covariate_table.known, *CALENDAR, *units)
+            if not is_known and not any(name in sheet.names or sheet.has(name) for sheet in self.sheets.values()):
+                headers = (header for sheet in self.sheets.values() for header in sheet.fields.cells.columns)
+                raise unknown("covariate", name, filter(None, [*self.covariate_table.headers, *headers, "time"]))
+
+    def _columns(self, name: str) -> list[Column]:
+        sheet, settings = self.sheets[name], self.settings[name]
+        own = choosing.columns_for(self.model, settings, sheet.names, alone=len(self.sources) == 1)
+        if not self.formulas:
+            return own
+        added = [Column(key, "label", required=False) for key in self.covariate_table.keys]
+        if settings.design not in ("series", "life-table"):
+            is_dated = "date" in sheet.names and not sheet.has("time")
+            added.append(
+                Column("date", "date", blanks=True) if is_dated else Column("time", "number", False, True, ("year",))
+            )
+        is_own = [
+            each for each in self.wanted if each not in self.covariate_table.known and each not in self._aliases(name)
+        ]
+        added += [sheet.column_for(each, self.wanted[each]) for each in is_own if sheet.has(each) and each != "time"]
+        return [*(column for column in added if column.name not in {each.name for each in own}), *own]
+
+    def _aliases(self, name: str) -> list[str]:
+        """The covariates that are this table's time under another name."""
+        sheet = self.sheets[name]
+        if not sheet.has("time"):
+            return ["date"] * ("date" in self.wanted and "date" in sheet.names)
+        return [
+            each
+            for each in self.wanted
+            if sheet.has(each) and sheet.fields.headers(each) == sheet.fields.headers("time")
+        ]
+
+    def table(self, name: str) -> Data:
+        settings, source = self.settings[name], self.sources[name]
+        table = self.sheets[name].table(self._columns(name))
+        if settings.design in ("series", "life-table"):
+            cure = choosing.cure_for_unused(self.model, table, settings)
+            measured = (
+                *MEASURED,
+                "lower",
+                "upper",
+                *(each for each in self.wanted if each in table and table[each].dtype.kind == "f" and each != "time"),
+            )
+            table = without_conflicts(table, measured, source.duplicates, settings.design == "series", cure)
+        return Data(table, settings)
+
+    def covariates(self, tables: Mapping[str, Data]) -> Covariates:
+        """Those of the covariates' own table, and else of the first table of data that has them by place and time."""
+        known = dict(self.covariate_table.known)
+        unusable: dict[str, InputError] = {}
+        aliases = tuple(dict.fromkeys(alias for name in tables for alias in self._aliases(name)))
+        max_gap = self.run.covariates.max_gap if self.run.covariates else 0
+        for name, (table, settings) in tables.items():
+            is_series = settings.design == "series"
+            usual = UNIT_COLUMNS if settings.units is None else ()
+            units = [column for column in dict.fromkeys([*usual, *self._units(settings)]) if column in table]
+            own = [
+                each for each in self.wanted if each in table and each not in (*known, *units, *aliases, "time", "year")
+            ]
+            if own and self.sheets[name].is_wide:
+                table = self._sheet(name, keeps_blanks=True).table(self._columns(name))
+            for each in own:
+                try:
+                    known[each] = from_data(table, each, units, is_series, max_gap)
+                except InputError as error:
+                    unusable |= {each: error} if is_series else {}
+        return Covariates(known, unusable, aliases)

@@ -12,20 +12,25 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import run_member
 from jaxpop.engine.streams import root_key
 from jaxpop.errors import InputError, listed, unknown
+from jaxpop.inference.observations import name_of
+from jaxpop.inference.observations.family import Family, Rows
 from jaxpop.io.public import checksum
-from jaxpop.models import DegreeDay, Dispersal, Leslie, Model, Recovery
+from jaxpop.models import Community, DegreeDay, Dispersal, Leslie, Matrix, Model, Recovery
 
 BUILT_IN: dict[str, type[Model]] = {
     "leslie": Leslie,
     "degree_day": DegreeDay,
     "recovery": Recovery,
     "dispersal": Dispersal,
+    "community": Community,
+    "matrix": Matrix,
 }
 USER_MODULES = "jaxpop_user_model_"
 
@@ -44,20 +49,40 @@ def model_class(name: Any) -> type[Model]:
         if str(name) not in BUILT_IN:
             raise unknown("model", name, [*BUILT_IN, "FILE.py:CLASS"])
         return BUILT_IN[name]
-    path, wanted = named
+    return _class_in(*named, Model, "model")
+
+
+def load_family(observation: Any) -> Any:
+    """A user's own observation model, if this names one as `FILE.py:CLASS`. It is tried out at once."""
+    if not (named := model_file(observation)):
+        return observation
+    kind = _class_in(*named, Family, "observation")
+    with _blaming(named[0].resolve()), jax.enable_x64(True):
+        family, one = kind(), np.ones(2)
+        rows = Rows(*[one] * 10)
+        noise = dict.fromkeys(family.parameters(rows), jnp.asarray(0.5))
+        shapes = jax.eval_shape(
+            lambda: (family.log_density(rows, one, noise), family.draw(root_key(0), rows, one, noise))
+        )
+    if any(shape.shape != one.shape for shape in shapes):
+        raise InputError(f"{named[0].name}: log_density and draw must give one number for each row; do not add them up")
+    return family
+
+
+def _class_in(path: Path, wanted: str, base: type, what: str) -> Any:
     if not path.is_file():
-        raise InputError(f"the model file {path} is not there; check the path")
+        raise InputError(f"the {what} file {path} is not there; check the path")
     module = _module(path.resolve(), path.read_bytes())
     own = {
         key: each
         for key, each in vars(module).items()
-        if isinstance(each, type) and issubclass(each, Model) and each.__module__ == module.__name__
+        if isinstance(each, type) and issubclass(each, base) and each.__module__ == module.__name__
     }
     if wanted and wanted not in own:
-        raise unknown(f"model class in {path.name}", wanted, own)
+        raise unknown(f"{what} class in {path.name}", wanted, own)
     if not wanted and len(own) != 1:
         raise InputError(
-            f"{path} has {len(own)} subclasses of jaxpop.Model ({listed(own)}); name one as {path.name}:CLASS"
+            f"{path} has {len(own)} subclasses of jaxpop.{base.__name__} ({listed(own)}); name one as {path.name}:CLASS"
         )
     return own[wanted or next(iter(own))]
 
@@ -103,6 +128,8 @@ def build_model(name: Any, options: Mapping[str, Any]) -> Model:
 
 @cache
 def _try_out(model: Model) -> None:
+    if not model.has_step and model.responses():
+        return
     scenario = Scenario.of(model, steps=2, weather=dict.fromkeys(model.weather, np.ones(2)))
     with jax.enable_x64(True):
         jax.eval_shape(
@@ -119,3 +146,10 @@ def described(name: Any, model: Model) -> dict[str, Any]:
         "options": {option.name: getattr(model, option.name) for option in fields(model)},
         "sha256": checksum(named[0]) if named else None,
     }
+
+
+def observation_described(observation: Any) -> Any:
+    """An observation model as a result records it: by name, and from a user's file with its checksum."""
+    if named := model_file(observation):
+        return {"name": f"{named[0].name}:{type(load_family(observation)).__name__}", "sha256": checksum(named[0])}
+    return observation and name_of(observation)

@@ -2,14 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from jaxpop.errors import InputError, unknown
 from jaxpop.io.source import as_keys
-from jaxpop.models import Model
-from jaxpop.runs.bundled import own_command, read_toml, run_file
+from jaxpop.models import Matrix, Model
+from jaxpop.models.metrics import EXTINCTION_LEVEL
+from jaxpop.models.parameters import parameter_of
+from jaxpop.runs.bundled import SOURCES, own_command, read_toml, run_file, sources_in
 from jaxpop.runs.loading import BUILT_IN, build_model, model_class, model_file
+from jaxpop.runs.matrices import read_matrices
 from jaxpop.runs.schema import Run
 
 _OF_THE_OLD_FILE = ("file", "url", "sha256", "frame", "credit", "simulated")
@@ -46,7 +50,7 @@ class Request:
         """
         keys, name = _keys(what)
         changes = {key: value for key, value in (changes or {}).items() if value is not None}
-        command = command or own_command({"data": None} | keys if "data" in changes else keys)
+        command = command or own_command({"data": None} | keys if changes.keys() & {"data", "tables"} else keys)
         _checked(keys, name)
         for table in ("parameters", "options"):
             if not hasattr(changes.get(table, {}), "keys"):
@@ -62,20 +66,34 @@ class Request:
         settings = _settings_of(command)
         for key, value in changes.items():
             head = key.split(".")[0]
-            if key.split("[")[0] in model.parameters():
+            if parameter_of(key) in model.parameters():
                 overrides[key] = value
-            elif key in ("data", "weather"):
+            elif key == "tables" and hasattr(value, "items"):
+                keys[key] = {
+                    name: changed_source(keys.get(key, {}).get(name, {}), own) for name, own in value.items()
+                } | {name: own for name, own in keys.get(key, {}).items() if name not in value}
+            elif key in SOURCES:
                 keys[key] = changed_source(keys.get(key, {}), value)
             elif head in settings or head in Run.model_fields:
                 put(keys, f"{settings[head]}.{key}" if head in settings else key, value)
             else:
                 overrides[key] = value  # a fit's own parameter, or a mistake that is reported with all known names
         unchanged = build_model(keys["model"], before) if keys["options"] != before else None
-        sources = frozenset({"data", "weather"} & {key.split(".")[0] for key in changes})
+        sources = frozenset({*SOURCES, "tables"} & {key.split(".")[0] for key in changes})
         return cls(_checked(keys, ""), command, name, overrides, unchanged, sources)
 
     def model(self) -> Model:
-        return build_model(self.run.model, self.run.options)
+        return build_model(self.run.model, self.run.options | self.matrices[0])
+
+    @cached_property
+    def matrices(self) -> tuple[dict[str, Any], list[str]]:
+        """The options that `[matrices]` fills in, and notes on its file."""
+        if self.run.matrices is None:
+            return {}, []
+        if not issubclass(model_class(self.run.model), Matrix):
+            raise InputError('[matrices] needs model = "matrix"; set that, or remove it')
+        stages = Matrix(stages=self.run.options["stages"]).stages if "stages" in self.run.options else None
+        return read_matrices(self.run.matrices, stages)
 
     def parameters(self, model: Model, base: bool = True) -> dict[str, Any]:
         """The run's values, the command's over them, and the overrides on top.
@@ -85,13 +103,15 @@ class Request:
         names = _LAYERS.get(self.command, (self.command,))
         sections = [getattr(self.run, name) for name in names if hasattr(self.run, name)]
         layers = [section.parameters for section in ([self.run, *sections] if base else sections[-1:])]
+        layers.insert(0, {key: value for key, value in self.run.parameters.items() if key in EXTINCTION_LEVEL})
         gone = self.unchanged.parameters().keys() - model.parameters().keys() if self.unchanged else ()
-        layers = [{key: value for key, value in each.items() if key.split("[")[0] not in gone} for each in layers]
+        layers = [{key: value for key, value in each.items() if parameter_of(key) not in gone} for each in layers]
         merged: dict[str, Any] = {}
         for layer in [*layers, self.overrides]:
             ordered = dict(sorted(layer.items(), key=lambda item: "[" in item[0]))
             merged = {key: value for key, value in merged.items() if key not in layer} | ordered
-        return merged
+        is_of_runs = self.command in ON_DATA and "extinction_level" not in model.parameters()
+        return {key: value for key, value in merged.items() if not (is_of_runs and key in EXTINCTION_LEVEL)}
 
     def explain(self, error: InputError) -> InputError:
         """An error about a parameter, told with where that parameter came from and what else it might have meant."""
@@ -122,11 +142,12 @@ def _keys(what: Any) -> tuple[dict[str, Any], str]:
         return {"model": what}, ""
     path = run_file(what)
     keys = read_toml(path)
-    for part in ("data", "weather"):
-        if isinstance(keys.get(part), str):
-            keys[part] = {"file": keys[part]}
-        if isinstance(keys.get(part), dict) and isinstance(keys[part].get("file"), str):
-            keys[part]["file"] = path.parent / keys[part]["file"]
+    for source in sources_in(keys):
+        if isinstance(source.get("file"), str):
+            source["file"] = path.parent / source["file"]
+    for section in (keys.get("fit"), keys.get("predict"), keys.get("viability"), *sources_in(keys)):
+        if isinstance(section, dict) and model_file(section.get("observation")):
+            section["observation"] = str(path.parent / section["observation"])
     if model_file(keys.get("model")):
         keys["model"] = str(path.parent / keys["model"])
     return keys, path.name
@@ -141,11 +162,14 @@ def _checked(keys: Mapping[str, Any], name: str) -> Run:
 
 def put(keys: dict[str, Any], path: str, value: Any) -> None:
     """Set a key by its dotted path. Paths have at most three parts, so that a column's name may hold dots."""
-    *tables, last = path.split(".", 2)
+    *tables, last = path.split(".", 3 if path.startswith(("tables.", "scenarios.")) else 2)
     for name in tables:
         if not isinstance(keys.setdefault(name, {}), dict):
             raise InputError(f"{path} cannot be set, since {name} is not a table; set {name} itself")
         keys = keys[name]
+    if tables[:1] == ["tables"] and last == "file":
+        for key in _OF_THE_OLD_FILE:
+            keys.pop(key, None)
     keys[last] = (
         keys.get(last, {}) | value if isinstance(value, dict) and isinstance(keys.get(last, {}), dict) else value
     )

@@ -13,10 +13,12 @@ from jaxpop.errors import InputError
 from jaxpop.io import storage
 from jaxpop.io.public import checksum
 from jaxpop.io.source import WeatherSource
-from jaxpop.runs.bundled import bundled_runs
+from jaxpop.runs.bundled import SOURCES, bundled_runs
 from jaxpop.runs.commands import Task, prepare
 from jaxpop.runs.loading import BUILT_IN, build_model, model_file
 from jaxpop.runs.request import Request
+
+_FORECASTS = ("predict", "viability")
 
 
 def is_stored(what: Any) -> bool:
@@ -26,25 +28,40 @@ def is_stored(what: Any) -> bool:
     return isinstance(what, xr.DataTree)
 
 
-def task_for(what: Any, command: str | None, changes: Mapping[str, Any]) -> Task:
+def task_for(what: Any, command: str | None, changes: Mapping[str, Any], fitted: Any = None) -> Task:
     """A command on a run, or on a fit's posterior.
 
-    To predict from a run, it is fitted first, with those changes that concern its model or its data.
+    To forecast from a run that has data, it is fitted first, with those changes that concern its model or its data.
+    `fitted` is a result of that fit, which spares repeating it.
     """
     changes = {key: value for key, value in changes.items() if value is not None}
-    # A folder of results may be named after its bundled run, and only hides that run from `predict`.
-    if is_stored(what) and (command == "predict" or str(what) not in bundled_runs()):
-        if command not in (None, "predict", "ensemble", "sensitivity"):
+    # A folder of results may be named after its bundled run, and only hides that run from a forecast.
+    if is_stored(what) and (command in _FORECASTS or str(what) not in bundled_runs()):
+        if command not in (None, "ensemble", "sensitivity", *_FORECASTS):
             raise InputError(f"{command} takes a run file or a bundled run's name, not a stored result")
-        fit = what if isinstance(what, xr.DataTree) else storage.load(what)
-        return prepare(request_after(fit, "sensitivity" if command == "sensitivity" else "predict", changes), fit)
-    if command != "predict":
-        return prepare(Request.of(what, command, changes))
-    options = [option.name for option in fields(Request.of(what, command, changes).model())]
-    shared = ("data", "weather", "seed", "device", "model", "fit", *options)
-    for_fit = {key: value for key, value in changes.items() if key.split(".")[0] in shared}
-    fit = prepare(Request.of(what, "fit", for_fit)).run()
-    return prepare(request_after(fit, command, changes, what), fit)
+        fit = loaded(what)
+        return prepare(
+            request_after(fit, command if command in ("sensitivity", "viability") else "predict", changes), fit
+        )
+    request = Request.of(what, command, changes)
+    if request.command not in _FORECASTS or (
+        request.command == "viability" and fitted is None and not request.run.has_data
+    ):
+        return prepare(request)
+    fit = fit_first(what, request, changes) if fitted is None else loaded(fitted)
+    return prepare(request_after(fit, request.command, changes, what), fit)
+
+
+def fit_first(what: Any, request: Request, changes: Mapping[str, Any]) -> xr.DataTree:
+    """The fit of a run, under those of a later command's `changes` that concern its model or its data."""
+    options = [option.name for option in fields(request.model())]
+    shared = (*SOURCES, "tables", "effects", "seed", "device", "model", "fit", *options)
+    return prepare(Request.of(what, "fit", {key: x for key, x in changes.items() if key.split(".")[0] in shared})).run()
+
+
+def loaded(fit: Any) -> xr.DataTree:
+    """A result, or the one that is stored at this path."""
+    return fit if isinstance(fit, xr.DataTree) else storage.load(fit)
 
 
 def request_after(fit: xr.DataTree, command: str, changes: Mapping[str, Any], run: Any = None) -> Request:
@@ -63,6 +80,8 @@ def request_after(fit: xr.DataTree, command: str, changes: Mapping[str, Any], ru
         run or model or name, command, {"title": stored["title"], "options": stored["model"]["options"], **changes}
     )
     fitted, changed = build_model(request.run.model, stored["model"]["options"]), request.model()
+    if run is None and any(key.split(".")[0] == "effects" for key in changes):
+        raise InputError("a forecast has the effects that were fitted; change their coefficients, or fit again")
     if (fitted.parameters(), fitted.steps_per_unit) != (changed.parameters(), changed.steps_per_unit):
         raise InputError("that option changes what the fitted parameters mean; fit again with it, or leave it out")
     named = model_file(request.run.model)

@@ -31,7 +31,7 @@ def piles(problem: Problem, draws: np.ndarray) -> list[Pile]:
         own = declared.get(unknown.targets[0])
         natural = SUPPORTS[own.declared.support][:2] if own else (0, 1)
         for slot in range(first + 2 * unknown.pooled, first + unknown.size):
-            for bound in _bounds_reached(unknown, flat[:, slot]):
+            for bound in () if unknown.anchors else _bounds_reached(unknown, flat[:, slot]):
                 if own or bound not in natural:
                     found.append(Pile(problem.names[slot], bound, bound in natural))
         first += unknown.size

@@ -21,6 +21,7 @@ from jaxpop.inference.lanes import take
 from jaxpop.inference.methods.choosing import data_sets_per_piece, posteriors, predictions
 from jaxpop.inference.methods.evaluating import TILE, from_prior
 from jaxpop.inference.methods.posterior import Posterior
+from jaxpop.inference.observations.family import Rows
 from jaxpop.inference.problem import Problem
 from jaxpop.inference.target import Evaluation, Target
 from jaxpop.io.weather import Weather
@@ -76,16 +77,17 @@ class Calibration(Job):
 
     def simulated(self, number: int) -> Simulated:
         """The first table from the prior that could be data. Choosing by the data alone biases no rank."""
-        target, rows = self.problem.target, self.problem.target.design.rows
-        tables = from_prior(target, TILE, self.seed, number, self.platform)
-        usable = tables.possible & (np.abs(tables.replicated) < _LARGEST_VALUE) & np.isfinite(tables.log_likelihood)
-        usable = usable[:, rows.scored].all(axis=1)
+        target = self.problem.target
+        drawn = from_prior(target, TILE, self.seed, number, self.platform)
+        usable = np.all(
+            [_could_be_data(part.design.rows, own) for part, own in zip(target.parts, drawn.tables, strict=True)],
+            axis=0,
+        )
         if not usable.any():
             raise InputError("the priors give only populations that overflow or vanish; narrow them to plausible ones")
-        truth: Evaluation = take(tables, usable.argmax())
-        value = np.where(rows.scored, truth.replicated, rows.value)
-        completed = np.where(rows.scored, truth.completed, rows.completed)
-        return Simulated(target.with_rows(rows._replace(value=value, completed=completed)), truth)
+        truth: Evaluation = take(drawn, usable.argmax())
+        rows = (_as_data(part.design.rows, own) for part, own in zip(target.parts, truth.tables, strict=True))
+        return Simulated(target.with_rows(*rows), truth)
 
     def compute(self, piece: int) -> Partial:
         numbers = range(self.settings.datasets)[piece * self.per_piece :][: self.per_piece]
@@ -104,11 +106,13 @@ class Calibration(Job):
 
     def _ranks(self, number: int, simulated: Simulated, posterior: Posterior) -> np.ndarray:
         """Of each of `_quantities`. One row stands for each horizon, so that data sets are the only replicates."""
-        rng, scored = np.random.default_rng([self.seed, number, 5]), simulated.target.design.rows.scored
+        rng = np.random.default_rng([self.seed, number, 5])
+        scored = [part.design.rows.scored for part in simulated.target.parts]
         future = [rng.choice(np.flatnonzero(self.ahead == steps)) for steps in self.horizons]
 
         def quantities(chain: Evaluation) -> np.ndarray:
-            log_likelihood = chain.log_likelihood[..., scored].sum(axis=-1, keepdims=True)
+            each = zip(chain.tables, scored, strict=True)
+            log_likelihood = sum(own.log_likelihood[..., rows].sum(axis=-1, keepdims=True) for own, rows in each)
             forecasts = np.nan_to_num(chain.replicated[..., future], nan=np.inf, posinf=np.inf)
             return np.concatenate([chain.reported, log_likelihood, forecasts], axis=-1)
 
@@ -155,6 +159,18 @@ class Calibration(Job):
             failed=failed,
             log_likelihood=table.iloc[estimated].to_dict(),
         )
+
+
+def _could_be_data(rows: Rows, tables: Evaluation) -> np.ndarray:
+    usable = tables.possible & (np.abs(tables.replicated) < _LARGEST_VALUE) & np.isfinite(tables.log_likelihood)
+    return usable[:, rows.scored].all(axis=1)
+
+
+def _as_data(rows: Rows, truth: Evaluation) -> Rows:
+    return rows._replace(
+        value=np.where(rows.scored, truth.replicated, rows.value),
+        completed=np.where(rows.scored, truth.completed, rows.completed),
+    )
 
 
 def _range(table: pd.DataFrame) -> str:

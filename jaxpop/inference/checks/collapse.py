@@ -12,6 +12,7 @@ COLLAPSED = 2.0
 """With fewer effective particles than this, one particle decides the likelihood of a census."""
 _MANY = 2048  # particles; a row beyond their reach is beyond that of more
 _BARELY_POSSIBLE = np.log(1e-6)
+_NO_NUMBER = {"censored": "the model's curve does not reach it", "multinomial": "the model gives it no chance"}
 
 
 def impossible_rows(layout: Layout, paths: Evaluation) -> list[Note]:
@@ -119,13 +120,15 @@ def _described(layout: Layout, row: int) -> str:
     table, rows = layout.table, layout.design.rows
     label = layout.labels[rows.label[row]] if len(layout.labels) > 1 else ""
     where = "".join(f", {name}" for name in (layout.unit_names[rows.unit[row]], label) if name)
+    categories = layout.facts.get("categories")
+    value = categories[int(rows.value[row])] if categories else as_text(rows.value[row])
     return (
         f"{table.source}, row {table.frame.index[row]} "
-        f"({layout.column} {as_text(rows.value[row])} at {layout.along} {as_text(table[layout.along][row])}{where})"
+        f"({layout.column} {value} at {layout.along} {as_text(table[layout.along][row])}{where})"
     )
 
 
 def _predicted(layout: Layout, paths: Evaluation, row: int) -> str:
-    if paths.mean.ndim > 2:
-        return "the model's curve does not reach it"
+    if layout.observation in _NO_NUMBER:
+        return _NO_NUMBER[layout.observation]
     return f"the model gives {number(float(np.median(paths.mean[:, row])))} there"

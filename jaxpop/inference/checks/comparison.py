@@ -1,15 +1,17 @@
 """Comparing fits by how well they predict left-out observations: PSIS-LOO (Vehtari et al. 2017)."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
+from jaxpop.effects.terms import Effects
 from jaxpop.errors import InputError
 from jaxpop.inference.checks.ranking import rank_hindcasts
+from jaxpop.inference.labelling import variable_of_table
 from jaxpop.inference.methods.weights import pareto_smoothed
 from jaxpop.inference.observations import FAMILIES
 from jaxpop.record import Note, facts_of, record, tabular
@@ -64,13 +66,14 @@ def compare(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
         verdict="PSIS-LOO is reliable for every fit." if reliable else "This comparison is unreliable; see why below.",
         reliable=reliable,
         best=best,
-        observations=len(shared[best]),
+        observations=len(loos[best].left_out),
     )
 
 
 def _shared_observations(fits: Mapping[str, xr.DataTree]) -> tuple[dict[str, np.ndarray], list[Note]]:
     """A one-step fit does not score its first census, so only rows that every fit scores are compared."""
-    if len({FAMILIES[facts_of(tree)["observation"]].kind == "count" for tree in fits.values()}) > 1:
+    _refuse_other_tables(fits)
+    if len({_has_counts(facts_of(tree)) for tree in fits.values()}) > 1:
         raise InputError(
             "a probability of counts and a density of measurements cannot be compared; refit with one kind, "
             "or rank them with `hindcast`"
@@ -92,6 +95,25 @@ def _shared_observations(fits: Mapping[str, xr.DataTree]) -> tuple[dict[str, np.
     return shared, [Note("note", "data", text)] * any(len(index) > len(smallest) for index in keys.values())
 
 
+def _has_counts(facts: Mapping[str, Any]) -> bool:
+    return facts["counts"] if "counts" in facts else FAMILIES[facts["observation"]].kind == "count"
+
+
+def _refuse_other_tables(fits: Mapping[str, xr.DataTree]) -> None:
+    """Every row of a further table counts, so all fits must have the same ones, of the same kind."""
+
+    def further(tree: xr.DataTree) -> dict[str, Any]:
+        return {
+            name: (_has_counts(facts), tree["observed_data"][variable_of_table(name)].to_numpy().tolist())
+            for name, facts in facts_of(tree).get("tables", {}).items()
+        }
+
+    (first, tables), *others = ((name, further(tree)) for name, tree in fits.items())
+    for name, own in others:
+        if own != tables:
+            raise InputError(f"{name} and {first} were not fitted to the same tables; give both the same [tables]")
+
+
 def _refuse_mixed_zeros(fits: Mapping[str, xr.DataTree]) -> None:
     """A density has a unit and a probability has none, so the unit of the data would decide between them."""
     families = {facts_of(tree)["observation"] for tree in fits.values()}
@@ -106,10 +128,12 @@ def _refuse_mixed_zeros(fits: Mapping[str, xr.DataTree]) -> None:
 
 def _loo(tree: xr.DataTree, rows: np.ndarray) -> Loo:
     pointwise = tree["log_likelihood"][facts_of(tree)["column"]].to_numpy()
-    pointwise = pointwise.reshape(-1, pointwise.shape[-1]).T[rows]
+    further = (tree["log_likelihood"][variable_of_table(name)] for name in sorted(facts_of(tree).get("tables", ())))
+    pointwise = np.concatenate([pointwise[..., rows], *further], axis=-1)
+    pointwise = pointwise.reshape(-1, pointwise.shape[-1]).T
     draws = pointwise.shape[1]
     included = logsumexp(pointwise, axis=1) - np.log(draws)
-    left_out, pareto_k = included.copy(), np.zeros(len(rows))
+    left_out, pareto_k = included.copy(), np.zeros(len(pointwise))
     efficiency = min(np.nan_to_num(tree["parameters"]["ess_bulk"].mean().item() / draws, nan=1), 1)
     for i in np.flatnonzero(np.ptp(pointwise, axis=1) > 1e-6):  # a row that no draw affects needs no weights
         log_weights, pareto_k[i] = pareto_smoothed(-pointwise[i], efficiency)
@@ -121,7 +145,9 @@ def _se(pointwise: np.ndarray) -> float:
     return float(np.sqrt(len(pointwise) * pointwise.var()))
 
 
-def _doubts(name: str, facts: Mapping[str, object], unreliable: int) -> list[Note]:
+def _doubts(name: str, facts: Mapping[str, Any], unreliable: int) -> list[Note]:
+    chances = Effects.from_plain(facts.get("fitted_effects", {}).get("each", [])).chances
+    has_years = facts["design"] == "series" and any({"time", "year"} & {*chance.group} for chance in chances)
     reasons = [
         (
             unreliable,
@@ -135,6 +161,7 @@ def _doubts(name: str, facts: Mapping[str, object], unreliable: int) -> list[Not
             + ("rank the runs with `hindcast`" if facts["design"] == "series" else "compare one-step fits"),
         ),
     ]
+    reasons.append((has_years, "its year effects follow each census, which flatters it; rank the runs with `hindcast`"))
     return [
         Note("warning", "loo", f"LOO is unreliable for {name}: {reason}.") for applies, reason in reasons if applies
     ]

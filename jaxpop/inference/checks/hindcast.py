@@ -118,7 +118,7 @@ class Hindcast(Job):
             [
                 *self._notes(overall, unsound, total["overflowed"].mean()),
                 *fit_notes(self.problem),
-                *notices("data", layout.table.notes),
+                *notices("data", self.problem.remarks),
             ],
             verdict="Not every fit converged, so do not report these scores." if unsound else "Every fit converged.",
             converged=not unsound,

@@ -26,7 +26,7 @@ def censuses_ahead(layout: Layout) -> np.ndarray:
 def with_more_censuses(problem: Problem, table: Table, weather: Weather | None, count: int) -> Problem:
     """The same fit, with further censuses in each unit that it does not know.
 
-    They repeat the unit's last one, at the usual gap. Where the weather ends too soon for that, the last real
+    They repeat the unit's last one, at the usual gap. Where the weather or a covariate ends too soon for that, the last real
     censuses are held out in their place, but never more than half.
 
     Args:
@@ -46,7 +46,7 @@ def with_more_censuses(problem: Problem, table: Table, weather: Weather | None, 
     longer = replace(table, frame=pd.concat([table.frame, added_frame]))
     try:
         extended = lay_out(design.model, longer, problem.settings, weather)
+        return problem.with_layout(extended.knowing(extended.table.frame.index >= 0))
     except InputError:
         censuses = when.groupby(design.rows.unit).transform("nunique").to_numpy()
-        return problem.knowing(from_the_end > np.minimum(count, (censuses - 1) // 2))
-    return Problem.posed(extended.knowing(extended.table.frame.index >= 0), problem.given, problem.settings)
+        return problem.with_layout(layout.knowing(from_the_end > np.minimum(count, (censuses - 1) // 2)))

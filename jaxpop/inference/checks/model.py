@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from jaxpop.effects.terms import Effect
 from jaxpop.engine.traits import has_no_rival, randomness
 from jaxpop.errors import listed
 from jaxpop.inference.problem import Problem
@@ -18,7 +19,10 @@ def model_notes(problem: Problem, estimated: Mapping[str, float]) -> list[Note]:
     if problem.layout.name != "series":
         return []
     model, process = problem.target.design.model, problem.layout.process
-    p = model.bind({**problem.target.fixed, **estimated})
+    values, resolved = {**problem.target.fixed, **estimated}, problem.resolved
+    for effect in resolved.effects.each if estimated else ():
+        values[effect.target] = _at_means(effect, values, resolved.inputs(effect.target))
+    p = model.bind(values)
     notes, chance = notices("model", model.cautions(p), "warning"), randomness(model, p)
     if process == "stochastic" and not chance:
         text = (
@@ -33,11 +37,15 @@ def model_notes(problem: Problem, estimated: Mapping[str, float]) -> list[Note]:
     return notes
 
 
+def _at_means(effect: Effect, values: Mapping[str, float], inputs: Mapping[str, np.ndarray]) -> float:
+    return float(effect.value(values, {key: own.mean() for key, own in inputs.items()}))
+
+
 def decline_notes(problem: Problem) -> list[Note]:
     """A warning if a population dwindles away by itself, and the model has no way to do that."""
     layout, model, rows = problem.layout, problem.layout.design.model, problem.target.design.rows
     instead = model.instead_for_decline(problem.target.fixed)
-    if not instead or layout.name != "series" or layout.process != "trajectory":
+    if not instead or problem.resolved.effects or layout.name != "series" or layout.process != "trajectory":
         return []
     frame = pd.DataFrame({"value": rows.value / rows.effort, "when": layout.table[layout.along]})
     present = np.sum([~absent for absent in layout.absent.values()], axis=0)

@@ -27,10 +27,11 @@ def predictive_checks(
     panel: np.ndarray,
     along: np.ndarray,
     process: str | None = None,
+    ordered: bool = True,
 ) -> Checks:
     """Compare the data with simulations, which are by draw and row.
 
-    The advice suits the `process`, which only a time series has.
+    The advice suits the `process`, which only a time series has. Values that are not `ordered` have no outliers.
     """
     wanted = int(np.clip(_MOST_NUMBERS // len(observed), _FEWEST_DRAWS, _MOST_DRAWS))
     replicated = replicated[:: max(len(replicated) // wanted, 1)]
@@ -44,7 +45,7 @@ def predictive_checks(
         scatter = np.mean(tamed**2, axis=1)
         pattern = np.sum(tamed[:, 1:] * tamed[:, :-1] * neighbours, axis=1) / np.sum(tamed**2, axis=1)
     beyond_all = (observed > replicated.max(axis=0)) | (observed < replicated.min(axis=0))
-    outliers = beyond_all & (np.abs(residuals[0]) > 6)
+    outliers = beyond_all & (np.abs(residuals[0]) > 6) & ordered
     figures = {
         "inside_95": _inside(observed, replicated, 0.025),
         "inside_prior_99": _inside(observed, from_prior, 0.005),

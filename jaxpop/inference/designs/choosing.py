@@ -15,14 +15,16 @@ from jaxpop.io.labels import spelt_as
 from jaxpop.io.rows import OF_TIME, Cure, keep_one
 from jaxpop.io.weather import Weather
 from jaxpop.models import Model
+from jaxpop.models.parameters import parameter_of
 from jaxpop.table import Column, Table
 
 
 def with_design(model: Model, settings: FitSettings, names: Collection[str]) -> FitSettings:
     """The settings with their design decided: as stated, or else the one whose columns the table has most of."""
     needs = {name: {each.column, *each.inputs} for name, each in model.responses().items()}
-    needs["life-table"] = {"year", "stage", "density"}
-    needs["series"] = {"date" if "date" in names else "time", "density" if "density" in names else "count"}
+    if model.has_step or not needs:
+        needs["life-table"] = {"year", "stage", "density"}
+        needs["series"] = {"date" if "date" in names else "time", "density" if "density" in names else "count"}
     if settings.design is None:
         shares = {name: len(needed & set(names)) / len(needed) for name, needed in needs.items()}
         best = next((name for name in needs if shares[name] == 1), max(reversed(needs), key=shares.__getitem__))
@@ -39,15 +41,18 @@ def group_columns(model: Model, settings: FitSettings) -> list[str]:
     return [name for name in dict.fromkeys(named) if name not in (model.dim, "unit")]
 
 
-def columns_for(model: Model, settings: FitSettings, names: Collection[str]) -> list[Column]:
-    """All the columns that a fit reads from a table with these column `names`. The later of two counts."""
+def columns_for(model: Model, settings: FitSettings, names: Collection[str], alone: bool = True) -> list[Column]:
+    """All the columns that a fit reads from a table with these column `names`. The later of two counts.
+
+    A table that is not `alone` need not have the columns of the groups.
+    """
     if settings.design == "series":
         own = series.columns(model, settings, names)
     else:
         own = life_tables.COLUMNS if settings.design == "life-table" else responses.columns(model, settings)
     required = {column.name for column in own if column.required}
     labels = [*group_columns(model, settings), *([settings.by] if settings.by else [])]
-    return [*own, *(Column(name, "label") for name in labels if name not in required)]
+    return [*own, *(Column(name, "label", alone) for name in labels if name not in required)]
 
 
 def adapted(model: Model, table: Table, settings: FitSettings, given: Collection[str] = ()) -> Model:
@@ -60,7 +65,7 @@ def adapted(model: Model, table: Table, settings: FitSettings, given: Collection
     found -= {label for label in found if _is_sum(label, {*found, *model.labels})}
     ordered = tuple([label for label in model.labels if label in found] + sorted(found - {*model.labels, "total"}))
     own = model.for_own_labels(ordered)
-    lost = (model.parameters().keys() - own.parameters().keys()) & {name.split("[")[0] for name in given}
+    lost = (model.parameters().keys() - own.parameters().keys()) & {parameter_of(name) for name in given}
     if settings.preset or lost:
         return model.for_labels(ordered) if ordered else model
     return own
@@ -94,12 +99,14 @@ def cure_for_unused(model: Model, table: Table, settings: FitSettings) -> Cure:
 
 def lay_out(model: Model, table: Table, settings: FitSettings, weather: Weather | None) -> Layout:
     """Arrange the table for its design."""
-    groups = group_columns(model, settings)
+    groups = [name for name in group_columns(model, settings) if name in table]
     in_order = table.frame.sort_values(list(table.frame), kind="stable")  # one answer for any row order
     table = replace(table, frame=in_order)
     if settings.design == "series":
         return series.lay_out(model, table, settings, groups, weather)
     if unused := settings.model_fields_set & {"units", "alone", "start", "time_step", "first_state", "noise_gap"}:
         raise InputError(f"{min(unused)} applies only to a time series, not to {settings.design} data; remove it")
+    if settings.censored and settings.design == "life-table":
+        raise InputError("a life table takes no censored rows; remove censored")
     design = life_tables if settings.design == "life-table" else responses
     return design.lay_out(model, table, settings, groups)

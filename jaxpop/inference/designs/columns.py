@@ -6,26 +6,42 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.errors import InputError, unknown
-from jaxpop.inference.observations import FAMILIES
+from jaxpop.inference.observations import family_of
+from jaxpop.inference.observations.bounded import Bounded, with_values_between
+from jaxpop.inference.observations.categories import Multinomial
+from jaxpop.inference.observations.family import Family
+from jaxpop.inference.observations.times import Censored
 from jaxpop.io.labels import spelt_as
-from jaxpop.table import Column, Table, as_text
+from jaxpop.table import Column, Kind, Table, as_text
 
 
-def observation_columns(observation: str, trials: str = "trials") -> list[Column]:
+def observation_columns(observation: object, censored: bool, trials: str = "trials") -> list[Column]:
     """The columns, beside the measurement, that an observation model reads."""
-    if observation not in FAMILIES:
-        raise unknown("observation", observation, FAMILIES)
-    family = FAMILIES[observation]
-    if observation == "censored":
-        return [Column("completed", "flag", required=False)]
-    extra = [Column("effort", "amount", required=False, blanks=True)]
+    family = family_of(observation)
+    kind: Kind = "number" if family.kind == "number" else "amount"
+    bounds = [Column(name, kind, required=False, blanks=True) for name in ("lower", "upper") if censored]
+    if isinstance(family, Multinomial):
+        return [Column("count", "count", required=False)]
+    if isinstance(family, Censored):
+        return [Column("completed", "flag", required=False), *bounds]
+    extra = [Column("effort", "amount", required=False, blanks=True), *bounds]
     extra += [Column("se", "amount", required=False, blanks=True)] * family.takes_se
     return extra + [Column(trials, "count", blanks=True)] * family.needs_trials
 
 
+def with_family(table: Table, column: str, observation: object, censored: bool) -> tuple[Table, Family]:
+    """The observation model of a table, which has a value in each of its censored rows from here on."""
+    family = family_of(observation)
+    if not censored:
+        return table, family
+    if isinstance(family, Multinomial):
+        raise InputError("categories have no bounds; remove censored")
+    return with_values_between(table, column, family), Bounded.of(family, table)
+
+
 def measured(table: Table, column: str, needed: Sequence[str] = ()) -> Table:
     """The rows that have a measurement. Blanks are left out here, so they can add nothing to a fit."""
-    blank = np.isnan(table[column])
+    blank = pd.isna(table[column])
     if blank.all():
         raise InputError(f"{table.source}: column '{table.headers.get(column, column)}' has no values to fit")
     table = table.without(blank, f"no {column}")

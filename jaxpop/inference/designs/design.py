@@ -8,11 +8,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jax import Array
 
+from jaxpop.effects.terms import Influences
 from jaxpop.engine.scenario import STATIC
-from jaxpop.inference.observations.family import OwnParameters, Rows
+from jaxpop.inference.observations.family import Family, OwnParameters, Rows
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.parameters.suggestions import Suggestions
-from jaxpop.models import Model, Parameter
+from jaxpop.models import Model
+from jaxpop.models.parameters import Element
 from jaxpop.table import Table
 
 Values = Mapping[str, Array]
@@ -53,6 +55,8 @@ class Design(ABC):
     latents: int = field(metadata=STATIC)
     """How many coordinates a sampler holds for latent states."""
     rows: Rows
+    influences: Influences = field(default_factory=Influences, kw_only=True)
+    """The effects on the model's parameters: by row, or for a time series by unit and tick."""
 
     @abstractmethod
     def predict(self, values: Values, latent: Array, observer: Observer, key: Array | None = None) -> Prediction:
@@ -69,6 +73,10 @@ class Design(ABC):
     def needs_filter(self) -> bool:
         """Whether the likelihood is a particle filter's estimate."""
         return False
+
+    def influenced(self, influences: Influences) -> Self:
+        """The design under these effects."""
+        return replace(self, influences=influences)
 
     def prepared(self, fixed: Values, free: Sequence[str]) -> Self:
         """The design with all that no free parameter affects worked out, once, before sampling."""
@@ -108,6 +116,7 @@ class Layout:
     along: str
     """The column that measurements are plotted against."""
     observation: str
+    family: Family
     process: str
     units: dict[str, np.ndarray]
     """For each column that tells units apart, its value in each unit."""
@@ -122,17 +131,20 @@ class Layout:
     """For each label, the units that lack it."""
     counted_first: Mapping[str, np.ndarray] = field(default_factory=dict)
     """For each label, the units that start from a count of it, and so need no parameter for that."""
+    origins: np.ndarray | None = None
+    """When each unit starts, if the table is a time series."""
     facts: dict[str, Any] = field(default_factory=dict)
 
     @property
     def unit_names(self) -> list[str]:
         return [", ".join(values) for values in zip(*self.units.values(), strict=True)] or [""]
 
-    def unused(self, parameter: Parameter, label: str) -> np.ndarray:
-        """The units in which this label's value of a parameter has no effect."""
+    def unused(self, element: Element) -> np.ndarray:
+        """The units in which one number of a parameter has no effect."""
         nowhere = np.zeros(len(self.unit_names), bool)
-        counted = self.counted_first if parameter.role == "initial" else {}
-        return self.absent.get(label, nowhere) | counted.get(label or self.design.model.labels[0], nowhere)
+        counted = self.counted_first if element.declared.role == "initial" else {}
+        first = counted.get(element.label or self.design.model.labels[0], nowhere)
+        return np.any([first, *(self.absent.get(label, nowhere) for label in element.place)], axis=0)
 
     def knowing(self, known: np.ndarray) -> "Layout":
         """The same layout, of whose rows the fit sees only these. The others are forecast."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpop.effects.terms import Influences
+from jaxpop.engine.conditions import by_step_in_conditions, conditions_of, conditions_vary
 from jaxpop.engine.scenario import STATIC
-from jaxpop.engine.stepping import START_STREAM, as_arrays, conditions_of, conditions_vary
-from jaxpop.engine.traits import sets_abundance
+from jaxpop.engine.stepping import START_STREAM, as_arrays, sets_abundance
 from jaxpop.inference.designs.design import Design, Prediction, States, Values
 from jaxpop.inference.designs.schedule import Schedule
 from jaxpop.inference.lanes import take
@@ -33,6 +33,7 @@ class Timetable(NamedTuple):
     row_count: Array
     weather: dict[str, Array]
     conditions: Any
+    influences: Influences
 
 
 class Unit(NamedTuple):
@@ -92,7 +93,7 @@ class Dynamics(Design):
         return np.arange(0, self.ticks + 1, self.model.steps_per_unit * int(np.ceil(numbers / _MOST_IN_PATHS)))
 
     def prepared(self, fixed: Values, free: Sequence[str]) -> Self:
-        if not self.weather or conditions_vary(self.model, free):
+        if not self.weather or conditions_vary(self.model, [*free, *self.influences.effects.targets]):
             return self
         return replace(self, conditions=jax.vmap(lambda days: conditions_of(self.model, fixed, days))(self.weather))
 
@@ -133,7 +134,7 @@ class Dynamics(Design):
             first=runs.abundance[:, 0],
             last=runs.abundance[jnp.arange(len(runs.abundance)), schedule.last_tick],
             path=runs.abundance[:, self.path_ticks] if self.process.has_latent_states else None,
-            last_state=jax.tree.leaves(runs.last_state) if self.process.is_random else None,
+            last_state=jax.tree.leaves(runs.last_state) if self.process.is_random or self.influences.effects else None,
             start_key=runs.start_key,
         )
         return Prediction(observer.exposure * expected, runs.log_density, states)
@@ -157,12 +158,19 @@ class Dynamics(Design):
             present=self.present,
             last_tick=schedule.last_tick,
             last_scored_tick=last_scored,
-            timetable=Timetable(censuses, schedule.first_row, schedule.row_count, self.weather, self.conditions),
+            timetable=Timetable(
+                censuses, schedule.first_row, schedule.row_count, self.weather, self.conditions, self.influences
+            ),
         )
 
-    def population(self, values: Values, unit: Unit) -> Population:
-        """The model in one unit."""
-        values = {**values, **unit.values}
+    def paths(self, values: Values, unit: Unit) -> dict[str, Array]:
+        """By tick, the value of each parameter that effects change."""
+        found, ticks = unit.timetable.influences.values({**values, **unit.values}), len(unit.timetable.row_count)
+        return {name: jnp.broadcast_to(path, ticks) for name, path in found.items()}
+
+    def population(self, values: Values, unit: Unit, today: Values) -> Population:
+        """The model in one unit, in a step in which effects give these values."""
+        values = {**values, **unit.values, **today}
         process_parameters = Parameters(self.process.parameters(self.model), values)
         return Population(self.model, self.model.bind(values), process_parameters, self.counted)
 
@@ -170,7 +178,11 @@ class Dynamics(Design):
         """The model's conditions at every step of one unit."""
         if unit.timetable.conditions is not None:
             return unit.timetable.conditions
-        return conditions_of(self.model, {**values, **unit.values}, unit.timetable.weather)
+        paths, weather = self.paths(values, unit), unit.timetable.weather
+        changing = by_step_in_conditions(self.model, set(paths) - self.influences.effects.steady)
+        ticks = np.arange(len(next(iter(weather.values()), ())) * self.model.steps_per_unit or self.ticks)
+        by_step = {name: jnp.take(paths[name], ticks, mode="clip") for name in changing}
+        return conditions_of(self.model, {**values, **unit.values, **take(paths, 0), **by_step}, weather)
 
     def start(self, population: Population, unit: Unit, key: Array | None) -> Any:
         """One unit's first state: the model's, less absent species, or as it was counted."""
@@ -203,17 +215,23 @@ class Dynamics(Design):
         return jax.tree.map(lambda *arrays: jnp.concatenate(arrays)[order], *parts)
 
     def _run(self, values: Values, unit: Unit, observer: Observer, key: Array | None) -> Run:
-        population, timetable = self.population(values, unit), unit.timetable
-        censuses = timetable.censuses
+        paths, timetable = self.paths(values, unit), unit.timetable
+        censuses = take(timetable.censuses, slice(1, None))
+        during = take(paths, slice(-1))
+
+        def with_coordinate(census: Census, today: Values) -> Census:
+            return self.process.with_coordinate(self.population(values, unit, today), census, census.coordinate)
+
         if censuses.coordinate is not None:
-            censuses = jax.vmap(partial(self.process.with_coordinate, population))(censuses, censuses.coordinate)
+            censuses = jax.vmap(with_coordinate)(censuses, during)
 
         def stream(number: Any) -> Array | None:
             return None if key is None else jax.random.fold_in(jax.random.fold_in(key, unit.number), number)
 
         def advance(states: tuple[Any, Any], when: tuple[Any, ...]) -> tuple[Any, Any]:
             state, last_state = states
-            tick, conditions, census, first_row, row_count = when
+            tick, conditions, today, census, first_row, row_count = when
+            population = self.population(values, unit, today)
             if key is not None:
                 census = census._replace(key=stream(tick), observer=self._observer_of(observer, first_row, row_count))
             now = self.now(tick, stream(tick), conditions)
@@ -223,9 +241,10 @@ class Dynamics(Design):
 
         ticks = len(timetable.row_count) - 1
         conditions = take(self.conditions_in(values, unit), slice(ticks))
-        after_each = take((censuses, timetable.first_row, timetable.row_count), slice(1, None))
+        each_step = jnp.arange(ticks), conditions, during, censuses, timetable.first_row[1:], timetable.row_count[1:]
+        population = self.population(values, unit, take(paths, 0))
         first = self.start(population, unit, stream(START_STREAM))
-        (_, last_state), later = lax.scan(advance, (first, first), (jnp.arange(ticks), conditions, *after_each))
+        (_, last_state), later = lax.scan(advance, (first, first), each_step)
         expected, abundance, log_density = later
         return Run(
             expected=jnp.vstack([population.expected(first), expected]),

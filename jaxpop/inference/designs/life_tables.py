@@ -7,6 +7,7 @@ errors, the true densities are latent, and only `process = "one-step"` gives the
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +15,15 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
+from jaxpop.effects.terms import Influences
 from jaxpop.engine.spreads import Spread
 from jaxpop.engine.stepping import as_arrays
 from jaxpop.errors import InputError, listed
 from jaxpop.inference.designs.columns import find_units, measured, positions
 from jaxpop.inference.designs.design import Design, Layout, Prediction, Values
 from jaxpop.inference.designs.responses import Responses
+from jaxpop.inference.lanes import take
+from jaxpop.inference.observations import FAMILIES
 from jaxpop.inference.observations.family import OwnParameters, Rows
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.parameters import suggestions
@@ -112,6 +116,16 @@ class Regression(Responses):
 class LatentCohorts(Design):
     """The first stage's true density varies normally between years; survivorship scatters by `process_sd`."""
 
+    def influenced(self, influences: Influences) -> Self:
+        """A year's stages share their covariates."""
+        _, first = np.unique(self.rows.unit, return_index=True)
+        for name, values in (influences.inputs | influences.levels).items():
+            if np.any(values != values[first][self.rows.unit]):
+                raise InputError(
+                    f'{name} differs between the stages of one year; correct it, or set process = "one-step"'
+                )
+        return replace(self, influences=take(influences, first))
+
     def predict(self, values: Values, latent: Array, observer: Observer, key: Array | None = None) -> Prediction:
         rows, coordinates = self.rows, latent.reshape(-1, len(self.model.labels))
         precision = jnp.where(rows.scored, observer.exposure**2 / (observer.variance() + 1e-30), 0)
@@ -129,6 +143,7 @@ class LatentCohorts(Design):
             first = values["first_mean"], values["first_sd"]
             return lax.scan(next_stage, first, jnp.arange(len(coordinates)))[1]
 
+        values = {**values, **self.influences.values(values)}
         axes = {name: 0 if jnp.ndim(value) else None for name, value in values.items()}
         density, log_density = jax.vmap(cohort, (axes, 0, 0))(dict(values), coordinates, tally)
         return Prediction(observer.exposure * density[rows.unit, rows.label], log_density.sum(axis=1))
@@ -185,6 +200,7 @@ def _regression(
         column="survivorship",
         along="density",
         observation="normal",
+        family=FAMILIES["normal"],
         process="one-step",
         units=units,
         labels=model.labels,
@@ -207,6 +223,7 @@ def _latent(model: Model, table: Table, unit: np.ndarray, units: dict[str, np.nd
         column="density",
         along="year",
         observation="normal",
+        family=FAMILIES["normal"],
         process="state-space",
         units=units,
         labels=model.labels,

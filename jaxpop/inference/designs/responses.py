@@ -12,19 +12,25 @@ from jax import Array
 
 from jaxpop.engine.scenario import STATIC
 from jaxpop.engine.traits import one_response
-from jaxpop.errors import InputError, listed
-from jaxpop.inference.designs.columns import find_units, measured, observation_columns, positions
+from jaxpop.errors import InputError, listed, within_limit
+from jaxpop.inference.designs.columns import find_units, measured, observation_columns, positions, with_family
 from jaxpop.inference.designs.design import Design, Layout, Prediction, Values
 from jaxpop.inference.lanes import take
+from jaxpop.inference.observations import name_of
 from jaxpop.inference.observations.family import Rows
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.parameters import suggestions
 from jaxpop.inference.parameters.suggestions import Suggestions
 from jaxpop.inference.settings import FitSettings
-from jaxpop.models import Model, Parameters
+from jaxpop.io.cells import MOST_ROWS
+from jaxpop.models import Model, Parameters, Response
 from jaxpop.table import Column, Kind, Table
 
 _KINDS: dict[str, Kind] = {"temperature": "temperature", "initial": "amount", "degree_days": "amount"}
+_NO_NUMBER = {
+    "censored": "a curve of the time in days, jaxpop.models.Weibull(start, scale, shape)",
+    "multinomial": "an array with the chance of each of its categories",
+}
 
 
 @jax.tree_util.register_dataclass
@@ -39,22 +45,25 @@ class Responses(Design):
         return self.model.responses()[self.response].expected(p, *inputs)
 
     def predict(self, values: Values, latent: Array, observer: Observer, key: Array | None = None) -> Prediction:
-        def row(unit: Array, exposure: Array, *inputs: Array) -> Array:
-            p = self.model.bind({name: value[unit] if jnp.ndim(value) else value for name, value in values.items()})
-            expected = self.expected(p, *inputs)
+        def row(own: Values, exposure: Array, *inputs: Array) -> Array:
+            expected = self.expected(self.model.bind({**values, **own}), *inputs)
             return jnp.array(expected, float) if isinstance(expected, tuple) else exposure * expected
 
-        return Prediction(jax.vmap(row)(self.rows.unit, observer.exposure, *self.inputs))
+        by_row = {name: value[self.rows.unit] for name, value in values.items() if jnp.ndim(value)}
+        by_row |= self.influences.values({**values, **by_row})
+        return Prediction(jax.vmap(row)(by_row, observer.exposure, *self.inputs))
 
     def condensed(self) -> Self:
         """Many equal rows become one, scored that often. A power of two of them is kept, to spare compilations."""
-        columns = np.column_stack([*self.rows, *self.inputs])
+        by_row = self.rows, self.inputs, self.influences
+        columns = np.column_stack(jax.tree.leaves(by_row))
         _, first, repeats = np.unique(columns, axis=0, return_index=True, return_counts=True)
         size = max(1 << (len(first) - 1).bit_length(), 128)
         if 2 * size > len(columns):
             return self
-        rows, inputs = take((self.rows, self.inputs), np.resize(first, size))
-        return replace(self, rows=rows._replace(scored=np.pad(repeats, (0, size - len(first)))), inputs=inputs)
+        rows, inputs, influences = take(by_row, np.resize(first, size))
+        scored = rows.scored * np.pad(repeats, (0, size - len(first)))
+        return replace(self, rows=rows._replace(scored=scored), inputs=inputs, influences=influences)
 
 
 def columns(model: Model, settings: FitSettings) -> list[Column]:
@@ -64,39 +73,59 @@ def columns(model: Model, settings: FitSettings) -> list[Column]:
         Column(name, "label") if name == model.dim else Column(name, _KINDS.get(name, "number"), blanks=True)
         for name in response.inputs
     ]
-    observation = observation_columns(settings.observation or response.observation, response.trials)
-    return [*inputs, Column(response.column, blanks=True), *observation]
+    measurement = Column(response.column, "label" if response.categories else "number", not settings.censored, True)
+    observation = observation_columns(settings.observation or response.observation, settings.censored, response.trials)
+    beside = [Column(model.responses()[response.beside].column, required=False, blanks=True)] if response.beside else []
+    return [*inputs, measurement, *observation, *beside]
 
 
 def lay_out(model: Model, table: Table, settings: FitSettings, groups: Sequence[str]) -> Layout:
     """Arrange a table whose rows are independent. `groups` are the columns that tell units apart."""
     name, response = str(settings.design), model.responses()[str(settings.design)]
-    observation = settings.observation or response.observation
-    if (observation == "censored") != (response.observation == "censored"):
-        raise InputError(f'observation = "{observation}" does not suit {name} data; use "{response.observation}"')
+    observation, usual = name_of(settings.observation or response.observation), name_of(response.observation)
+    if observation != usual and {observation, usual} & set(_NO_NUMBER):
+        raise InputError(f'observation = "{observation}" does not suit {name} data; use "{usual}"')
     if settings.process not in (None, "trajectory"):
         raise InputError(f'process = "{settings.process}" needs a time series; remove it for {name} data')
     _check_contract(model, name)
+    table, family = with_family(table, response.column, settings.observation or response.observation, settings.censored)
     table = measured(table, response.column, (*response.inputs, response.trials))
+    if response.categories:
+        table = _by_individual(table, response)
     unit, units = find_units(table, groups)
     labelled = model.dim in response.inputs
     label = positions(table, model.dim, model.labels) if labelled else np.zeros(len(table), int)
     inputs = tuple(label if each == model.dim else table[each].astype(float) for each in response.inputs)
     rows = Rows.of(table, response.column, unit, label, response.trials)
     labels = model.labels if labelled else ("",)
+    along = next((each for each in response.inputs if each != model.dim), model.dim if labelled else "individual")
     return Layout(
         name=name,
         design=Responses(model=model, latents=0, rows=rows, response=name, inputs=inputs),
-        table=table,
+        table=table if along in table else replace(table, frame=table.frame.assign(**{along: table.frame.index})),
         column=response.column,
-        along=response.inputs[0],
+        along=along,
         observation=observation,
+        family=family,
         process="none",
         units=units,
         labels=labels,
-        suggest=partial(_suggestions, table, labels, observation),
-        counts_animals=observation != "censored",
+        suggest=partial(_suggestions, model, table, labels, name),
+        counts_animals=observation not in _NO_NUMBER,
+        facts={"categories": response.categories} if response.categories else {},
     )
+
+
+def _by_individual(table: Table, response: Response) -> Table:
+    """Categories as their positions, and a row for each of the individuals that a row's `count` stands for."""
+    category = positions(table, response.column, response.categories)
+    table = replace(table, frame=table.frame.assign(**{response.column: category.astype(float)}))
+    if "count" not in table:
+        return table
+    within_limit("individuals", table["count"].sum(), MOST_ROWS, "fit a sample of them")
+    table = table.without(table["count"] == 0, "a count of 0")
+    table = table.select(np.repeat(np.arange(len(table)), table["count"].astype(int)))
+    return replace(table, frame=table.frame.drop(columns="count"))
 
 
 @cache
@@ -107,27 +136,35 @@ def _check_contract(model: Model, name: str) -> None:
     except Exception as error:  # in a user's own code
         cause = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
         raise InputError(f"{place} fails ({cause}); it must take p and {listed(response.inputs)}") from error
-    is_censored = response.observation == "censored"
-    parts = expected if isinstance(expected, tuple) else (expected,)
-    if len(parts) != (3 if is_censored else 1) or any(getattr(part, "shape", None) != () for part in parts):
-        wanted = (
-            "a curve of the time in days, jaxpop.models.Weibull(start, scale, shape)" if is_censored else "one number"
-        )
-        raise InputError(f"{place} has a {response.observation} observation, so it must return {wanted}; correct it")
+    observation = name_of(response.observation)
+    if (observation == "multinomial") != bool(response.categories):
+        raise InputError(f"{place} must have both a multinomial observation and categories, or neither; correct it")
+    shapes = [getattr(part, "shape", None) for part in (expected if isinstance(expected, tuple) else (expected,))]
+    if shapes != {"censored": [()] * 3, "multinomial": [(len(response.categories),)]}.get(observation, [()]):
+        wanted = _NO_NUMBER.get(observation, "one number")
+        raise InputError(f"{place} has a {observation} observation, so it must return {wanted}; correct it")
 
 
-def _suggestions(table: Table, labels: tuple[str, ...], observation: str, rows: Rows) -> Suggestions:
-    if "degree_days" in table and len(labels) > 1:
+def _suggestions(model: Model, table: Table, labels: tuple[str, ...], name: str, rows: Rows) -> Suggestions:
+    response = model.responses()[name]
+    offspring = max(np.mean(rows.value / rows.effort), 0.1) if response.column == "offspring" else None
+    return suggestions.for_life_cycle(model, offspring) | _from_inputs(table, labels, response, rows)
+
+
+def _from_inputs(table: Table, labels: tuple[str, ...], response: Response, rows: Rows) -> Suggestions:
+    is_time, is_rate = response.observation == "censored", response.column == "rate"
+    if "degree_days" in response.inputs and len(labels) > 1:
         return suggestions.for_phenology(table["degree_days"], rows.label, np.abs(rows.value) + 1e-9, labels)
-    if "temperature" in table and observation != "censored":
-        return suggestions.for_thermal_curve(table["temperature"], rows.value / rows.effort)
-    usable = (rows.completed > 0) & (rows.value > 0) if observation == "censored" else rows.real
+    if "temperature" in response.inputs and not (is_time or is_rate):
+        return {**suggestions.for_thermal_curve(table["temperature"], rows.value / rows.effort)}
+    usable = (rows.completed > 0) & (rows.value > 0) if is_time or is_rate else rows.real
     if not usable.any():
         raise InputError(f"{table.source}: no animal completed the stage, so its length cannot be estimated")
     found: Suggestions = {}
     for label, own in {"": usable, **{name: usable & (rows.label == i) for i, name in enumerate(labels)}}.items():
-        if own.any() and "temperature" in table:
-            found |= suggestions.for_development(table["temperature"][own], rows.value[own], label)
-        elif own.any() and "initial" in table:
+        if own.any() and "temperature" in response.inputs:
+            days = 1 / rows.value[own] if is_rate else rows.value[own]
+            found |= suggestions.for_development(table["temperature"][own], days, label)
+        elif own.any() and "initial" in response.inputs:
             found |= suggestions.for_emigration(table["initial"][own], np.abs(rows.value[own]), label)
     return found

@@ -3,15 +3,16 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from jaxpop.engine.spreads import Spread
-from jaxpop.engine.stepping import series_names, series_parts
-from jaxpop.engine.traits import has_no_rival, sets_abundance
+from jaxpop.engine.stepping import series_names, series_parts, sets_abundance
+from jaxpop.engine.traits import has_no_rival
 from jaxpop.errors import InputError, unknown
-from jaxpop.inference.designs.columns import find_units, measured, observation_columns
+from jaxpop.inference.designs.columns import find_units, measured, observation_columns, with_family
 from jaxpop.inference.designs.design import Layout
 from jaxpop.inference.designs.dynamics import Dynamics
 from jaxpop.inference.designs.schedule import (
@@ -22,8 +23,10 @@ from jaxpop.inference.designs.schedule import (
     unit_weather,
     whole_ticks,
 )
+from jaxpop.inference.observations import name_of
 from jaxpop.inference.observations.family import OwnParameters, Rows
 from jaxpop.inference.parameters import suggestions
+from jaxpop.inference.parameters.interactions import for_community
 from jaxpop.inference.parameters.suggestions import Suggestions
 from jaxpop.inference.processes import PROCESSES, Process, Trajectory
 from jaxpop.inference.processes.census import Counted
@@ -31,6 +34,7 @@ from jaxpop.inference.settings import FitSettings
 from jaxpop.io.labels import spelt_as
 from jaxpop.io.weather import Weather
 from jaxpop.models import Model
+from jaxpop.models.contract import without_step
 from jaxpop.table import Column, Table, as_text
 
 UNIT_COLUMNS = ("culture", "site", "replicate", "cohort")
@@ -39,7 +43,7 @@ UNIT_COLUMNS = ("culture", "site", "replicate", "cohort")
 def columns(model: Model, settings: FitSettings, names: Collection[str]) -> list[Column]:
     """The columns that a series reads from a table with these column `names`."""
     dated = bool(model.weather) or ("date" in names and "time" not in names)
-    value = "density" if "density" in names and "count" not in names else "count"
+    value = _measurement(settings, names)
     units = UNIT_COLUMNS if settings.units is None else settings.units
     paper = None if settings.preset else model.paper_values()
     has_several = (
@@ -47,21 +51,38 @@ def columns(model: Model, settings: FitSettings, names: Collection[str]) -> list
     )
     return [
         Column("date", "date") if dated else Column("time"),
-        Column(value, blanks=True),
+        Column(value, required=not settings.censored, blanks=True),
         Column(model.dim, "label", required=has_several and "culture" in names),
         *(Column(name, "label", required=settings.units is not None) for name in units),
-        *observation_columns(settings.observation or ("poisson" if value == "count" else "normal")),
+        *observation_columns(_observation(settings, value), settings.censored),
     ]
+
+
+def _measurement(settings: FitSettings, names: Collection[str]) -> str:
+    return "density" if "density" in names and "count" not in names else "count"
+
+
+def _observation(settings: FitSettings, column: str) -> object:
+    if settings.observation in ("censored", "multinomial"):
+        raise InputError(
+            f'observation = "{settings.observation}" does not suit a time series; for bounds, set censored = true'
+        )
+    return settings.observation or ("negative-binomial" if column == "count" else "lognormal")
 
 
 def lay_out(
     model: Model, table: Table, settings: FitSettings, groups: Sequence[str], weather: Weather | None
 ) -> Layout:
     """Arrange a table of time series. `groups` are further columns that tell units apart."""
+    if not model.has_step:
+        raise without_step(model)
     if model.weather and settings.time_step != 1:
         raise InputError("a model that is driven by daily weather steps by days; remove time_step")
     process = PROCESSES[settings.process or "trajectory"]
-    column = "count" if "count" in table else "density"
+    column = _measurement(settings, list(table.frame))
+    if settings.censored and (process.draws_rows or settings.first_state == "observed"):
+        raise InputError('a censored row cannot be taken as the true state; use process = "state-space"')
+    table, family = with_family(table, column, _observation(settings, column), settings.censored)
     along = "date" if "date" in table else "time"
     unit_columns = [name for name in UNIT_COLUMNS if name in table] if settings.units is None else settings.units
     table = _kept_apart(table, unit_columns, settings.alone)
@@ -108,7 +129,8 @@ def lay_out(
         table=table.noting(*time_notes(table, along, unit, model, settings), *weather_notes),
         column=column,
         along=along,
-        observation=settings.observation or ("negative-binomial" if column == "count" else "lognormal"),
+        observation=name_of(_observation(settings, column)),
+        family=family,
         process=process.name,
         units=units,
         labels=counted.names,
@@ -116,6 +138,7 @@ def lay_out(
         parameters=_process_parameters(process, model, gaps),
         absent={name: ~present[:, i] for i, name in enumerate(model.labels)},
         counted_first=_counted_first(design, time) if first_observed else {},
+        origins=origins,
         facts={
             "origins": [as_text(origin) for origin in origins],
             "last_ticks": schedule.last_tick,
@@ -206,8 +229,13 @@ def _suggestions(design: Dynamics, time: np.ndarray, rows: Rows) -> Suggestions:
         priors |= suggestions.for_series(part, label, model.steps_per_unit, return_rate)
     if model.dim == "species" and len(by_label) > 1 and design.present.all(axis=1).any():
         for label in by_label:
-            rate = priors["growth", label].arguments[0]
+            rate = cast(Spread, priors["growth", label]).arguments[0]
             others = sum(part["value"].max() for name, part in by_label.items() if name != label) or 1.0
             priors["competition", label] = Spread.of("HalfNormal", 1.5 * rate / others)
         priors["competition", ""] = priors["competition", model.labels[0]]
-    return priors
+    species = frame["label"].map({i: model.labels[own[0]] for i, own in enumerate(members) if len(own) == 1})
+    priors |= for_community(model, frame.assign(species=species.fillna("")))
+    first, last = (
+        by_label[label]["value"].mean() if label in by_label else 0 for label in (model.labels[0], model.labels[-1])
+    )
+    return priors | suggestions.for_life_cycle(model, first / last if first and last else 1.0)

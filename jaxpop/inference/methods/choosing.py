@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
 
 import jax
 import numpy as np
@@ -80,7 +79,9 @@ def one_shape(targets: list[Target]) -> list[Target]:
     by_leaf = [common(*leaves) for leaves in zip(*map(jax.tree.leaves, targets), strict=True)]
     padded = [jax.tree.unflatten(jax.tree.structure(targets[0]), leaves) for leaves in zip(*by_leaf, strict=True)]
     return [
-        replace(target, design=target.design.ignoring_padding(original.design))
+        target.with_designs(
+            new.design.ignoring_padding(old.design) for new, old in zip(target.parts, original.parts, strict=True)
+        )
         for target, original in zip(padded, targets, strict=True)
     ]
 

@@ -49,7 +49,7 @@ def evaluate_tile(target: Target, points: Array, streams: Array) -> Evaluation:
 def evaluate_all(target: Target, points: np.ndarray, stream: tuple[int, int, int], platform: str) -> Evaluation:
     """The chain at each row of `points`, as NumPy arrays."""
     streams = numbered_streams(len(points), *stream)
-    tile = int(np.clip(_MOST_IN_A_TILE // len(target.design.rows.value), 1, TILE))
+    tile = int(np.clip(_MOST_IN_A_TILE // sum(len(part.design.rows.value) for part in target.parts), 1, TILE))
     return in_tiles(evaluate_tile, target, (points, streams), tile, platform)
 
 

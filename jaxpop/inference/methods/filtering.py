@@ -4,6 +4,7 @@ from functools import partial
 from typing import NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,8 +15,8 @@ from jaxpop.inference.designs.dynamics import Dynamics, Unit
 from jaxpop.inference.lanes import over_lanes
 from jaxpop.inference.methods.evaluating import in_tiles
 from jaxpop.inference.methods.particle_filter import ParticleFilter
-from jaxpop.inference.observations.observer import Observer
-from jaxpop.inference.target import Evaluation, Setting, Target, evaluation
+from jaxpop.inference.parts import PartAt
+from jaxpop.inference.target import Evaluation, Target, evaluation, with_others
 
 _CPU_TILE_STEPS = 2**21  # of particles; a few hundredths of a second
 _GPU_TILE_NUMBERS = 2**25
@@ -23,7 +24,10 @@ _MOST_IN_HISTORY = 500_000_000
 
 
 class Estimates(NamedTuple):
-    """By filter: the log density of its point under the prior, and the log-likelihood of each unit."""
+    """By filter: the log density of its point under the prior, and the log-likelihood of each unit.
+
+    That of any other tables is added to the first unit's.
+    """
 
     log_prior: np.ndarray
     log_likelihood: np.ndarray
@@ -36,11 +40,13 @@ class Trace(NamedTuple):
     effective_particles: np.ndarray
 
 
-def _filter_of(
-    target: Target, setting: Setting, observer: Observer, unit: Unit, particles: int, stream: Array
-) -> ParticleFilter:
+def _filter_of(main: PartAt, unit: Unit, particles: int, stream: Array) -> ParticleFilter:
     key = jax.random.fold_in(stream_key(stream), unit.number)
-    return ParticleFilter(cast(Dynamics, target.design), setting.values, observer, unit, particles, key)
+    return ParticleFilter(cast(Dynamics, main.design), main.values, main.observer, unit, particles, key)
+
+
+def _units(main: PartAt) -> Unit:
+    return cast(Dynamics, main.design).units(main.values, None, main.observer)
 
 
 @kernel("particles", "vectorised")
@@ -50,13 +56,15 @@ def filter_tile(target: Target, points: Array, streams: Array, *, particles: int
 
     def one(point: Array, stream: Array) -> Estimates:
         setting = target.setting(point)
-        observer = target.observer(setting.values)
-        units = cast(Dynamics, target.design).units(setting.values, None, observer)
+        main, *others = target.parts_at(setting, point)
 
         def of_unit(unit: Unit) -> Array:
-            return _filter_of(target, setting, observer, unit, particles, stream).log_likelihood()
+            return _filter_of(main, unit, particles, stream).log_likelihood()
 
-        return Estimates(setting.log_density, over_lanes(of_unit, vectorised, units))  # type: ignore[arg-type]
+        by_unit = over_lanes(of_unit, vectorised, _units(main))
+        for other in others:
+            by_unit = by_unit.at[0].add(jnp.nan_to_num(other.log_density(), nan=-jnp.inf, neginf=-jnp.inf))
+        return Estimates(setting.log_density, by_unit)  # type: ignore[arg-type]
 
     return over_lanes(one, vectorised, points, streams)
 
@@ -67,19 +75,20 @@ def trace_tile(
 ) -> Trace:
     """The same filters again, each of which gives one path. Its number in `draws` picks that path."""
     target = target.prepared()
-    design = cast(Dynamics, target.design)
 
     def one(point: Array, stream: Array, draw: Array) -> Trace:
         for_paths, for_rows = jax.random.split(jax.random.fold_in(stream_key(stream), 2**31 + draw))
         setting = target.setting(point)
-        observer = target.observer(setting.values)
+        main, *others = target.parts_at(setting, point)
+        design = cast(Dynamics, main.design)
 
         def of_unit(unit: Unit) -> tuple:
             key = jax.random.fold_in(for_paths, unit.number)
-            return _filter_of(target, setting, observer, unit, particles, stream).traced(key)
+            return _filter_of(main, unit, particles, stream).traced(key)
 
-        runs, effective = over_lanes(of_unit, vectorised, design.units(setting.values, None, observer))
-        evaluated = evaluation(setting, observer.keyed(for_rows), design.prediction(runs, observer))
+        runs, effective = over_lanes(of_unit, vectorised, _units(main))
+        evaluated = evaluation(setting, main.observer.keyed(for_rows), design.prediction(runs, main.observer))
+        evaluated = with_others(evaluated, setting, others, for_rows)
         return Trace(evaluated, effective[design.rows.unit, design.schedule.tick])
 
     return over_lanes(one, vectorised, points, streams, draws)

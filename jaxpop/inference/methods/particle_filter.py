@@ -5,7 +5,6 @@ resampled. The product of the mean weights is an unbiased estimate of the likeli
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +24,10 @@ from jaxpop.models import normal
 
 
 class Particles(NamedTuple):
-    """`log_correction` makes up for a proposal that looked at the census; it is None where none did."""
+    """Each of `states` is the model's state, and the year effects of the step that led to it.
+
+    `log_correction` makes up for a proposal that looked at the census; it is None where none did.
+    """
 
     states: Any
     log_correction: Array | None
@@ -51,9 +53,11 @@ class ParticleFilter:
     particles: int
     key: Array
 
-    @cached_property
-    def population(self) -> Population:
-        return self.design.population(self.values, self.unit)
+    def population(self, tick: Any, deviates: Values) -> Population:
+        """The model in the step that begins at this tick, for a particle that has drawn these year effects."""
+        influences = take(self.unit.timetable.influences, tick)
+        today = influences.effects.values({**self.values, **self.unit.values}, {**influences.inputs, **deviates})
+        return self.design.population(self.values, self.unit, today)
 
     def log_likelihood(self) -> Array:
         """The logarithm of the estimate. Its memory is that of one set of particles."""
@@ -84,7 +88,7 @@ class ParticleFilter:
             expected=path[0],
             abundance=path[1],
             log_density=jnp.zeros(()),
-            last_state=take(states, chosen),
+            last_state=take(states[0], chosen),
             start_key=jax.random.key_data(self._keys(START_STREAM)[founder]),
         )
         return run, history.effective_particles
@@ -114,34 +118,49 @@ class ParticleFilter:
             history = self._recorded(history, tick, particles.states, ancestors, effective)
             return log_likelihood + log_mean, self._move(tick, states, take(conditions, tick)), history
 
-        states = jax.vmap(lambda key: self.design.start(self.population, self.unit, key))(self._keys(START_STREAM))
+        states = jax.vmap(self._start)(self._keys(START_STREAM))
         first = Particles(states, jnp.zeros(self.particles) if self.design.process.has_coordinates else None)
         log_likelihood, particles, history = lax.fori_loop(0, last_tick, step, (jnp.zeros(()), first, history))
         weights = self._weigh(last_tick, particles)
         history = self._recorded(history, last_tick, particles.states, 0, weights.effective_particles)
         return log_likelihood + weights.log_mean, particles.states, weights, history
 
+    def _start(self, key: Array) -> tuple[Any, Values]:
+        deviates = self._deviates(key)
+        return self.design.start(self.population(0, deviates), self.unit, key), deviates
+
+    def _deviates(self, key: Array) -> dict[str, Array]:
+        names = self.unit.timetable.influences.levels
+        return {name: normal(jax.random.fold_in(key, START_STREAM + number)) for number, name in enumerate(names)}
+
     def _move(self, tick: Array, states: Any, conditions: Any) -> Particles:
         """Every particle takes the process's step. Latent noise is proposed where the census suggests it."""
         design, census = self.design, take(self.unit.timetable.censuses, tick + 1)
 
-        def one(state: Any, key: Array) -> Particles:
-            now = design.now(tick, key, conditions)
+        levels = self.unit.timetable.influences.levels
+        is_new = {name: level[tick] != level[jnp.maximum(tick - 1, 0)] for name, level in levels.items()}
+
+        def one(state: Any, before: Values, key: Array) -> Particles:
+            deviates = {name: jnp.where(is_new[name], new, before[name]) for name, new in self._deviates(key).items()}
+            population, now = self.population(tick, deviates), design.now(tick, key, conditions)
             if not design.process.has_coordinates:
-                return Particles(design.process.advance(self.population, state, now, census).state, None)
+                return Particles((design.process.advance(population, state, now, census).state, deviates), None)
             coordinate = normal(key, (len(design.model.labels),))
-            proposed = design.process.with_coordinate(self.population, census, coordinate)
-            moved = design.process.advance(self.population, state, now, proposed)
+            proposed = design.process.with_coordinate(population, census, coordinate)
+            moved = design.process.advance(population, state, now, proposed)
             log_proposal = jnp.where(census.gap > 0, log_normal_density(coordinate, 1.0).sum(), 0)
-            return Particles(moved.state, moved.log_density - log_proposal)
+            return Particles((moved.state, deviates), moved.log_density - log_proposal)
 
-        return jax.vmap(one)(states, self._keys(tick))
+        return jax.vmap(one)(states[0], states[1], self._keys(tick))
 
-    def _expected(self, states: Any) -> Array:
-        return jax.vmap(self.population.expected, out_axes=1)(states)
+    def _expected(self, tick: Array, states: Any) -> Array:
+        def one(state: Any, deviates: Values) -> Array:
+            return self.population(jnp.maximum(tick - 1, 0), deviates).expected(state)
+
+        return jax.vmap(one, out_axes=1)(*states)
 
     def _weigh(self, tick: Array, particles: Particles) -> Weights:
-        timetable, expected = self.unit.timetable, self._expected(particles.states)
+        timetable, expected = self.unit.timetable, self._expected(tick, particles.states)
 
         def add_row(place: Array, log_weights: Array) -> Array:
             row = self.observer.at(self.design.schedule.order[timetable.first_row[tick] + place])
@@ -153,6 +172,6 @@ class ParticleFilter:
     def _recorded(self, history: History | None, tick: Array, states: Any, ancestors: Any, effective: Array) -> Any:
         if history is None:
             return None
-        abundance = jax.vmap(self.population.abundance, out_axes=1)(states)
-        now = History(self._expected(states), abundance, ancestors, effective)
+        abundance = jax.vmap(self.population(0, {}).abundance, out_axes=1)(states[0])
+        now = History(self._expected(tick, states), abundance, ancestors, effective)
         return jax.tree.map(lambda by_tick, new: by_tick.at[tick].set(new), history, now)

@@ -57,9 +57,12 @@ class Survey(NamedTuple):
 
 
 def footholds(target: Target, rng: Generator) -> np.ndarray:
-    """The prior's centre, and draws around it."""
+    """The prior's centre, and draws around it; and a few at a rough estimate, if there is one."""
     points = np.clip(0.7 * target.draw(rng, CLIMBS), -2, 2)
     points[0], points[:, target.parameters :] = 0, 0
+    if any(unknown.guess is not None for unknown in target.unknowns):
+        guess = np.concatenate([unknown.guessed() for unknown in target.unknowns])
+        points[1:5, : target.parameters] = guess + 0.2 * points[:4, : target.parameters]
     return points
 
 

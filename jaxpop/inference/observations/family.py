@@ -19,7 +19,7 @@ TINY = 1e-10
 Noise = Mapping[str, Array]
 """An observation model's own parameters: each a scalar, or a value for every row."""
 
-OwnParameters = dict[str, tuple[Parameter, Value | None]]
+OwnParameters = dict[str, tuple[Parameter, Value | str | None]]
 """Parameters that a fit adds to the model's: each with its value or weak prior, or None if its role gives that."""
 
 
@@ -37,6 +37,8 @@ class Rows(NamedTuple):
         completed: Whether a development time is that of an animal that finished.
         unit: The position of the row's site or culture.
         label: The position of the row's stage, species or sum of them.
+        lower: In a table with censored rows, the least that the value can be. In an exact row it is above `upper`.
+        upper: The most.
     """
 
     value: Any
@@ -49,6 +51,8 @@ class Rows(NamedTuple):
     completed: Any
     unit: Any
     label: Any
+    lower: Any = None
+    upper: Any = None
 
     @classmethod
     def of(cls, table: Table, column: str, unit: np.ndarray, label: np.ndarray, trials: str = "trials") -> "Rows":
@@ -74,14 +78,23 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """How a measurement scatters around the prediction `mean`. Its methods work row by row."""
+    """How a measurement scatters around the prediction `mean`.
+
+    A family of your own defines `log_density` and `draw`, in JAX and row by row. `rows.value` is the measurement,
+    and `noise` has the values of the family's `parameters`.
+
+    Attributes:
+        kind: What a measurement can be: any `number`, an `amount` that is not negative, or a whole `count`.
+        needs_trials: Whether a column gives `rows.limit`, the number that a count is out of.
+        takes_se: Whether a column `se` gives `rows.se`.
+    """
 
     kind: ClassVar[Kind] = "amount"
     needs_trials: ClassVar[bool] = False
     takes_se: ClassVar[bool] = False
 
     def parameters(self, rows: Rows) -> OwnParameters:
-        """Its own parameters, with priors that suit these rows."""
+        """Its own parameters, each with a number or a prior that suits these rows."""
         return {}
 
     def checked(self, rows: Rows, table: Table, column: str) -> Rows:
@@ -103,15 +116,23 @@ class Family(ABC):
     def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
         """New measurements, which follow `log_density`."""
 
-    @abstractmethod
     def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
         """About how much a measurement varies. It guides samplers, and decides no answer."""
+        return 0.1 * mean**2 + (self.kind == "count") * mean
+
+    def tails(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array]:
+        """The chances of a measurement below and above `rows.value`. Censored rows need them, unless they are counts."""
+        raise NotImplementedError
+
+    def unrounded(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+        """New measurements that follow `tails`."""
+        return self.draw(key, rows, mean, noise)
 
     def possible(self, rows: Rows, mean: Array, noise: Noise) -> Array:
         """False where the true likelihood is zero, as when animals were seen and none are predicted."""
-        return (mean > 0) | (rows.value == 0)
+        return jnp.isfinite(mean) if self.kind == "number" else (mean > 0) | (rows.value == 0)
 
-    def centre(self, mean: np.ndarray) -> np.ndarray:
+    def centre(self, rows: Rows, mean: Array) -> Array:
         """The prediction on the scale of the measurement."""
         return mean
 

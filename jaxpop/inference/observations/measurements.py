@@ -43,8 +43,8 @@ class Normal(Family):
     def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
         return _error_variance(rows, noise)
 
-    def possible(self, rows: Rows, mean: Array, noise: Noise) -> Array:
-        return jnp.isfinite(mean)
+    def tails(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array]:
+        return _normal_tails(rows.value - mean, rows, noise)
 
 
 class LogNormal(Normal):
@@ -75,6 +75,15 @@ class LogNormal(Normal):
 
     def possible(self, rows: Rows, mean: Array, noise: Noise) -> Array:
         return (mean != 0) & (rows.value > 0)
+
+    def tails(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array]:
+        below, above = _normal_tails(log_or_zero(rows.value) - jnp.log(jnp.abs(mean) + TINY**2), rows, noise)
+        return jnp.where(rows.value > 0, below, 0), jnp.where(rows.value > 0, above, 1)
+
+
+def _normal_tails(residual: Array, rows: Rows, noise: Noise) -> tuple[Array, Array]:
+    standard = residual / jnp.sqrt(2 * _error_variance(rows, noise))
+    return jax.lax.erfc(-standard) / 2, jax.lax.erfc(standard) / 2
 
 
 def _error_variance(rows: Rows, noise: Noise) -> Array:
@@ -125,3 +134,10 @@ class ZeroGamma(Family):
 
     def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
         return mean**2 * ((1 + noise["cv"] ** 2) / jax.nn.sigmoid(self._log_odds(mean, noise)) - 1)
+
+    def tails(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array]:
+        mean, shape = floored(mean, 1), noise["cv"] ** -2
+        occupancy = jax.nn.sigmoid(self._log_odds(mean, noise))
+        relative = jnp.where(rows.value > 0, rows.value, 1) * occupancy / mean
+        above = jnp.where(rows.value > 0, occupancy * jax.scipy.special.gammaincc(shape, shape * relative), 1)
+        return 1 - above, above

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.engine.spreads import Spread
-from jaxpop.inference.observations.family import Family, Noise, OwnParameters, Rows
+from jaxpop.inference.observations.family import TINY, Family, Noise, OwnParameters, Rows
 from jaxpop.models import Parameter, Weibull
 from jaxpop.table import Table
 
@@ -40,13 +40,21 @@ class Censored(Family):
     def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
         return jnp.log(self._probability(rows, mean, noise) + 1e-100)
 
-    def simulated(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Rows:
+    def tails(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array]:
+        curve, strays = Weibull(*mean.T), noise["strays"]
+        usual, stray = curve.hazard(rows.value), _of_strays(curve).hazard(rows.value)
+        below = -(1 - strays) * jnp.expm1(-usual) - strays * jnp.expm1(-stray)
+        return below, (1 - strays) * jnp.exp(-usual) + strays * jnp.exp(-stray)
+
+    def unrounded(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
         for_kind, for_age = jax.random.split(key)
         curve = Weibull(*mean.T)
         stray = jax.random.uniform(for_kind, curve.start.shape) < noise["strays"]
         hazard = jax.random.exponential(for_age, curve.start.shape)
-        age = jnp.where(stray, _of_strays(curve).age_at(hazard), curve.age_at(hazard))
-        days = jnp.maximum(jnp.ceil(age), 1)
+        return jnp.maximum(jnp.where(stray, _of_strays(curve).age_at(hazard), curve.age_at(hazard)), TINY)
+
+    def simulated(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Rows:
+        days = jnp.ceil(self.unrounded(key, rows, mean, noise))
         return rows._replace(value=jnp.minimum(days, rows.limit), completed=(days <= rows.limit).astype(float))
 
     def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
@@ -58,8 +66,8 @@ class Censored(Family):
     def possible(self, rows: Rows, mean: Array, noise: Noise) -> Array:
         return self._probability(rows, mean, noise) > 0
 
-    def centre(self, mean: np.ndarray) -> np.ndarray:
-        return Weibull(*np.moveaxis(mean, -1, 0)).age_at(np.log(2))
+    def centre(self, rows: Rows, mean: Array) -> Array:
+        return Weibull(*mean.T).age_at(np.log(2))
 
 
 def _of_strays(curve: Weibull) -> Weibull:

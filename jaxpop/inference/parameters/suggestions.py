@@ -1,13 +1,35 @@
 """Weak priors that scale with the data, so that a run works for any species in any units."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from jaxpop.engine.spreads import Spread
+from jaxpop.inference.parameters.anchors import Anchor, Remainder
+from jaxpop.models import Model
+from jaxpop.models.parameters import elements
 
 INF = np.inf
 
-Suggestions = dict[tuple[str, str], Spread]
+
+class Suggestion(NamedTuple):
+    """A weak prior, with more that goes with it.
+
+    Attributes:
+        prior: The law.
+        anchor: What it is the prior of, if not of the parameter itself.
+        where: The same in words.
+        guess: A rough estimate, from which one search for the posterior's peak starts.
+    """
+
+    prior: Spread
+    anchor: Anchor | None = None
+    where: str = ""
+    guess: float | None = None
+
+
+Suggestions = dict[tuple[str, str], Spread | Suggestion]
 """Weak priors by a parameter's role and label. The label "" serves any label that has none of its own."""
 
 
@@ -52,6 +74,7 @@ def for_series(rows: pd.DataFrame, label: str, steps_per_unit: int, return_rate:
     return for_density(rows["value"].to_numpy(), label) | {
         ("capacity", label): around(peak),
         ("saturation", label): around(3 * peak, 1.5),
+        ("crowding", label): around(2 * peak, 1.5),
         ("initial", label): around(np.exp(starts.mean()), np.hypot(2.0 if late else 1.0, starts.std(ddof=0))),
         ("growth", label): Spread.of("TruncatedNormal", rate, max(rate, return_rate), 0, 2 * steps_per_unit),
     }
@@ -66,6 +89,27 @@ def _growth(rows: pd.DataFrame, smallest: float) -> float:
         if time[there] > time[0]:
             rates.append(np.log(value[there] / value[0]) / (time[there] - time[0]))
     return max(rates)
+
+
+def for_life_cycle(model: Model, offspring: float | None) -> Suggestions:
+    """Flat priors for survival, and for the ways in which the survivors of a stage divide (a Dirichlet law).
+
+    `offspring` is a typical number per head, if the data show any.
+    """
+    found: Suggestions = {("stage_survival", ""): Spread.of("Beta", 1, 1)}
+    fates: dict[str, dict[str, str]] = {}
+    for name, element in elements(model.parameters()).items():
+        role, stage = element.declared.role, element.place[:1]
+        if role == "fate":
+            fates.setdefault(stage[0], {})[name] = element.label
+        elif offspring and (role == "births" or (role == "later_births" and stage != model.labels[:1])):
+            found[role, element.label] = around(offspring, 1.5)
+    for own in fates.values():
+        for number, label in enumerate(own.values()):
+            earlier = Remainder(tuple(own)[:number]) if number else None
+            where = "of what earlier fates leave" * bool(number)
+            found["fate", label] = Suggestion(Spread.of("Beta", 1, len(own) - number), earlier, where)
+    return found
 
 
 def for_development(temperature: np.ndarray, days: np.ndarray, label: str) -> Suggestions:
@@ -106,7 +150,7 @@ def _weibull(median: float, scatter: float, label: str) -> Suggestions:
     return {("median", label): around(median), ("scale", label): around(4 * scatter), ("shape", label): around(4, 0.7)}
 
 
-def for_thermal_curve(temperature: np.ndarray, rate: np.ndarray) -> Suggestions:
+def for_thermal_curve(temperature: np.ndarray, rate: np.ndarray) -> dict[tuple[str, str], Spread]:
     """Priors for a Lactin curve through these rates."""
     peak, best = max(rate.max(), 1e-3), max(temperature[rate.argmax()], 5)
     return {

@@ -1,5 +1,7 @@
 """The numbers that a fit estimates: their priors, and their unconstrained coordinates."""
 
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,6 +14,8 @@ from numpyro.distributions import biject_to
 
 from jaxpop.engine.scenario import STATIC
 from jaxpop.engine.spreads import Spread
+from jaxpop.inference.parameters.anchors import Anchor
+from jaxpop.models.vectors import MOST_SCALARS
 
 ONE_SD = np.array([0.158655, 0.841345])
 
@@ -44,6 +48,9 @@ class Unknown:
     level_of_unit: Any
     centre: Any
     width: Any
+    anchors: tuple[Anchor, ...] = ()
+    guess: Any = None
+    """The coordinate of a rough estimate, if there is one."""
 
     @classmethod
     def of(
@@ -66,6 +73,10 @@ class Unknown:
             centre=(low + high) / 2,
             width=abs(high - low) / 2,
         )
+
+    def with_default(self, anchors: tuple[Anchor, ...], guess: float | None) -> "Unknown":
+        """With what goes with a default prior. Only a prior without bounds takes a guess."""
+        return replace(self, anchors=anchors, guess=None if guess is None else (guess - self.centre) / self.width)
 
     @property
     def pooled(self) -> bool:
@@ -100,6 +111,21 @@ class Unknown:
         value = values[0] if self.level_of_unit is None else values[self.level_of_unit]
         return Estimate(value, reported, log_prior, log_rest)
 
+    def anchored(self, estimate: Estimate, values: Mapping[str, Any]) -> Estimate:
+        """The parameter itself, from the number that its prior is for and the `values` of the others."""
+        value, reported = estimate.value, estimate.reported
+        for anchor in self.anchors:
+            amount = anchor.amount(values)
+            overall = jnp.mean(amount)
+            if self.level_of_unit is None:
+                value, reported = anchor.applied(value, overall), anchor.applied(reported, overall)
+                continue
+            by_level = jnp.zeros(self.levels).at[self.level_of_unit]
+            levels = anchor.applied(reported[-self.levels :], by_level.add(amount) / by_level.add(1))
+            hyperparameters = [anchor.applied(reported[:1], overall), reported[1:2]] if self.pooled else []
+            value, reported = levels[self.level_of_unit], jnp.concatenate([*hyperparameters, levels])
+        return estimate._replace(value=value, reported=reported)
+
     def guided(self, coordinates: Array, counts: Array, precisions: Array) -> tuple[Array, Array]:
         """The usual coordinates of a first abundance and their log Jacobian, from some that measure from its count.
 
@@ -118,7 +144,7 @@ class Unknown:
         count = jnp.where(usable, count, constrain(self.centre))
         free, per_log_count = jax.jvp(constrain.inv, (count,), (count,))
         precision = jnp.where(usable, precision * (self.width / per_log_count) ** 2, 0)
-        level = jnp.zeros(len(count), int) if self.level_of_unit is None else self.level_of_unit
+        level = jnp.zeros(len(count), int) if self.level_of_unit is None else self.level_of_unit[: len(count)]
         by_level = jnp.zeros(self.levels).at[level]
         sharpening = 1 + by_level.add(precision)
         likely = by_level.add(precision * (free - self.centre) / self.width) / sharpening
@@ -132,6 +158,13 @@ class Unknown:
         """The coordinates at which `centred()` has the values that this has at `z`."""
         return z.at[2:].set(z[0] + jnp.exp(z[1]) * z[2:]) if self.pooling == "partial" else z
 
+    def guessed(self) -> np.ndarray:
+        """The coordinates of the guess, or of the prior's centre."""
+        z = np.zeros(self.size)
+        z[: 1 if self.pooled else None] = self.guess or 0
+        z[2:] = z[0] if self.pooling == "centred" else z[2:]
+        return z
+
     def draw(self, rng: Generator, count: int) -> np.ndarray:
         """Coordinates drawn from the prior."""
         z = (_unconstrained(self.prior, rng.uniform(1e-9, 1 - 1e-9, (count, self.size))) - self.centre) / self.width
@@ -139,6 +172,23 @@ class Unknown:
             sd, offsets = np.abs(rng.normal(size=(count, 1))), rng.normal(size=(count, self.levels))
             z = np.hstack([z[:, :1], np.log(sd), z[:, :1] + sd * offsets if self.pooling == "centred" else offsets])
         return z
+
+
+def estimates(unknowns: Sequence[Unknown], coordinates: Sequence[Array]) -> list[Estimate]:
+    """Each one's `estimate`. Many of one kind are worked out together, so that a program does not grow with them."""
+    bare = [replace(unknown, targets=(), first_of=None, anchors=(), guess=None) for unknown in unknowns]
+    alike = defaultdict(list)
+    for number, unknown in enumerate(bare):
+        alike[jax.tree.structure(unknown)].append(number)
+    found: dict[int, Estimate] = {}
+    for numbers in alike.values():
+        if len(numbers) <= MOST_SCALARS:
+            found |= {number: unknowns[number].estimate(coordinates[number]) for number in numbers}
+            continue
+        stacked = jax.tree.map(lambda *each: jnp.stack(each), *((bare[n], coordinates[n]) for n in numbers))
+        together = jax.vmap(Unknown.estimate)(*stacked)
+        found |= {n: Estimate(*own) for n, own in zip(numbers, zip(*together, strict=True), strict=True)}
+    return [found[number] for number in range(len(unknowns))]
 
 
 def _unconstrained(prior: Spread, probability: np.ndarray) -> np.ndarray:

@@ -1,0 +1,185 @@
+"""What a stage matrix implies at low density: growth, its elasticities, R₀, life expectancy and generation time."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import xarray as xr
+from jax import Array, lax
+
+from jaxpop.analysis.matrices import birth_matrices, eigen_analysis, projection_matrices
+from jaxpop.analysis.quantities import interval, quantity
+from jaxpop.engine.compiling import kernel
+from jaxpop.engine.scenario import Scenario
+from jaxpop.engine.stepping import Member, as_arrays
+from jaxpop.engine.streams import root_key
+from jaxpop.errors import Caution, InputError, listed
+from jaxpop.models import Matrix, Model, Now, normal
+from jaxpop.models.parameters import elements
+from jaxpop.record import notices, number, record, tabular
+
+STEPS = 2_200
+"""Of each run from which stochastic growth is found. The first tenth only settles its stages."""
+
+_MOST_DRAWS, _RUNS, _FEWEST_RUNS = 4_000, 400, 40
+_MOST_ENTRIES = 20_000_000  # of all draws' matrices together; fifty times as many in all runs' steps
+
+
+def demography(scenario: Scenario, model: Model, seed: int) -> xr.DataTree:
+    """The tables `derived`, `stages` and `elasticities`, with an interval wherever the parameters are uncertain.
+
+    Args:
+        scenario: Its parameters, over `STEPS` time units.
+        model: The model itself, which a forecast's scenario wraps.
+        seed: Of the random environments, and of the draws from any distributions.
+    """
+    size = len(model.labels)
+    scenario = scenario.with_draws(min(_MOST_DRAWS, _MOST_ENTRIES // size**2), seed)
+    known = elements(model.parameters())
+    values = {name: x for name, x in scenario.typical(scenario.fixed | scenario.draws).items() if name in known}
+    whole, births = projection_matrices(model, values), birth_matrices(model, values)
+    if births is None or not births.any():
+        raise InputError("no stage has offspring, so the life cycle is not closed; give fecundity a value or a prior")
+    eigen, survival = eigen_analysis(whole, births), (whole - births).to_numpy().reshape(-1, size, size)
+    growth, lifetimes = eigen["growth"].to_numpy().ravel(), _lifetimes(survival)
+    offspring = births.to_numpy().reshape(survival.shape) @ np.nan_to_num(lifetimes)
+    net_rate = np.where(np.isnan(lifetimes).any(axis=(1, 2)), np.nan, np.abs(np.linalg.eigvals(offspring)).max(axis=1))
+    with np.errstate(all="ignore"):
+        doubling = np.where(np.abs(growth - 1) > 1e-9, np.log(net_rate) / np.log(growth), eigen["generation_time"])
+    expectancy = lifetimes.sum(axis=1)
+    rows = [
+        quantity("lambda", growth, "growth in one step: the dominant eigenvalue of the mean matrix"),
+        quantity("R0", net_rate, "offspring over a lifetime: the dominant eigenvalue of F (I − U)⁻¹"),
+        quantity("life_expectancy", expectancy[:, 0], f"steps lived from {model.labels[0]} on, the first included"),
+        quantity("generation_time", doubling, "steps in which the population grows by R0: log R0 / log λ"),
+        quantity("age_of_mothers", eigen["generation_time"], "their mean age in steps (Bienvenu and Legendre 2015)"),
+    ]
+    by_entry = {"elasticity": eigen["elasticity"].to_numpy().reshape(survival.shape)}
+    notes = [note for note in eigen.attrs["notes"] if not note.startswith("Generation time")] + _guessed(model)
+    if _is_random(scenario, model):
+        log_growth, by_entry["stochastic"], error = _stochastic(scenario, model, seed)
+        rows.insert(1, quantity("log_lambda_s", log_growth, "stochastic growth: the mean change in log N in one step"))
+        notes.append(
+            f"Stochastic growth is simulated, with a standard error of {error:.1g}. The others are of the mean matrix."
+        )
+    if len(growth) > 1:
+        rows.insert(1, quantity("p_decline", np.mean(growth < 1), "the probability that λ is below 1"))
+    stages = {"life_expectancy": expectancy} | {
+        name: eigen[name].to_numpy().reshape(-1, size) for name in ("stable_stages", "reproductive_value")
+    }
+    groups = {
+        "derived": tabular(pd.DataFrame(rows), "quantity"),
+        "stages": tabular({"stage": model.labels} | _columns(stages), "stage"),
+        "elasticities": tabular(_by_entry(model, whole.to_numpy().reshape(survival.shape), by_entry)),
+    }
+    return record("demography", _answer({row["quantity"]: row for row in rows}), groups, notices("derived", notes))
+
+
+def _lifetimes(survival: np.ndarray) -> np.ndarray:
+    """`(I − U)⁻¹`: the steps spent in each stage, by the stage started in. NaN where some never die."""
+    mortal = np.abs(np.linalg.eigvals(survival)).max(axis=1)[:, None, None] < 1 - 1e-12
+    return np.where(mortal, np.linalg.inv(np.eye(survival.shape[-1]) - survival * mortal), np.nan)
+
+
+def _guessed(model: Model) -> list[str]:
+    entries = model.entries if isinstance(model, Matrix) else ()
+    if not any(entry.kind.endswith("?") for entry in entries):
+        return []
+    births = listed(dict.fromkeys(f"{each.source} to {each.target}" for each in entries if each.kind == "birth?"))
+    text = (
+        f"R0, life expectancy and generation time take as births: {births}. If that is wrong, give each entry its kind."
+    )
+    is_unclear = any(each.source == each.target == model.labels[0] and each.value for each in entries)
+    return [Caution(text) if is_unclear else text]
+
+
+def _is_random(scenario: Scenario, model: Model) -> bool:
+    has_noise = "process_sd" in scenario.model.parameters()
+    has_years = any(np.ptp(x) for x in (*scenario.course.values.values(), *scenario.course.levels.values()))
+    return has_noise or has_years or (isinstance(model, Matrix) and "weight" in model.parameters())
+
+
+def _stochastic(scenario: Scenario, model: Model, seed: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Log growth and its elasticities by draw, or else their means over runs; and the standard error of growth."""
+    runs = int(np.clip(50 * _MOST_ENTRIES / (STEPS * len(model.labels) ** 2), _FEWEST_RUNS, _RUNS))
+    with jax.enable_x64(True):
+        halves, elasticity = jax.device_get(
+            _runs(replace(scenario, states=None), np.uint32(seed), np.arange(runs), model=model)
+        )
+    log_growth, of_one = halves.mean(axis=1), np.sqrt(np.mean(np.diff(halves) ** 2)) / 2
+    if scenario.draws:
+        return log_growth, elasticity, of_one
+    return log_growth.mean(keepdims=True), elasticity.mean(axis=0, keepdims=True), of_one / np.sqrt(runs)
+
+
+@kernel("model")
+def _runs(scenario: Scenario, seed: Array, members: Array, *, model: Model) -> tuple[Array, Array]:
+    """By run: the mean log growth in each half, and its derivative by the logarithm of each entry of every matrix.
+
+    That derivative is Tuljapurkar's (1990) stochastic elasticity.
+    """
+    size, settling = len(model.labels), STEPS // 11
+
+    def one(member: Array) -> tuple[Array, Array]:
+        key = jax.random.fold_in(root_key(seed), member)
+        run = Member(scenario, scenario.fixed | scenario.member_values(key, member), key)
+
+        def matrix(step: Array) -> Array:
+            tick = scenario.lead + step
+            p, (for_step, for_noise) = run.parameters(tick), jax.random.split(jax.random.fold_in(key, tick))
+
+            def project(numbers: Array) -> Array:
+                state = model.with_abundance(as_arrays(model.start(p, None, 1)), numbers)
+                return jnp.asarray(model.abundance(model.step(p, state, Now(tick.astype(float), for_step))))
+
+            noise = (
+                p.process_sd * normal(for_noise, (size,))
+                if "process_sd" in scenario.model.parameters()
+                else jnp.zeros(size)
+            )
+            return jnp.exp(noise)[:, None] * jax.jacfwd(project)(jnp.zeros(size))
+
+        matrices = jax.vmap(matrix)(jnp.arange(STEPS))
+
+        def log_growth(change: Array) -> tuple[Array, Array]:
+            def advance(shares: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+                numbers = (step[0] * (1 + step[1] * change)) @ shares
+                return numbers / numbers.sum(), jnp.log(numbers.sum())
+
+            counts = jnp.arange(STEPS) >= settling
+            logs = lax.scan(advance, jnp.full(size, 1 / size), (matrices, counts * 1.0))[1]
+            return logs[settling:].mean(), logs[settling:].reshape(2, -1).mean(axis=1)
+
+        elasticity, halves = jax.grad(log_growth, has_aux=True)(jnp.zeros((size, size)))
+        return halves, elasticity
+
+    return lax.map(one, members)
+
+
+def _columns(draws: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Each quantity's median under its own name, with its interval beside it."""
+    return {
+        name if part == "median" else f"{name}_{part}": x
+        for name, own in draws.items()
+        for part, x in interval(own).items()
+    }
+
+
+def _by_entry(model: Model, matrices: np.ndarray, elasticities: dict[str, np.ndarray]) -> dict[str, Any]:
+    source, target = np.nonzero(matrices.any(axis=0).T)
+    labels = np.array(model.labels)
+    entries = {"from": labels[source], "to": labels[target], "value": np.median(matrices[:, target, source], axis=0)}
+    return entries | _columns({name: own[:, target, source] for name, own in elasticities.items()})
+
+
+def _answer(rows: dict[str, dict[str, Any]]) -> str:
+    def told(name: str, digits: int) -> str:
+        row = rows[name]
+        ends = f" ({number(row['low'], digits)} to {number(row['high'], digits)})" * bool(np.isfinite(row["low"]))
+        return number(row["median"], digits) + ends
+
+    stochastic = f", stochastic log growth is {told('log_lambda_s', 3)}" if "log_lambda_s" in rows else ""
+    return f"λ is {told('lambda', 4)}{stochastic}, R0 is {told('R0', 3)} and a generation takes {told('generation_time', 3)} steps."

@@ -1,0 +1,201 @@
+"""The chance of falling below a level by each time, and how much of it is due to uncertain parameters.
+
+Members that share a draw of the parameters differ only by chance, so their share that has fallen is that draw's risk.
+The variance of the outcome splits into that between the draws' risks and that within them.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pydantic import Field
+
+from jaxpop.engine.jobs import Job, Partial
+from jaxpop.engine.scenario import Scenario
+from jaxpop.engine.stepping import find_metric
+from jaxpop.engine.tiles import Tiling
+from jaxpop.engine.timeline import Timeline
+from jaxpop.errors import InputError, within_limit
+from jaxpop.inference.forecast import ForecastSettings
+from jaxpop.record import INTERVAL, Note, notices, number, record, tabular
+
+_FEWEST_REPLICATES = 20
+_MOST_TIMES = 500
+
+
+class ViabilitySettings(ForecastSettings):
+    members: int = Field(default=200_000, ge=40, le=2**31)
+    draws: int = Field(default=1000, ge=2, le=100_000)
+    series: str | None = None
+
+
+@dataclass
+class Viability(Job):
+    """Member i has the same parameter draw and the same random numbers in all `scenarios`. The first is the baseline."""
+
+    scenarios: Mapping[str, Scenario]
+    settings: ViabilitySettings
+    seed: int
+    platform: str
+    timeline: Timeline
+
+    activity = "Running scenarios"
+
+    def __post_init__(self) -> None:
+        self.baseline = baseline = next(iter(self.scenarios.values()))
+        stored = [len(draws) for draws in baseline.draws.values()]
+        self.draws = min(self.settings.draws, self.settings.members // _FEWEST_REPLICATES, *stored)
+        self.members = -(-self.settings.members // self.draws) * self.draws
+        self.metric = f"extinction_time({self.settings.series})" if self.settings.series else "extinction_time"
+        self.series = find_metric(baseline.model, self.metric).series
+        self.level = baseline.described().get("extinction_level", 1.0)
+        self.times = np.unique(np.linspace(0, baseline.steps, _MOST_TIMES + 1).round().astype(int))
+        within_limit("scenarios × draws", len(self.scenarios) * self.draws, 200_000, "lower draws")
+        if baseline.model.dim == "species" and len(baseline.model.labels) > 1 and not self.settings.series:
+            labels = baseline.model.labels
+            raise InputError(
+                f"say whose extinction is meant: --set series={labels[0]}, or series=total for all together"
+            )
+
+    @cached_property
+    def tilings(self) -> list[Tiling]:
+        each = (scenario.with_draws(self.draws, self.seed) for scenario in self.scenarios.values())
+        return [Tiling.plan(scenario, (self.metric,), self.seed, self.platform) for scenario in each]
+
+    @cached_property
+    def _blocks(self) -> list[tuple[int, int]]:
+        """The scenario and the first member of each piece."""
+        return [(i, first) for i, tiling in enumerate(self.tilings) for first in range(0, self.members, tiling.size)]
+
+    @property
+    def pieces(self) -> int:
+        return len(self._blocks)
+
+    def compute(self, piece: int) -> Partial:
+        """A member that overflows has not fallen, unless it did so before."""
+        scenario, first = self._blocks[piece]
+        tiling, shape = self.tilings[scenario], (len(self.scenarios), self.draws, len(self.times))
+        members = np.arange(first, min(first + tiling.size, self.members))
+        when, overflowed = tiling.evaluate(members.astype(np.uint32), {})
+        fell = np.isfinite(when)
+        cells = np.ravel_multi_index(
+            (scenario, members[fell] % self.draws, np.searchsorted(self.times, when[fell])), shape
+        )
+        cells, counts = np.unique(cells, return_counts=True)
+        return {
+            "cells": cells,
+            "counts": counts,
+            "overflowed": np.sum(overflowed & ~fell) * (np.arange(shape[0]) == scenario),
+        }
+
+    def merge(self, earlier: Partial, later: Partial) -> Partial:
+        cells, place = np.unique(np.concatenate([earlier["cells"], later["cells"]]), return_inverse=True)
+        counts = np.bincount(place, np.concatenate([earlier["counts"], later["counts"]])).astype(np.int64)
+        return {"cells": cells, "counts": counts, "overflowed": earlier["overflowed"] + later["overflowed"]}
+
+    def finish(self, total: Partial) -> xr.DataTree:
+        fallen = np.zeros((len(self.scenarios), self.draws, len(self.times)))
+        fallen.flat[total["cells"]] = total["counts"]
+        risks = fallen.cumsum(axis=-1) / (self.members / self.draws)
+        coords = {name: values[self.times] for name, (_, values, *_) in self.timeline.coords(self.baseline).items()}
+        effective = self._effective_draws(risks[0])
+        curves = [
+            pd.DataFrame(
+                {"scenario": name, "steps": self.times, **coords}
+                | self._curve(own, scenario, effective)
+                | _difference(own, risks[0], effective)
+            )
+            for (name, scenario), own in zip(self.scenarios.items(), risks, strict=True)
+        ]
+        table = pd.DataFrame(
+            [curve.iloc[-1].drop(["steps", *coords]).to_dict() | _median_time(curve) for curve in curves]
+        )
+        table.loc[0, ["difference", "difference_se"]] = np.nan
+        model = self.baseline.model
+        return record(
+            "viability",
+            self._answer(table),
+            {"scenarios": tabular(table, "scenario"), "risk": tabular(pd.concat(curves))},
+            self._notes(risks, total["overflowed"]),
+            members=self.members,
+            draws=self.draws,
+            steps=self.baseline.steps,
+            extinction_level=self.level,
+            series=self.series,
+            time_unit=model.time_unit,
+            values=self.baseline.described(),
+        )
+
+    def _effective_draws(self, risks: np.ndarray) -> float:
+        """Fewer than there are, where neighbours in a sampler's chains are alike."""
+        order, lived = self.baseline.draw_order, risks.mean(axis=1)
+        if order is None or self.draws < 8 or not np.ptp(lived):
+            return self.draws
+        from arviz_stats.base import array_stats
+
+        return min(float(array_stats.ess(lived[np.argsort(order[: self.draws])][None], method="mean")), self.draws)
+
+    def _curve(self, risks: np.ndarray, scenario: Scenario, effective: float) -> dict[str, Any]:
+        """From the risks by draw and time, less the scatter that their own members' luck adds to them."""
+        chance, scatter = risks.mean(axis=0), risks.var(axis=0, ddof=1)
+        luck = np.mean(risks * (1 - risks), axis=0) / (self.members / self.draws - 1)
+        is_uncertain = bool(scenario.draws or scenario.spreads)
+        between = np.maximum(scatter - luck, 0) * is_uncertain
+        with np.errstate(all="ignore"):
+            low, high = chance + np.nan_to_num(np.sqrt(between / scatter)) * (
+                np.quantile(risks, INTERVAL, axis=0) - chance
+            )
+            share = np.minimum(between / (chance * (1 - chance)), 1)
+        ends = {"low": low, "high": high, "parameter_share": share}
+        return {"probability": chance, "se": np.sqrt(scatter / effective)} | {
+            name: np.where(is_uncertain, x, np.nan) for name, x in ends.items()
+        }
+
+    def _answer(self, table: pd.DataFrame) -> str:
+        (first, *others), model = table.itertuples(), self.baseline.model
+        subject = "the population" if self.series in ("total", "population") else self.series
+        ends = f" ({first.low:.3f} to {first.high:.3f} over the parameters)" * bool(np.isfinite(first.low))
+        level = number(self.level) if isinstance(self.level, float) else self.level
+        under = "".join(f"; under {row.scenario} it is {row.probability:.3f}" for row in others[:4])
+        return (
+            f"The chance that {subject} falls below {level} within {self.baseline.steps:,} {model.time_unit}s is "
+            f"{first.probability:.3f}{ends}{under}."
+        )
+
+    def _notes(self, risks: np.ndarray, overflowed: np.ndarray) -> list[Note]:
+        warnings = [note for scenario in self.scenarios.values() for note in scenario.cautions()]
+        if (at_once := risks[0, :, 0].mean()) > 0.05:
+            warnings.append(f"{at_once:.0%} of the members are below the level from the start; lower extinction_level.")
+        if risks[0].any() and np.isin(risks[0], (0, 1)).all():
+            warnings.append(
+                "Nothing in this run is left to chance but its parameters, so it understates the risk. Give the model "
+                'noise = "demographic" or year effects, or fit with process = "state-space".'
+            )
+        for name, count in zip(self.scenarios, overflowed, strict=True):
+            if count > 0.01 * self.members:
+                warnings.append(
+                    f"Under {name}, {count / self.members:.0%} of the members overflowed, and count as not extinct."
+                )
+        remarks = [
+            "se is the error of the simulation. low and high hold 95% of the risks that the parameters' draws give, "
+            "and parameter_share is the share of the outcome's variance that knowing them would remove."
+        ]
+        if len(self.scenarios) > 1:
+            remarks.append("difference is from the baseline, on the same random numbers.")
+        if not risks[0].any():
+            remarks.append(f"None of {self.members:,} members fell below the level.")
+        return notices("model", warnings, "warning") + notices("viability", remarks)
+
+
+def _difference(risks: np.ndarray, baseline: np.ndarray, effective: float) -> dict[str, np.ndarray]:
+    change = risks - baseline
+    return {"difference": change.mean(axis=0), "difference_se": change.std(axis=0, ddof=1) / np.sqrt(effective)}
+
+
+def _median_time(curve: pd.DataFrame) -> dict[str, float]:
+    """The steps by which half have fallen, if they have."""
+    return {"median_time": float(curve["steps"][curve["probability"] >= 0.5].min())}

@@ -1,0 +1,193 @@
+"""What effects read in each step of a simulation or a forecast: known values, resampled years and new deviates."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxpop.effects.covariates import Covariates
+from jaxpop.effects.expanding import Categories, coded, refuse_undefined
+from jaxpop.effects.expressions import Read
+from jaxpop.effects.occasions import CALENDAR, Occasions, days_as_years, written, years_as_days
+from jaxpop.effects.terms import Effects
+from jaxpop.errors import Caution, listed, within_limit
+from jaxpop.models import normal
+
+_MOST_NUMBERS = 50_000_000
+_FEW_CYCLES = 5
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Course:
+    """Each member draws one past year for each year to come, and all covariates take that year's values.
+
+    Attributes:
+        values: For each read, by past year and tick. What is known is the same for all past years.
+        years: For each read that is resampled, by tick, the number of the year that it reads.
+        levels: For each deviate that is drawn, by tick, the number of its level.
+    """
+
+    values: dict[str, Any] = field(default_factory=dict)
+    years: dict[str, Any] = field(default_factory=dict)
+    levels: dict[str, Any] = field(default_factory=dict)
+
+    def at(self, tick: Any, key: Array | None) -> dict[str, Array]:
+        """The inputs of one step. Without a `key`, the first past year serves, and deviates are 0."""
+
+        def stream(name: str, number: Any) -> Array:
+            assert key is not None
+            return jax.random.fold_in(jax.random.fold_in(key, zlib.crc32(name.encode())), jnp.asarray(number)[tick])
+
+        inputs = {}
+        for name, table in self.values.items():
+            is_drawn = name in self.years and key is not None
+            past = (len(table) * jax.random.uniform(stream("", self.years[name]))).astype(int) if is_drawn else 0
+            inputs[name] = jnp.asarray(table)[past, tick]
+        if key is not None:
+            inputs |= {name: normal(stream(name, level)) for name, level in self.levels.items()}
+        return inputs
+
+
+class Future(NamedTuple):
+    """What to do where a covariate's table ends.
+
+    Attributes:
+        resample: Whether past years may stand in.
+        period: The length of a year, in the data's time or in days, if it is not the usual one.
+        fitted: When the fitted data begin and end. Their years are preferred.
+    """
+
+    resample: bool = False
+    period: float | None = None
+    fitted: tuple[float, float] | None = None
+
+
+def course_of(
+    effects: Effects, covariates: Covariates, categories: Categories, steps: Occasions, future: Future
+) -> tuple[Effects, Course, list[str]]:
+    """The effects, knowing which are steady; what they read in these `steps`; and what the user should be told."""
+    known = {read: coded(read, covariates.where_known(read, steps), categories) for read in effects.reads}
+    lacking = {read: np.isnan(values) for read, values in known.items() if np.isnan(values).any()}
+    for read, missing in lacking.items():
+        covariate, later = covariates.known[read.variable], steps.shifted(read.shift)
+        gaps = missing & covariate.is_inside(later)
+        if gaps.any() or covariate.when is None or not future.resample:
+            cure = 'add it, lower steps, or set covariates.future = "resample"'
+            raise covariate.gap(later, gaps if gaps.any() else missing, cure)
+    course = Course({read.key: values[None] for read, values in known.items()})
+    notes = _from_tables([read for read in known if read not in lacking], covariates)
+    if lacking:
+        resampled, note = _Resampling(covariates, categories, steps, future, lacking).course(known)
+        course, notes = Course(course.values | resampled.values, resampled.years), [*notes, note]
+    for effect in effects.each:
+        for name, column in effect.slopes:
+            refuse_undefined(name, column, course.values)
+    levels = {chance.deviate: _levels(chance.group, covariates, steps) for chance in effects.chances}
+    return effects.knowing_steady(course.values | levels), replace(course, levels=levels), notes
+
+
+def _levels(group: tuple[str, ...], covariates: Covariates, steps: Occasions) -> np.ndarray:
+    """A new level whenever a part of the calendar moves on, or each time unit for another group that changes."""
+    changing = [name for name in group if covariates.changes_over_time(name)]
+    if not changing:
+        return np.zeros(steps.count, np.uint32)
+    parts = [name if name in CALENDAR and steps.calendar(name) is not None else "time" for name in changing]
+    return pd.factorize(Covariates().levels(parts, steps))[0].astype(np.uint32)
+
+
+def _from_tables(reads: list[Read], covariates: Covariates) -> list[str]:
+    by_source: dict[str, list[str]] = {}
+    for name in dict.fromkeys(read.variable for read in reads):
+        own = covariates.known.get(name)
+        if own and own.when is None and not len(own.places.columns):
+            by_source.setdefault(own.source, []).append(f"{name} = {own.values[0]:{'.6g' * own.is_numeric}}")
+        elif own:
+            by_source.setdefault(own.source, []).append(name)
+    return [f"The covariates from {source} serve throughout: {listed(names)}." for source, names in by_source.items()]
+
+
+@dataclass
+class _Resampling:
+    covariates: Covariates
+    categories: Categories
+    steps: Occasions
+    future: Future
+    lacking: Mapping[Read, np.ndarray]
+
+    def __post_init__(self) -> None:
+        own = [self.covariates.known[read.variable] for read in self.lacking]
+        dated = self.steps.dated
+        spans = np.array([each.span(dated) for each in own])
+        self.first, self.last = spans[:, 0].max(), spans[:, 1].min()
+        usual = max(self.steps.time_unit, *(each.spacing for each in own if not each.dated), 0)
+        self.period = self.future.period or usual
+        self.is_calendar = dated and not self.future.period
+
+    def course(self, known: Mapping[Read, np.ndarray]) -> tuple[Course, str]:
+        candidates = np.arange(self._year(self.first), self._year(self.last) + 1)
+        within_limit(
+            "past years × steps",
+            len(candidates) * self.steps.count,
+            _MOST_NUMBERS,
+            "lower steps, or set covariates.period",
+        )
+        tables = {
+            read: np.array([self._as_in(year, read, known[read]) for year in candidates]) for read in self.lacking
+        }
+        usable = np.all([np.isfinite(table).all(axis=-1) for table in tables.values()], axis=0)
+        if not np.any(usable):
+            read, missing = next(iter(self.lacking.items()))
+            cure = (
+                f"it has no whole year to resample, so give later values, or one value with --set {read.variable}=VALUE"
+            )
+            raise self.covariates.known[read.variable].gap(self.steps.shifted(read.shift), missing, cure)
+        if self.future.fitted:
+            first, last = self.future.fitted
+            fitted = usable & (candidates >= self._year(first)) & (candidates <= self._year(last - self.steps.length))
+            usable = fitted if fitted.sum() > 1 else usable
+        years = {read.key: self._year(self.steps.shifted(read.shift).when).astype(np.uint32) for read in tables}
+        return Course({read.key: table[usable] for read, table in tables.items()}, years), self._note(
+            candidates[usable]
+        )
+
+    def _year(self, when: Any) -> Any:
+        return np.floor(self._in_years(when) + 1e-9).astype(int)
+
+    def _in_years(self, when: Any) -> Any:
+        return days_as_years(when) if self.is_calendar else (when - self.steps.origin) / self.period
+
+    def _as_in(self, year: int, read: Read, known: np.ndarray) -> np.ndarray:
+        """`known`, with the values of the same time of this year where it has none."""
+        missing = np.flatnonzero(self.lacking[read])
+        wanted = self.steps.shifted(read.shift).some(missing)
+        past = replace(wanted, when=self._moved(np.asarray(wanted.when), year))
+        filled = known.copy()
+        filled[missing] = coded(read, self.covariates.known[read.variable].at(past), self.categories)
+        return filled
+
+    def _moved(self, when: np.ndarray, year: int) -> np.ndarray:
+        if not self.is_calendar:
+            return when - (self._year(when) - year) * self.period
+        first, following = years_as_days(np.array([year, year + 1.0]))
+        return np.minimum(first + when - years_as_days(self._year(when)), following - 1)
+
+    def _note(self, years: np.ndarray) -> str:
+        dated, names = self.steps.dated, listed(dict.fromkeys(read.variable for read in self.lacking))
+        since = min(
+            np.asarray(self.steps.shifted(read.shift).when)[missing].min() for read, missing in self.lacking.items()
+        )
+        starts = self.steps.origin + years[[0, -1]] * self.period
+        ends = map(str, years[[0, -1]]) if self.is_calendar else (written(start, dated) for start in starts)
+        kind = "years" if self.is_calendar or self.period == 1 else f"periods of {self.period:g}"
+        text = (
+            f"From {written(since, dated)} on, {names} is resampled from the {len(years)} {kind} {' to '.join(ends)}, "
+            "each drawn by itself. That assumes no trend and no runs of good or bad years; give future values to have them."
+        )
+        return Caution(text) if len(years) < _FEW_CYCLES else text

@@ -1,0 +1,132 @@
+"""The arithmetic inside a formula, as data. Only the functions named here are ever run."""
+
+import ast
+import math
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.errors import InputError, unknown
+
+STANDARDISING = ("scale", "center")
+_FUNCTIONS = ("log", "log10", "log1p", "sqrt", "exp", "abs", "sin", "cos")
+_SHIFTS = {"lag": -1, "lead": 1}
+_ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
+    "Add": operator.add,
+    "Sub": operator.sub,
+    "Mult": operator.mul,
+    "Div": operator.truediv,
+    "Pow": lambda base, power: base ** (int(power) if isinstance(power, float) and power % 1 == 0 else power),
+    "Gt": lambda a, b: 1.0 * (a > b),
+    "GtE": lambda a, b: 1.0 * (a >= b),
+    "Lt": lambda a, b: 1.0 * (a < b),
+    "LtE": lambda a, b: 1.0 * (a <= b),
+    "Eq": lambda a, b: 1.0 * (a == b),
+}
+_MOST_SHIFT = 10_000
+
+
+class Read(NamedTuple):
+    """A covariate, `shift` time units later."""
+
+    variable: str
+    shift: int = 0
+
+    @property
+    def key(self) -> str:
+        """As a formula writes it."""
+        if not self.shift:
+            return self.variable
+        times = f", {abs(self.shift)}" * (abs(self.shift) > 1)
+        return f"{'lag' if self.shift < 0 else 'lead'}({self.variable}{times})"
+
+
+class Apply(NamedTuple):
+    """A function or an operator, with its arguments."""
+
+    function: str
+    arguments: tuple[Any, ...]
+
+
+Expression = Read | Apply | float
+
+
+def from_syntax(node: ast.expr, names: Mapping[str, str], shift: int = 0) -> Expression:
+    """The expression that Python's parser found. `names` gives the covariate that each identifier stands for."""
+
+    def inner(node: ast.expr) -> Expression:
+        return from_syntax(node, names, shift)
+
+    match node:
+        case ast.Name(id=name):
+            return math.pi if name == "pi" else Read(names.get(name, name), shift)
+        case ast.Constant(value=int() | float() as number):
+            return float(number)
+        case ast.UnaryOp(op=ast.USub(), operand=operand):
+            return Apply("Mult", (-1.0, inner(operand)))
+        case ast.BinOp(left=left, op=sign, right=right) | ast.Compare(left=left, ops=[sign], comparators=[right]):
+            if type(sign).__name__ in _ARITHMETIC:
+                return Apply(type(sign).__name__, (inner(left), inner(right)))
+        case ast.Call(func=ast.Name(id=function), args=[argument, *more], keywords=[]):
+            if function in _SHIFTS:
+                return from_syntax(argument, names, shift + _SHIFTS[function] * _time_units(function, more))
+            known = (*STANDARDISING, *_FUNCTIONS, "I")
+            if function not in known:
+                raise unknown("transform", names.get(function, function), [*known, *_SHIFTS, "C"])
+            if not more:
+                return inner(argument) if function == "I" else Apply(function, (inner(argument),))
+    raise InputError("only covariates, numbers, arithmetic and named transforms can stand in it, as in log(rain + 1)")
+
+
+def _time_units(function: str, arguments: list[ast.expr]) -> int:
+    match arguments:
+        case []:
+            return 1
+        case [ast.Constant(value=int() as count)] if count <= _MOST_SHIFT:
+            return count
+    raise InputError(f"{function} takes a covariate and a whole number of time units, as in {function}(rain, 2)")
+
+
+def reads(expression: Expression) -> Iterator[Read]:
+    """The covariates in it."""
+    if isinstance(expression, Read):
+        yield expression
+    elif isinstance(expression, Apply):
+        for argument in expression.arguments:
+            yield from reads(argument)
+
+
+def evaluate(expression: Expression, inputs: Mapping[str, Any], library: Any = jnp) -> Any:
+    """Its value, given that of each read by its key. `library` is NumPy or its JAX twin."""
+    if isinstance(expression, Read):
+        return inputs[expression.key]
+    if not isinstance(expression, Apply):
+        return expression
+    function = _ARITHMETIC.get(expression.function) or getattr(library, _checked(expression.function))
+    return function(*(evaluate(argument, inputs, library) for argument in expression.arguments))
+
+
+def numbers_of(expression: Expression, inputs: Mapping[str, Any]) -> np.ndarray:
+    """`evaluate` on the host, where what has no value is NaN."""
+    with np.errstate(all="ignore"):
+        try:
+            return np.asarray(evaluate(expression, inputs, np), float)
+        except (ArithmeticError, TypeError):  # of plain numbers, as in 1 / 0
+            return np.asarray(np.nan)
+
+
+def from_plain(plain: Any) -> Expression:
+    """An expression that was stored as JSON."""
+    if not isinstance(plain, list):
+        return float(plain)
+    name, rest = plain
+    return Apply(name, tuple(map(from_plain, rest))) if isinstance(rest, list) else Read(name, int(rest))
+
+
+def _checked(function: str) -> str:
+    if function not in _FUNCTIONS:
+        raise unknown("transform", function, _FUNCTIONS)
+    return function

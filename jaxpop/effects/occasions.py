@@ -1,0 +1,96 @@
+"""The places and times for which covariates are wanted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from jaxpop.table import as_text
+
+_DAY = np.timedelta64(1, "D")
+_EPOCH = np.datetime64("1970-01-01", "s")
+CALENDAR = ("time", "year", "month", "doy")
+"""The covariates that follow from the time itself."""
+
+
+@dataclass(frozen=True)
+class Occasions:
+    """Each is one step of a unit, or one row of a table.
+
+    Attributes:
+        count: How many there are.
+        places: For each column that tells units apart, its label at each.
+        when: When each begins, in the data's time or in days since 1970; None if they have no time.
+        dated: Whether `when` is in days.
+        length: How long each lasts, in the same measure.
+        time_unit: The length of the model's time unit.
+        origin: When its time units are counted from.
+    """
+
+    count: int
+    places: Mapping[str, np.ndarray] = field(default_factory=dict)
+    when: np.ndarray | None = None
+    dated: bool = False
+    length: float = 1.0
+    time_unit: float = 1.0
+    origin: float = 0.0
+
+    def shifted(self, time_units: int) -> "Occasions":
+        return self if self.when is None else replace(self, when=self.when + time_units * self.time_unit)
+
+    def some(self, which: np.ndarray) -> "Occasions":
+        """Those at these positions."""
+        places = {name: labels[which] for name, labels in self.places.items()}
+        return replace(self, count=len(which), places=places, when=None if self.when is None else self.when[which])
+
+    def calendar(self, part: str) -> np.ndarray | None:
+        """One of `CALENDAR` at each, if their times tell it. With dates, `time` is counted from the origin."""
+        if self.when is None or (not self.dated and part in ("month", "doy")):
+            return None
+        if not self.dated:
+            return self.when if part == "time" else np.floor(self.when + 1e-9)
+        if part == "time":
+            return (self.when - self.origin) / self.time_unit
+        dates = as_dates(self.when)
+        if part == "month":
+            return dates.astype("datetime64[M]").astype(int) % 12 + 1.0
+        year = dates.astype("datetime64[Y]")
+        return year.astype(int) + 1970.0 if part == "year" else np.floor((dates - year) / _DAY) + 1
+
+    def time_labels(self) -> np.ndarray:
+        """For each, when its time unit began."""
+        assert self.when is not None
+        began = self.origin + self.time_unit * np.floor((self.when - self.origin) / self.time_unit + 1e-6)
+        distinct, place = np.unique(began, return_inverse=True)
+        return np.array([written(each, self.dated) for each in distinct], object)[place]
+
+
+def as_numbers(times: Any) -> np.ndarray:
+    """Times as they are, and dates as days since 1970."""
+    times = np.asarray(times)
+    return (times.astype("datetime64[s]") - _EPOCH) / _DAY if times.dtype.kind == "M" else times.astype(float)
+
+
+def as_dates(days: Any) -> np.ndarray:
+    """The reverse."""
+    return _EPOCH + np.round(np.asarray(days) * 86400).astype("timedelta64[s]")
+
+
+def written(when: float, dated: bool) -> str:
+    """A time or a date, for a person."""
+    return str(as_dates(when)).replace("T", " ").removesuffix(" 00:00:00") if dated else as_text(round(when, 9))
+
+
+def years_as_days(years: np.ndarray) -> np.ndarray:
+    """2000.5 as the middle of the year 2000."""
+    whole = np.floor(years).astype(int) - 1970
+    first, following = (as_numbers(each.astype("datetime64[Y]")) for each in (whole, whole + 1))
+    return first + (years - np.floor(years)) * (following - first)
+
+
+def days_as_years(days: np.ndarray) -> np.ndarray:
+    """The reverse."""
+    year = as_dates(days).astype("datetime64[Y]")
+    first, following = as_numbers(year), as_numbers(year + np.timedelta64(1, "Y"))
+    return 1970 + year.astype(int) + (days - first) / (following - first)

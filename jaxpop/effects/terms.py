@@ -1,0 +1,166 @@
+"""How effects change a parameter: `link(value) = link(intercept) + Σ coefficient · column + Σ sd · deviate`."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.effects.expressions import Expression, Read, evaluate, from_plain, reads
+from jaxpop.models.parameters import Parameter, parameter_of
+
+LINKS = {"real": "identity", "positive": "log", "non-negative": "log", "unit": "logit"}
+"""The scale on which effects add up, for each support."""
+
+
+def moved(link: str, value: Any, change: Any) -> Array:
+    """`value` after this change on the scale of the link. A value of 0, or a share of 1, stays."""
+    if link == "identity":
+        return value + change
+    if link == "log":
+        return value * jnp.exp(change)
+    odds = value * jnp.exp(jnp.clip(change, -50, 50))
+    return odds / (odds + (1 - value))
+
+
+class Slope(NamedTuple):
+    """A coefficient, by its full name, and the column that it multiplies."""
+
+    coefficient: str
+    column: Expression
+
+
+class Chance(NamedTuple):
+    """A random effect: a standard normal deviate for each level of the `group`, times the parameter `sd`."""
+
+    sd: str
+    group: tuple[str, ...]
+
+    @property
+    def deviate(self) -> str:
+        """The name of its deviates."""
+        before, _, after = self.sd.rpartition(":sd(")
+        return f"{before}:deviate({after}"
+
+
+class Effect(NamedTuple):
+    """All that acts on one number of a parameter. `label` is what its coefficients are indexed by."""
+
+    target: str
+    label: str
+    link: str
+    slopes: tuple[Slope, ...]
+    chances: tuple[Chance, ...]
+
+    @property
+    def reads(self) -> list[Read]:
+        return list(dict.fromkeys(read for slope in self.slopes for read in reads(slope.column)))
+
+    @property
+    def parameters(self) -> list[str]:
+        """The full names of its coefficients and SDs."""
+        return [slope.coefficient for slope in self.slopes] + [chance.sd for chance in self.chances]
+
+    def value(self, values: Mapping[str, Any], inputs: Mapping[str, Any]) -> Array:
+        """`inputs` are covariates by the keys of their reads, and deviates by name. A deviate that is absent is 0."""
+        terms = [values[coefficient] * evaluate(column, inputs) for coefficient, column in self.slopes]
+        terms += [values[chance.sd] * inputs.get(chance.deviate, 0.0) for chance in self.chances]
+        return moved(self.link, values[self.target], sum(terms))
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The effects of one run. `steady` are the targets whose value is the same at all times."""
+
+    each: tuple[Effect, ...] = ()
+    steady: frozenset[str] = frozenset()
+
+    def __bool__(self) -> bool:
+        return bool(self.each)
+
+    @property
+    def targets(self) -> list[str]:
+        return [effect.target for effect in self.each]
+
+    @property
+    def reads(self) -> list[Read]:
+        return list(dict.fromkeys(read for effect in self.each for read in effect.reads))
+
+    @property
+    def chances(self) -> list[Chance]:
+        return list(dict.fromkeys(chance for effect in self.each for chance in effect.chances))
+
+    def on(self, targets: Collection[str]) -> "Effects":
+        """Those that act on these full names."""
+        return replace(self, each=tuple(effect for effect in self.each if effect.target in targets))
+
+    def knowing_steady(self, by_tick: Mapping[str, np.ndarray]) -> "Effects":
+        """With `steady` found from the covariates and the deviates' levels, whose last axis is time."""
+        changing = {name for name, values in by_tick.items() if np.ptp(values, axis=-1).any()}
+        steady = (
+            effect.target
+            for effect in self.each
+            if changing.isdisjoint([*(read.key for read in effect.reads), *(each.deviate for each in effect.chances)])
+        )
+        return replace(self, steady=frozenset(steady))
+
+    def values(self, values: Mapping[str, Any], inputs: Mapping[str, Any]) -> dict[str, Array]:
+        """Of the targets alone."""
+        return {effect.target: effect.value(values, inputs) for effect in self.each}
+
+    def parameters(self) -> dict[str, Parameter]:
+        """The coefficients and SDs, declared as a model's parameters are."""
+        declared: dict[str, Parameter] = {}
+        for effect in self.each:
+            scale = parameter_of(effect.target)
+            scale = scale if effect.link == "identity" else f"{effect.link} {scale}"
+            slope = Parameter(0, "real", "", f"change in {scale} for one unit of the term")
+            sd = Parameter(0, "non-negative", "", f"SD of {scale} between the levels")
+            for number, full_name in enumerate(effect.parameters):
+                own = declared.get(name := parameter_of(full_name), slope if number < len(effect.slopes) else sd)
+                declared[name] = replace(own, per=tuple(filter(None, dict.fromkeys([*own.per, effect.label]))))
+        return declared
+
+    @classmethod
+    def from_plain(cls, plain: list[Any]) -> "Effects":
+        """From `each`, as JSON stored it."""
+        return cls(
+            tuple(
+                Effect(
+                    target=target,
+                    label=label,
+                    link=link,
+                    slopes=tuple(Slope(name, from_plain(column)) for name, column in slopes),
+                    chances=tuple(Chance(sd, tuple(group)) for sd, group in chances),
+                )
+                for target, label, link, slopes, chances in plain
+            )
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Influences:
+    """Effects, with what they read at some rows or steps of a fit.
+
+    Attributes:
+        effects: Those that act there.
+        inputs: The covariates, and the deviates that are known.
+        levels: For each other deviate, the position of its level.
+    """
+
+    effects: Effects = field(default=Effects(), metadata={"static": True})
+    inputs: dict[str, Any] = field(default_factory=dict)
+    levels: dict[str, Any] = field(default_factory=dict)
+
+    def given(self, deviates: Mapping[str, Array]) -> "Influences":
+        """The same, once these deviates are known by level."""
+        known = {name: deviates[name][level] for name, level in self.levels.items() if name in deviates}
+        return Influences(self.effects, self.inputs | known, {n: x for n, x in self.levels.items() if n not in known})
+
+    def values(self, values: Mapping[str, Any]) -> dict[str, Array]:
+        """Of the parameters that they change."""
+        return self.effects.values(values, self.inputs)

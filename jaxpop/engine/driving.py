@@ -1,0 +1,73 @@
+"""Giving a scenario its covariates: those of a table, or values that a user sets in their place."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from jaxpop.effects.course import Future, course_of
+from jaxpop.effects.covariate import Covariate
+from jaxpop.effects.covariates import Covariates
+from jaxpop.effects.expanding import Categories
+from jaxpop.effects.occasions import Occasions
+from jaxpop.engine.conditions import changing_conditions
+from jaxpop.engine.interventions import as_relative
+from jaxpop.engine.scenario import Scenario
+from jaxpop.errors import InputError
+from jaxpop.record import Note, notices
+from jaxpop.table import as_text
+
+
+@dataclass(frozen=True)
+class Driving:
+    """What a run's effects read.
+
+    Attributes:
+        covariates: Their values.
+        categories: The labels of those that are text.
+        start: The one place and the time at which the run begins, with the length of a time unit.
+        future: What to do where a table ends.
+        relative: The factor and the shift of covariates that a scenario changes.
+    """
+
+    covariates: Covariates
+    categories: Categories
+    start: Occasions
+    future: Future
+    relative: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+    def with_values(self, given: Mapping[str, Any]) -> "Driving":
+        """With these covariates held at a value, or changed by such as `"+ 2"`."""
+        constants, relative = constants_among(given), {n: how for n, x in given.items() if (how := as_relative(x))}
+        if categorical := relative.keys() & self.categories.keys():
+            raise InputError(f"the covariate {min(categorical)} has categories, so it cannot be multiplied; name one")
+        for name in constants.keys() & self.categories.keys():
+            constants[name] = Covariate.constant(name, as_text(given[name]))
+        return replace(self, covariates=self.covariates.with_all(constants), relative=relative)
+
+    def driven(self, scenario: Scenario, passed: int = 0) -> tuple[Scenario, list[Note]]:
+        """The scenario with its course. Its first `passed` steps are history, and need no covariates."""
+        if not scenario.effects:
+            return scenario, []
+        ticks = np.arange((scenario.lead + scenario.steps) * scenario.model.steps_per_unit)
+        length = self.start.time_unit / scenario.model.steps_per_unit
+        steps = self.start.some(np.zeros(len(ticks), int))
+        steps = replace(steps, when=np.asarray(steps.when) + np.maximum(ticks, passed) * length, length=length)
+        effects, course, notes = course_of(scenario.effects, self.covariates, self.categories, steps, self.future)
+        driven = replace(scenario, effects=effects, course=course).changed(self.relative)
+        changing_conditions(driven)
+        return driven, notices("covariates", notes)
+
+
+def constants_among(given: Mapping[str, Any]) -> dict[str, Covariate]:
+    """The covariates that are set to one number or one category."""
+    constants = {}
+    for name, value in given.items():
+        if isinstance(value, bool) or not isinstance(value, int | float | str | np.number):
+            raise InputError(
+                f'the covariate {name} = {value} cannot be used; give a number, a category, or such as "+ 2"'
+            )
+        if not as_relative(value):
+            constants[name] = Covariate.constant(name, value if isinstance(value, str) else float(value))
+    return constants

@@ -1,0 +1,95 @@
+"""What a scenario does to a population: it changes rates, takes animals out, or puts some in."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpop.errors import InputError
+from jaxpop.models import Model
+from jaxpop.models.demography import survivors, whole, whole_classes
+from jaxpop.models.parameters import SUPPORTS
+from jaxpop.models.safe import at_most, ratio
+
+ALWAYS = (-math.inf, math.inf)
+_RELATIVE = re.compile(r"\s*(\*\s*|[-+]\s+)([\d.]*\d(?:[eE][-+]?\d+)?)\s*")
+
+
+def as_relative(value: Any) -> tuple[float, float] | None:
+    """The factor and the shift in `"* 1.1"`, `"+ 2"` or `"- 2"`; None for anything else."""
+    if not isinstance(value, str) or not (match := _RELATIVE.fullmatch(value)):
+        return None
+    try:
+        sign, number = match[1].strip(), float(match[2])
+    except ValueError:
+        raise InputError(f'"{value}" cannot be read; write it like "* 1.1" or "+ 2"') from None
+    return (number, 0.0) if sign == "*" else (1.0, number if sign == "+" else -number)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Change:
+    """`factor · value + shift`, kept within the support, in the steps that begin within `period`.
+
+    `name` is a parameter's full name, or the key of a covariate. A change that is not `timed` lasts throughout.
+    One that `replaces` a value does so before any effects act on it, and others after.
+    """
+
+    name: str = field(metadata={"static": True})
+    support: str = field(metadata={"static": True})
+    timed: bool = field(metadata={"static": True})
+    replaces: bool = field(metadata={"static": True})
+    factor: Any
+    shift: Any
+    period: tuple[Any, Any]
+
+    @classmethod
+    def of(cls, name: str, support: str, factor: float, shift: float, period: tuple[float, float]) -> "Change":
+        return cls(name, support, period != ALWAYS, factor == 0, factor, shift, period)
+
+    def applied(self, values: Mapping[str, Any], t: Array) -> Array:
+        low, high, _ = SUPPORTS[self.support]
+        changed = jnp.clip(self.factor * values[self.name] + self.shift, low, high)
+        return jnp.where(_within(t, self.period), changed, values[self.name]) if self.timed else changed
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Management:
+    """Before the first step of each time unit in `period`: a harvest, then the quotas, then a release.
+
+    Attributes:
+        counts_animals: Whether the animals are whole, so that each is taken or spared by chance.
+        harvest: By label, the share that is taken.
+        quotas: Numbers that are taken, as far as there are any.
+        quota_labels: By quota and label, 1 for those that it is taken from, in proportion to their numbers.
+        release: By label, the number that is added.
+        period: When it begins, and when it has ended.
+    """
+
+    counts_animals: bool = field(metadata={"static": True})
+    harvest: Any
+    quotas: Any
+    quota_labels: Any
+    release: Any
+    period: tuple[Any, Any]
+
+    def applied(self, model: Model, state: Any, t: Array, key: Array | None) -> Any:
+        before = jnp.asarray(model.abundance(state))
+        is_whole = self.counts_animals and key is not None
+        keys = [] if key is None else list(jax.random.split(key, 2 + len(self.quotas)))
+        left = survivors(keys[0], before, 1 - self.harvest) if is_whole else before * (1 - self.harvest)
+        for number, (quota, labels) in enumerate(zip(self.quotas, self.quota_labels, strict=True)):
+            taken = labels * left * at_most(ratio(quota, jnp.sum(labels * left)), 1)
+            left -= whole_classes(keys[2 + number], taken) if is_whole else taken
+        after = left + (whole(keys[1], self.release) if is_whole else self.release)
+        return model.with_abundance(state, jnp.where(_within(t, self.period), after, before))
+
+
+def _within(t: Array, period: tuple[Any, Any]) -> Array:
+    return (t >= period[0] - 1e-9) & (t < period[1] - 1e-9)

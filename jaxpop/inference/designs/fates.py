@@ -1,0 +1,94 @@
+"""What a table of individuals' fates and offspring says about the life cycle of a stage matrix."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.errors import InputError, listed
+from jaxpop.inference.designs.columns import positions
+from jaxpop.io.labels import natural_order, spelt_as
+from jaxpop.models import Matrix
+from jaxpop.models.matrix import DEAD
+from jaxpop.table import Table
+
+_WORDS_FOR_DEAD = ("dead", "died", "death", "die", "d", "mort", "tot", "muerto")
+
+
+def with_life_cycle(model: Matrix, table: Table) -> tuple[Matrix, Table]:
+    """The model with the stages, transitions and births that the table shows, unless its options name them."""
+    table = _with_dead(table, model.stages)
+    seen = table.frame[table.get("count", 1) > 0]
+    if "offspring" in table and "count" in table:
+        raise InputError(
+            f"{table.source}: offspring are by individual; remove count, or give them a table of their own"
+        )
+    if model.stages == Matrix.stages and not all(spelt_as(stage, model.stages) for stage in set(seen["stage"])):
+        model = replace(model, stages=_stages_in(seen, table.source, model.births))
+    stages = np.array(model.stages)
+    table = replace(
+        table, frame=table.frame.assign(stage=stages[positions(table, "stage", model.stages)].astype(object))
+    )
+    notes = []
+    if "fate" in table:
+        alive = table.select(pd.notna(table["fate"]) & (table["fate"] != DEAD) & (table.get("count", 1) > 0))
+        moves = pd.DataFrame(
+            {"from": positions(alive, "stage", model.stages), "to": positions(alive, "fate", model.stages)}, dtype=int
+        )
+        if model.transitions:
+            unlisted = [move not in model.cycle.moves for move in moves.itertuples(index=False, name=None)]
+            alive.refuse(unlisted, "fate", "{} cannot follow this stage under the option transitions; add it there")
+        elif len(moves):
+            unseen = [(stage, stage) for stage in range(len(stages)) if stage not in set(moves["from"])]
+            pairs = sorted({*moves.itertuples(index=False, name=None), *unseen})
+            model = replace(model, transitions=tuple(f"{stages[a]}>{stages[b]}" for a, b in pairs))
+            notes.append(
+                f"The transitions are those that were seen: {listed(model.transitions, 30)}; list any others under transitions."
+            )
+    if "offspring" in table:
+        mothers = set(table["stage"][table["offspring"] > 0])
+        if not model.births and mothers:
+            model = replace(model, births=tuple(f"{stage}>{stages[0]}" for stage in stages if stage in mothers))
+            notes.append(
+                f"Offspring enter {stages[0]} at the next census, from {listed(s for s in stages if s in mothers)}."
+            )
+        barren = ~np.isin(table["stage"], [stages[source] for source, _ in model.cycle.births]) & (
+            table["offspring"] > 0
+        )
+        table.refuse(barren, "offspring", "this stage has none under the option births; add it there")
+    return model, table.noting(*notes)
+
+
+def _with_dead(table: Table, known: tuple[str, ...]) -> Table:
+    table.refuse(table.frame["stage"].str.casefold() == DEAD, "stage", "the dead have no fate; leave their rows out")
+    if "fate" not in table:
+        return table
+    stages, fate = {stage.casefold() for stage in (*known, *table["stage"])}, table.frame["fate"].astype(object)
+    words = fate.map(lambda label: label.casefold() if isinstance(label, str) else None)
+    is_dead = words.isin(set(_WORDS_FOR_DEAD) - stages)
+    cure = 'if it means death, set replace = { fate = { "…" = "dead" } }, and else list all stages under stages'
+    table.refuse(words.notna() & ~is_dead & ~words.isin(stages), "fate", f"{{}} is no stage; {cure}")
+    if not is_dead.any():
+        raise InputError(f'{table.source}: no fate is "dead"; write that for each that died, since a blank is unknown')
+    return replace(table, frame=table.frame.assign(fate=fate.mask(is_dead, DEAD)))
+
+
+def _stages_in(rows: pd.DataFrame, source: str, births: tuple[str, ...]) -> tuple[str, ...]:
+    """Numbered stages are in order. Others start from the one that none leads to, and follow the transitions."""
+    stages = natural_order(set(rows["stage"]))
+    if len({"".join(c for c in stage if c.isalpha()) for stage in stages}) == 1 and not any(
+        "<" in s or ">" in s for s in stages
+    ):
+        return tuple(stages)
+    fates = rows["fate"] if "fate" in rows else rows["stage"]
+    moves = {(a, spelt_as(b, stages)) for a, b in zip(rows["stage"], fates, strict=True) if isinstance(b, str)}
+    moves = {(a, b) for a, b in moves if b and a != b}
+    order = [stage for stage in stages if all(stage != b for _, b in moves)]
+    if len(order) != 1 and not births:
+        raise InputError(
+            f"{source} does not show which of {listed(stages)} offspring enter; list the stages from that one on, "
+            "as with --set stages=A,B,C"
+        )
+    for stage in order:
+        order += [b for b in stages if (stage, b) in moves and b not in order]
+    return (*order, *(stage for stage in stages if stage not in order))

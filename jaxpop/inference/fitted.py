@@ -1,0 +1,110 @@
+"""One table beside what the fitted model makes of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxpop.inference import labelling
+from jaxpop.inference.checks import collapse
+from jaxpop.inference.checks.predictive import predictive_checks
+from jaxpop.inference.checks.unused import unused_column_notes
+from jaxpop.inference.problem import Problem
+from jaxpop.inference.target import Evaluation
+from jaxpop.record import INTERVAL, Note, tabular
+
+
+@dataclass
+class FittedTable:
+    """The scored rows of one table.
+
+    Attributes:
+        name: The table's, or "" for the main one.
+        view: The fit, as if it had no other table.
+        fitted: The chain at each draw of the posterior.
+        prior: And at draws of the prior.
+    """
+
+    name: str
+    view: Problem
+    fitted: Evaluation
+    prior: Evaluation
+
+    def __post_init__(self) -> None:
+        layout, self.scored = self.view.layout, labelling.scored_rows(self.view)
+        data = labelling.data_columns(self.view)
+        self.panels = labelling.panel_order(self.view, data, self.scored)
+        self.data = data.isel(observation=self.scored)
+        self.categories = layout.facts.get("categories")
+        self.checks = predictive_checks(
+            observed=self.view.target.design.rows.value[self.scored],
+            replicated=self.fitted.replicated[:, self.scored],
+            from_prior=self.prior.replicated[:, self.scored],
+            panel=self.data["panel"].to_numpy(),
+            along=self.data[layout.along].to_numpy(),
+            process=layout.process if layout.name == "series" else None,
+            ordered=not self.categories,
+        )
+
+    def notes(self) -> list[Note]:
+        """Where the model misses these rows."""
+        layout, checks = self.view.layout, self.checks
+        positions, place = np.arange(len(layout.table))[self.scored], f"{self.name}: " * bool(self.name)
+        return [
+            *(note._replace(text=place + note.text) for note in checks.notes),
+            *collapse.outlying_rows(layout, positions[checks.outliers]),
+            *unused_column_notes(layout.table.select(positions), checks.residuals),
+        ]
+
+    def facts(self) -> dict[str, Any]:
+        layout = self.view.layout
+        return {
+            "design": layout.name,
+            "observation": layout.observation,
+            "counts": layout.family.kind == "count",
+            "column": layout.column,
+            "along": layout.along,
+            "observations": self.data.sizes["observation"],
+            "checks": self.checks.figures,
+            "panels": self.panels,
+        }
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        """`fitted`, and for categories `shares`, each with the table's name after it."""
+        table = labelling.fitted_table(self.view, self.fitted, self.data)
+        groups = {"fitted": table.assign(outlier=("observation", self.checks.outliers))}
+        groups |= {"shares": tabular(self._shares())} if self.categories else {}
+        return {f"{kind}_{self.name}" if self.name else kind: group for kind, group in groups.items()}
+
+    def _shares(self) -> pd.DataFrame:
+        """In each panel, the share of each category, and its range in tables that the fitted model simulates."""
+        observed, replicated, rows = (
+            self.data[self.view.layout.column].to_numpy(),
+            self.fitted.replicated[:, self.scored],
+            [],
+        )
+        for panel in self.panels:
+            own = self.data["panel"].to_numpy() == panel
+            simulated = replicated[:, own]
+            for position, category in enumerate(self.categories or ()):
+                shares, seen = np.mean(simulated == position, axis=1), np.mean(observed[own] == position)
+                if seen or shares.any():
+                    rows.append((panel, category, own.sum(), seen, shares.mean(), *np.quantile(shares, INTERVAL)))
+        names = "panel", "category", "individuals", "observed", "expected", "predicted_low", "predicted_high"
+        return pd.DataFrame(rows, columns=names)
+
+    def arviz_groups(self, shape: tuple[int, ...]) -> dict[str, xr.Dataset]:
+        """Those that are by observation. A further table is a variable of its own name, along its own dimension."""
+        column, data, prior = self.view.layout.column, self.data, self.prior.replicated[:, self.scored]
+        groups = {
+            "log_likelihood": labelling.by_draw({column: self.fitted.log_likelihood[:, self.scored]}, shape, data),
+            "posterior_predictive": labelling.by_draw({column: self.fitted.replicated[:, self.scored]}, shape, data),
+            "prior_predictive": labelling.by_draw({column: prior}, (1, len(prior)), data),
+            "observed_data": data[[column]],
+        }
+        if not self.name:
+            return groups | {"constant_data": data.drop_vars(column)}
+        names = {column: labelling.variable_of_table(self.name), "observation": f"observation_{self.name}"}
+        return {name: group.rename(names) for name, group in groups.items()}

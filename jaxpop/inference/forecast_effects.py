@@ -1,0 +1,117 @@
+"""A fit's effects in a forecast: covariates from a table or from past years, and year effects drawn anew."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpop.effects.course import Future
+from jaxpop.effects.covariate import Covariate
+from jaxpop.effects.occasions import Occasions, as_numbers
+from jaxpop.effects.terms import Effects
+from jaxpop.engine.driving import Driving
+from jaxpop.engine.timeline import Timeline
+from jaxpop.errors import listed
+from jaxpop.inference.fitted_effects import StoredEffects
+from jaxpop.record import Note, facts_of
+
+
+class NewCovariates(NamedTuple):
+    """What a forecast is told about covariates.
+
+    Attributes:
+        known: Those of its own table, which lie over the fit's.
+        resample: Whether past years may stand in where a table ends.
+        period: The length of such a year, if it is not the usual one.
+        start: When a forecast begins that has no time series to carry on.
+        holds_trends: Whether the time itself stays at its mean in the fit.
+    """
+
+    known: Mapping[str, Covariate] = {}
+    resample: bool = True
+    period: float | None = None
+    start: float | None = None
+    holds_trends: bool = False
+
+
+@dataclass
+class ForecastEffects:
+    """The `stored` effects in one `unit`."""
+
+    stored: StoredEffects
+    unit: int
+    new: NewCovariates
+
+    def __post_init__(self) -> None:
+        self.facts = self.stored.facts
+        self.place = {column: labels[self.unit] for column, labels in self.facts.get("units", {}).items()}
+        own = {name: each.at_place(self.place) for name, each in self.stored.covariates.known.items()}
+        for name, each in self.new.known.items():
+            each = each.at_place(self.place)
+            own[name] = own[name].extended_by(each) if name in own else each
+        reads = self.stored.effects.reads
+        self.trends = [read for read in reads if read.variable in ("time", "year", *self.stored.covariates.aliases)]
+        for read in self.trends if self.new.holds_trends else ():
+            own[read.variable] = Covariate.constant(read.variable, self.facts["typical"][read.key], "the fit's means")
+        self.covariates = self.stored.covariates.with_all(own)
+
+    @property
+    def variables(self) -> set[str]:
+        return {read.variable for read in self.stored.effects.reads}
+
+    def fitted_levels(self) -> dict[str, np.ndarray]:
+        """The draws of the deviates that are this unit's own for good, such as its site's."""
+        found, here = {}, self._occasion(0.0, False, 1.0)
+        for chance in self.stored.effects.chances:
+            is_known = all(name in self.place or name in self.covariates.known for name in chance.group)
+            if is_known and not any(map(self.covariates.changes_over_time, chance.group)):
+                found[chance.deviate] = self.stored.deviates(
+                    chance.deviate, self.covariates.levels(chance.group, here)[0]
+                )
+        return {name: draws for name, draws in found.items() if draws is not None}
+
+    def held_typical(self, values: Mapping[str, Any], acting: Effects) -> dict[str, np.ndarray]:
+        """The parameters whose effects are not `acting` in the forecast, at the fit's typical covariates."""
+        return self.stored.at_typical(values, set(self.stored.effects.targets) - set(acting.targets))
+
+    def timeline(self, first_date: str | None) -> Timeline:
+        """For a fit without a time series: from the weather's first day, or else from where the fitted times end."""
+        if first_date or not self.facts:
+            return Timeline(first_date=first_date)
+        clocks = [each for each in self.new.known.values() if each.when is not None]
+        if self.facts["fitted"]:
+            return Timeline.beginning(
+                self.facts["fitted"][1] if self.new.start is None else self.new.start, self.facts["dated"]
+            )
+        dated = any(each.dated for each in clocks)
+        first = max((each.span(dated)[0] for each in clocks), default=0.0)
+        return Timeline.beginning(first if self.new.start is None else self.new.start, dated)
+
+    def driving(self, timeline: Timeline) -> Driving:
+        """Another season is counted from its own first day."""
+        dated, facts = timeline.first_date is not None, facts_of(self.stored.fit)
+        begin, origin = timeline.start, self.facts["origin"]
+        if dated and "origins" in facts:
+            origin += begin - as_numbers(np.datetime64(facts["origins"][self.unit]))
+        fitted = self.facts["fitted"] if dated == self.facts["dated"] else None
+        categories = {name: tuple(labels) for name, labels in self.facts["categories"].items()}
+        start = self._occasion(begin, dated, timeline.step, origin)
+        return Driving(self.covariates, categories, start, Future(self.new.resample, self.new.period, fitted))
+
+    def _occasion(self, when: float, dated: bool, time_unit: float, origin: float = 0.0) -> Occasions:
+        places = {column: np.array([label], object) for column, label in self.place.items()}
+        return Occasions(1, places, np.array([when]), dated, time_unit=time_unit, origin=origin)
+
+    def notes(self, acting: Effects, held: Collection[str], overridden: Collection[str]) -> list[Note]:
+        """On what is drawn anew, what is extrapolated and what is `held`."""
+        own, notes = self.fitted_levels(), []
+        if anew := [chance.sd for chance in acting.chances if chance.deviate not in own]:
+            notes.append(Note("note", "covariates", f"Each member draws new levels for {listed(anew)}."))
+        trends = {read.variable for read in self.trends if read in acting.reads} - set(overridden)
+        if trends and not self.new.holds_trends:
+            text = f"The trend in {listed(trends)} goes on beyond the data; hold it with --set {min(trends)}=VALUE."
+            notes.append(Note("warning", "covariates", text))
+        if held:
+            notes.append(Note("note", "covariates", f"{listed(held)} is held at the fit's typical covariates."))
+        return notes

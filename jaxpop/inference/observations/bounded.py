@@ -1,0 +1,127 @@
+"""Any observation model, for rows that are only known to lie between two bounds."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpop.errors import InputError, within_limit
+from jaxpop.inference.observations.family import Family, Noise, OwnParameters, Rows
+from jaxpop.table import Table
+
+_LEAST_CHANCE = 1e-300
+_MOST_TERMS = 5_000
+
+
+@dataclass(frozen=True)
+class Bounded(Family):
+    """A censored row tells only whether its value lies below its bounds, between them or above them.
+
+    Real rows lie between them, and simulated ones anywhere. Counts may equal either bound.
+
+    Attributes:
+        base: The law of the value itself.
+        terms: For counts, how many probabilities reach from 0 to the highest bound.
+    """
+
+    base: Family
+    terms: int = 0
+
+    @classmethod
+    def of(cls, base: Family, table: Table) -> "Bounded":
+        if base.kind != "count":
+            if type(base).tails is Family.tails:
+                raise InputError(f"censored rows need a method tails of {type(base).__name__}; add it")
+            return cls(base)
+        highest = np.nanmax([table.get("lower", 0), table.get("upper", 0)], initial=0)
+        within_limit("animals in a bound", highest, _MOST_TERMS, 'set observation = "lognormal"')
+        return cls(base, int(highest) + 1)
+
+    @property
+    def kind(self) -> str:  # type: ignore[override]
+        return self.base.kind
+
+    def parameters(self, rows: Rows) -> OwnParameters:
+        return self.base.parameters(rows)
+
+    def checked(self, rows: Rows, table: Table, column: str) -> Rows:
+        lower, upper = table.get("lower", np.nan), table.get("upper", np.nan)
+        is_exact = (np.isnan(lower) & np.isnan(upper)) | (lower == upper)
+        return self.base.checked(rows, table, column)._replace(
+            lower=np.where(is_exact, np.inf, np.nan_to_num(lower, nan=-np.inf)),
+            upper=np.where(is_exact, -np.inf, np.nan_to_num(upper, nan=np.inf)),
+        )
+
+    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        below, between, above = self._of_counts(rows, mean, noise) if self.terms else self._of_tails(rows, mean, noise)
+        chance = jnp.where(rows.value < rows.lower, below, jnp.where(rows.value > rows.upper, above, between))
+        log_chance = jnp.log(jnp.maximum(chance, 0) + _LEAST_CHANCE)
+        return jnp.where(_is_censored(rows), log_chance, self.base.log_density(rows, mean, noise))
+
+    def _of_counts(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array, Array]:
+        def of(count: Array) -> tuple[Array, Array]:
+            value = jnp.full(jnp.shape(rows.value), count)
+            log_chance = self.base.log_density(rows._replace(value=jnp.minimum(value, rows.limit)), mean, noise)
+            chance = jnp.exp(log_chance) * (value <= rows.limit)
+            return chance * (value < rows.lower), chance * (value >= rows.lower) * (value <= rows.upper)
+
+        below, between = (part.sum(axis=0) for part in jax.vmap(of)(jnp.arange(self.terms, dtype=float)))
+        return below, jnp.where(jnp.isinf(rows.upper), 1 - below, between), 1 - below - between
+
+    def _of_tails(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array, Array]:
+        def tails(bound: Array) -> tuple[Array, Array]:
+            is_open = jnp.isinf(bound)
+            under, over = self.base.tails(rows._replace(value=jnp.where(is_open, rows.value, bound)), mean, noise)
+            return jnp.where(is_open, bound > 0, under), jnp.where(is_open, bound < 0, over)
+
+        (below, over_lower), (under_upper, above) = tails(rows.lower), tails(rows.upper)
+        return below, jnp.where(below > 0.5, over_lower - above, under_upper - below), above
+
+    def simulated(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Rows:
+        """A new value between the bounds is shown as the real one is, since nobody could tell them apart."""
+        exact, value = self.base.simulated(key, rows, mean, noise), self.base.unrounded(key, rows, mean, noise)
+        stands_for = jnp.clip(rows.value, rows.lower, rows.upper)
+        value = jnp.where((value >= rows.lower) & (value <= rows.upper), stands_for, value)
+        is_censored = _is_censored(rows)
+        return exact._replace(
+            value=jnp.where(is_censored, value, exact.value),
+            completed=jnp.where(is_censored, rows.completed, exact.completed),
+        )
+
+    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+        return self.simulated(key, rows, mean, noise).value
+
+    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        width = jnp.where(jnp.isfinite(rows.upper - rows.lower), rows.upper - rows.lower, 10 * rows.value)
+        return self.base.variance(rows, mean, noise) + _is_censored(rows) * width**2 / 12
+
+    def possible(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+        some_chance = self.log_density(rows, mean, noise) > np.log(_LEAST_CHANCE) + 1
+        return jnp.where(_is_censored(rows), some_chance, self.base.possible(rows, mean, noise))
+
+    def centre(self, rows: Rows, mean: Array) -> Array:
+        return self.base.centre(rows, mean)
+
+
+def _is_censored(rows: Rows) -> Array:
+    return rows.lower <= rows.upper
+
+
+def with_values_between(table: Table, column: str, family: Family) -> Table:
+    """A value stands in for each censored row, to scale priors and to draw. No likelihood depends on which."""
+    if "lower" not in table and "upper" not in table:
+        raise InputError(f"{table.source}: censored = true needs a column lower or upper, or both; add them")
+    lower, upper = table.get("lower", np.nan), table.get("upper", np.nan)
+    for name in {"lower", "upper"} & set(table.frame):
+        table.refuse(lower > upper, name, "the lower bound is above the upper; correct one of them")
+        table.refuse((table[name] % 1 > 0) & (family.kind == "count"), name, "{} is not a whole number; correct it")
+    from_below = upper if family.kind == "number" else upper / 2
+    between = np.where(np.isnan(lower), from_below, np.where(np.isnan(upper), lower, (lower + upper) / 2))
+    between = np.floor(between) if family.kind == "count" else between
+    says_nothing = (lower <= 0) & np.isnan(upper) & (family.kind != "number")
+    value = np.where(says_nothing, np.nan, np.where(np.isnan(between), table.get(column, np.nan), between))
+    censored = int(np.sum(~np.isnan(between) & ~says_nothing & (lower != upper)))
+    note = f"{table.source}: {censored:,} rows are censored, and are drawn at the middle of their bounds."
+    return replace(table, frame=table.frame.assign(**{column: value})).noting(note)

@@ -1,0 +1,71 @@
+"""What follows from a model's parameters, with the uncertainty of a fit: demography, and density dependence."""
+
+from dataclasses import replace
+
+import xarray as xr
+
+from jaxpop.analysis.demography import STEPS, demography
+from jaxpop.analysis.density_dependence import density_dependence
+from jaxpop.engine.scenario import Scenario
+from jaxpop.errors import InputError
+from jaxpop.inference.fitted_effects import StoredEffects
+from jaxpop.inference.forecast import ForecastSettings
+from jaxpop.inference.labelling import flat_draws
+from jaxpop.models import Community, Matrix, Model
+from jaxpop.models.parameters import elements
+from jaxpop.record import Note, add_notes, facts_of, notes_of
+from jaxpop.runs.forward import Forward
+from jaxpop.runs.request import Request
+
+
+def with_derived(fit: xr.DataTree, request: Request, model: Model) -> xr.DataTree:
+    """A fit with the table `derived`, if its model has one. Its answer then begins with that table's."""
+    bare = Request(request.run.model_copy(update={"predict": type(request.run.predict)()}), "predict")
+    if isinstance(model, Community) and len(model.labels) == 1:
+        found = density_dependence(fit, model, typical_scenario(bare, model, fit))
+    elif isinstance(model, Matrix):
+        try:
+            found = demography_of(bare, model, fit)
+        except InputError as error:
+            add_notes(fit, [Note("note", "derived", f"There is no growth rate: {error}.")])
+            return fit
+    else:
+        return fit
+    for name in found.children:
+        fit[name] = found[name].to_dataset()
+    add_notes(fit, [note for note in notes_of(found) if note.topic == "derived"])
+    fit.attrs["answer"] = f"{found.attrs['answer']} {fit.attrs['answer']}"
+    return fit
+
+
+def demography_of(request: Request, model: Model, fit: xr.DataTree | None) -> xr.DataTree:
+    """In a long run whose covariates are drawn from past years, and whose trends stand still."""
+    if model.weather or model.dim != "stage":
+        raise InputError("demography needs a model with stages, and without daily weather; simulate this one instead")
+    covariates = request.run.covariates and request.run.covariates.model_copy(update={"future": "resample"})
+    run = request.run.model_copy(update={"steps": STEPS, "covariates": covariates})
+    settings = ForecastSettings(
+        unit=run.predict.unit, observation=run.predict.observation or run.fit.observation if fit else None
+    )
+    outlook = Forward(replace(request, run=run), model, fit, settings, holds_trends=True).outlook()
+    tree = demography(outlook.scenario, model, run.seed)
+    carried = (note._replace(topic="derived") if note.topic == "unit" else note for note in outlook.notes)
+    add_notes(tree, [note for note in carried if note.topic in ("derived", "source", "fit", "covariates")])
+    return tree
+
+
+def typical_scenario(request: Request, model: Model, fit: xr.DataTree | None) -> Scenario:
+    """A model's own parameters at typical covariates, in a fit's first unit."""
+    known = elements(model.parameters())
+    if fit is None:
+        scenario = Forward(request, model, None, ForecastSettings()).outlook().scenario
+        values = {name: float(x) for name, x in scenario.typical(scenario.centre()).items() if name in known}
+        return Scenario.of(model, values) if scenario.adjusted else scenario
+    facts, flat, stored = facts_of(fit), flat_draws(fit), StoredEffects.of(fit)
+    draws = {name: flat[..., slots[0]].ravel() for name, slots in facts["sources"].items()}
+    typical = stored.at_typical(facts["values"] | draws, known)
+    draws |= {name: x for name, x in typical.items() if x.ndim}
+    values = facts["values"] | {name: float(x) for name, x in typical.items() if not x.ndim}
+    given = {name: value for name, value in values.items() if name in known and name not in draws}
+    changes = request.parameters(model, base=False)
+    return Scenario.of(model, given | changes, draws={name: x for name, x in draws.items() if name in known})

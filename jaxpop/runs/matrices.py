@@ -1,0 +1,106 @@
+"""Reading `[matrices]`: a long table of entries, or one square table for each matrix."""
+
+import re
+from collections.abc import Iterator
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.analysis.matrices import in_order_of, labelled
+from jaxpop.errors import InputError, listed
+from jaxpop.io.cells import square_tables
+from jaxpop.io.labels import natural_order
+from jaxpop.io.sheet import Sheet
+from jaxpop.io.source import MatrixSource
+from jaxpop.models.matrix_set import Entry
+from jaxpop.table import Column, Table
+
+_LONG = [
+    Column("matrix", "label", required=False, aliases=("year",)),
+    Column("from", "label"),
+    Column("to", "label"),
+    Column("value", "amount"),
+    Column("kind", "label", required=False, blanks=True),
+]
+_KINDS = {
+    "birth": ("birth", "births", "fecundity", "fertility", "reproduction", "f", "c"),
+    "survival": ("survival", "transition", "growth", "stasis", "shrinkage", "fate", "move", "u", ""),
+}
+_PART = re.compile(r"(.*?)\$?mat([AUFC])")
+
+
+def read_matrices(source: MatrixSource, stages: tuple[str, ...] | None) -> tuple[dict[str, Any], list[str]]:
+    """The options of the model `matrix` that hold them, and notes on how they were read."""
+    titles = square_tables(source)
+    sheet = None if titles else Sheet(source, [column.name for column in _LONG], unfolds=False)
+    if sheet and sheet.has("value") and (sheet.has("from") or sheet.has("to")):
+        table = sheet.table(_LONG)
+        entries, notes = _from_long(table), list(table.notes)
+        named = list(dict.fromkeys([*table["from"], *table["to"]]))
+        found = natural_order(named) if all(stage.isdigit() for stage in named) else named
+    else:
+        squares = {
+            title: labelled(source.model_copy(update={"sheet": title}), source.transpose)
+            for title in titles or [cast(str, source.sheet)]
+        }
+        first = next(iter(squares.values()))
+        found = first["stage"].to_numpy().tolist()
+        entries = list(
+            _from_squares(
+                {title or "1": in_order_of(first, each, str(title)) for title, each in squares.items()}, found
+            )
+        )
+        notes = [note for each in squares.values() for note in each.attrs["notes"] if " is read, and not " not in note]
+    if stages and set(stages) != set(found):
+        raise InputError(f"the option stages has {listed(stages)}, and the matrices {listed(found)}; name them alike")
+    order = stages or tuple(found)
+    return {"stages": order, "entries": tuple(_with_guesses(entries, order))}, list(dict.fromkeys(notes))
+
+
+def _from_long(table: Table) -> list[Entry]:
+    frame = table.frame.assign(matrix=table.frame.get("matrix", "1"), kind=_kinds(table))
+    repeated = frame.duplicated(["matrix", "from", "to", "kind"])
+    table.refuse(
+        repeated, "value", "{} is a second value for this entry; keep one, or tell them apart by matrix or kind"
+    )
+    return [Entry(*row) for row in frame[["matrix", "from", "to", "value", "kind"]].itertuples(index=False)]
+
+
+def _kinds(table: Table) -> Any:
+    if "kind" not in table:
+        return "?"
+    words = table.frame["kind"].fillna("").str.casefold()
+    kinds = words.map({word: kind for kind, own in _KINDS.items() for word in own})
+    table.refuse(
+        pd.isna(kinds), "kind", '{} is no kind; write "birth" for births, and "survival" or nothing for the rest'
+    )
+    return kinds
+
+
+def _from_squares(squares: dict[str, np.ndarray], stages: list[str]) -> Iterator[Entry]:
+    """`matU` with `matF` and `matC` are the survival and the births of one matrix, as COMPADRE has them."""
+    parts = {title: _PART.fullmatch(title) for title in squares}
+    split = {part[1] for part in parts.values() if part and part[2] == "U"}
+    for title, part in parts.items():
+        name, kind = title.rpartition("$")[2], "?"
+        if part and part[1] in split:
+            name, kind = part[1] or "1", {"U": "survival", "A": ""}.get(part[2], "birth")
+        for target, source in np.argwhere(squares[title]) if kind else ():
+            yield Entry(name, stages[source], stages[target], float(squares[title][target, source]), kind)
+
+
+def _with_guesses(entries: list[Entry], stages: tuple[str, ...]) -> list[Entry]:
+    """Where nobody said: births are what later stages send to the first, and any entry that survival cannot be."""
+    survival: dict[tuple[str, str], float] = {}
+    is_birth = {}
+    for entry in entries:
+        is_birth[entry] = entry.value > 1 or (entry.target == stages[0] != entry.source)
+        key = entry.matrix, entry.source
+        survival[key] = survival.get(key, 0) + entry.value * (not is_birth[entry])
+    crowded = {source for (_, source), total in survival.items() if total > 1.02}
+    births = {(e.source, e.target) for e in entries if is_birth[e] or (e.source in crowded and e.target == stages[0])}
+    return [
+        entry._replace(kind="birth?" if entry[1:3] in births else "survival?") if entry.kind == "?" else entry
+        for entry in entries
+    ]

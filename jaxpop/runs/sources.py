@@ -1,0 +1,61 @@
+"""A run's weather, and what a result records of the files that it came from."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxpop.errors import InputError
+from jaxpop.io.public import checksum, locate
+from jaxpop.io.source import Source
+from jaxpop.io.weather import Season, Weather
+from jaxpop.models import Model
+from jaxpop.record import Note, notices
+from jaxpop.runs.loading import observation_described
+from jaxpop.runs.schema import Run
+from jaxpop.table import as_text
+
+
+def read_weather(run: Run, model: Model) -> Weather | None:
+    """The weather, if the model is driven by any."""
+    if model.weather and run.weather is None:
+        raise InputError(f"this model is driven by daily {' and '.join(model.weather)}; give --weather FILE")
+    return Weather.read(run.weather, model.weather) if run.weather and model.weather else None
+
+
+def weather_days(
+    run: Run, model: Model, season: Season | None = None, days: int | None = None
+) -> tuple[dict[str, np.ndarray] | None, str | None, list[Note]]:
+    """The days that a simulation runs over, the first of their dates, and notes on them."""
+    weather = read_weather(run, model)
+    if weather is None:
+        return None, None, []
+    window = weather.window(*weather.period(season, days), model.weather)
+    dates = as_text(window.dates[0]), as_text(window.dates[-1])
+    notes = notices("weather", [*window.notes, "The weather runs from {} to {}.".format(*dates)])
+    return window.days, dates[0], notes + provenance(weather.source, "weather")
+
+
+def provenance(source: Source | None, what: str) -> list[Note]:
+    """Whose data these are, and whether they are simulated."""
+    if source is None:
+        return []
+    credit = (
+        f"{'Simulated ' + what if source.simulated else what.capitalize()}{': ' * bool(source.credit)}{source.credit}"
+    )
+    return notices("source", [credit.removesuffix(".") + "."] if source.credit or source.simulated else [])
+
+
+def with_observation_described(keys: dict[str, Any]) -> dict[str, Any]:
+    """Settings as a result records them."""
+    return keys | {"observation": observation_described(keys["observation"])} if "observation" in keys else keys
+
+
+def source_described(source: Source) -> dict[str, Any]:
+    """A source as a result records it: with its checksum, and without the folders of this machine."""
+    keys = with_observation_described(source.model_dump(exclude_defaults=True))
+    if source.frame is not None:
+        content = pd.util.hash_pandas_object(source.frame).to_numpy().tobytes() + str(list(source.frame)).encode()
+        return keys | {"sha256": hashlib.sha256(content).hexdigest()}
+    return keys | ({"file": source.file.name, "sha256": checksum(locate(source))} if source.file else {})
