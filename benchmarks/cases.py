@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -43,6 +44,14 @@ def _ensemble(title: str, run: str, model: str, members: int, targets: dict[str,
     return Case(title, [Contender("jaxpop", _call("jaxpop", "ensemble", run, members, **settings), repeats=9), *peers])
 
 
+def _against_numba(title: str, function: str, members: int, tolerance: float = 0.01, **options: str) -> Case:
+    contenders = [
+        Contender("jaxpop", _call("jaxpop", function, members, **options)),
+        Contender("Numba", _call("numba", function, members, **options), 1.5),
+    ]
+    return Case(title, contenders, (tolerance, 0))
+
+
 def _fit(run: str) -> Case:
     contenders = [
         Contender("jaxpop", _call("jaxpop", "fit", run, seeded=True), repeats=3),
@@ -79,6 +88,24 @@ def _command(limit: float, *arguments: str) -> Case:
     return Case(f"`jaxpop {' '.join(arguments)}`", [Contender("jaxpop", run), limit_row])
 
 
+def _first_run(title: str, limit: float, *arguments: str) -> Case:
+    """A whole command, with nothing compiled before."""
+
+    def run(seed: int) -> list[float]:
+        with tempfile.TemporaryDirectory() as cache:
+            command, environment = [sys.executable, "-m", "jaxpop", *arguments], os.environ | {"JAXPOP_CACHE_DIR": cache}
+            return [subprocess.run(command, capture_output=True, env=environment).returncode]
+
+    limit_row = Contender(f"a limit of {limit} s", lambda seed: {"answer": [0], "seconds": limit}, 1, 1)
+    return Case(title, [Contender("jaxpop", run, repeats=1), limit_row])
+
+
+def _many(model: str, option: str, count: int, *values: str) -> list[str]:
+    """An ensemble in which every entry of these parameters has its own distribution."""
+    names = ",".join(f"s{number}" for number in range(count))
+    return ["ensemble", model, "--members=1000", *(f"--set={value}" for value in (f"{option}={names}", *values))]
+
+
 _RANGES = {
     "r": (0.3, 1.2),
     "initial": (1, 20),
@@ -99,6 +126,20 @@ CASES = {
     "dispersal": _ensemble("`dispersal`, 2²⁰ members × 100 steps", "emigration", "dispersal", 2**20, _BOTH),
     "binomial": _ensemble(
         "`dispersal`, binomial, 2¹⁷ members", "emigration", "dispersal", 2**17, _BOTH, noise="binomial"
+    ),
+    "community": _against_numba("`community`, 4 species, 2²⁰ members × 100 steps", "community", 2**20),
+    "matrix": _against_numba("`matrix`, 8 stages, 2²⁰ members × 100 steps", "matrix", 2**20),
+    "matrices": _against_numba("`matrix`, a set of 4, 2²⁰ members × 100 steps", "matrices", 2**20),
+    "whole-animals": _against_numba("`matrix`, demographic, 2¹⁶ members", "matrix", 2**16, 0.1, noise="demographic"),
+    "30-species": _first_run(
+        "30 species, from an empty cache",
+        20,
+        *_many("community", "species", 30, "r=Uniform(0.5, 1)", "interaction=Uniform(-0.002, -0.001)"),
+    ),
+    "100-stages": _first_run(
+        "100 stages, from an empty cache",
+        20,
+        *_many("matrix", "stages", 100, "survival=Uniform(0.7, 0.9)", "fecundity=Uniform(0, 0.4)"),
     ),
     "power": Case(
         "Power, 10⁶ experiments",

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import jaxpop
-from benchmarks.peers import series_data
+from benchmarks.peers import series_data, shared
 from benchmarks.peers.shared import BUNDLED
 from benchmarks.series_models import Ricker, ThetaLogistic
 
@@ -23,6 +23,26 @@ def ensemble(run: str, members: int, **settings: Any) -> list[float]:
         .summary()["mean"]
         .tolist()
     )
+
+
+def _spreads(model: str) -> dict[str, str]:
+    return {name: f"Uniform{ends}" for name, ends in shared.RANGES[model].items()}
+
+
+def community(members: int) -> list[float]:
+    values = {"interaction": shared.INTERACTION, **_spreads("community")}
+    return ensemble("community", members, species=list("abcd"), parameters=values)
+
+
+def matrix(members: int, noise: str = "expected") -> list[float]:
+    values = {"survival": shared.SURVIVAL, "fate": shared.GROWTH, **_spreads("matrix")}
+    return ensemble("matrix", members, stages=list("abcdefgh"), births=["h>a"], noise=noise, parameters=values)
+
+
+def matrices(members: int) -> list[float]:
+    year, to, source = np.nonzero(shared.YEARLY)
+    entries = {"matrix": year, "from": source, "to": to, "value": shared.YEARLY[year, to, source]}
+    return ensemble("matrix", members, matrices=pd.DataFrame(entries), metrics="log_growth")
 
 
 def power(runs: int) -> list[float]:

@@ -15,7 +15,15 @@ RANGES = {
     "survivorship": {"fecundity[adult]": (500, 850), "intercept[<6]": (0.65, 0.77), "slope[<6]": (-0.003, -0.002)},
     "season": {"fertility": (0.7, 1.3), "adult_survival": (0.85, 0.95), "k_max": (40, 60)},
     "emigration": {"A": (100, 500), "immigration": (5, 20)},
+    "community": {f"r[{name}]": (0.5, 1.5) for name in "abcd"},
+    "matrix": {"survival[a]": (0.3, 0.5), "survival[h]": (0.8, 0.95), "fecundity[h]": (1, 3)},
 }
+INTERACTION = -0.002 * (1 + 4 * np.eye(4) + np.eye(4, k=1) - 2 * np.eye(4, k=-1))
+SURVIVAL, GROWTH = 0.8, 0.5
+"""Of the eight stages a to h, whose survivors stay or move on by one."""
+YEARLY = np.array([np.diag([SURVIVAL * (1 - GROWTH)] * 8) + np.diag([SURVIVAL * GROWTH] * 7, -1)] * 4)
+YEARLY[:, 0, 5:] = np.array([0.5, 1, 2, 4])[:, None]
+"""Four matrices that differ in fertility."""
 
 
 def draw(run: str, members: int) -> list[np.ndarray]:

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit, prange
 
-from benchmarks.peers.shared import FIRST, INTERCEPT, SLOPE, YEARS, draw, season_days, summarise
+from benchmarks.peers.shared import FIRST, GROWTH, INTERACTION, INTERCEPT, SLOPE, SURVIVAL, YEARLY, YEARS, draw, season_days, summarise
 
 parallel = njit(parallel=True, fastmath=True)
 
@@ -104,3 +104,69 @@ def _dispersal(saturation: np.ndarray, arriving: np.ndarray, binomial: bool) -> 
 
 def dispersal(members: int, binomial: bool = False) -> list[float]:
     return summarise(_dispersal(*draw("emigration", members), binomial))
+
+
+@parallel
+def _community(rates: np.ndarray) -> np.ndarray:
+    out = np.empty((2, len(rates)))
+    for i in prange(len(rates)):
+        n, growth, lowest, total = np.full(4, 10.0), np.empty(4), 40.0, 40.0
+        for _ in range(YEARS):
+            for one in range(4):
+                growth[one] = rates[i, one]
+                for other in range(4):
+                    growth[one] += INTERACTION[one, other] * n[other]
+            total = 0.0
+            for one in range(4):
+                n[one] *= np.exp(growth[one])
+                total += n[one]
+            lowest = min(lowest, total)
+        out[0, i], out[1, i] = total, lowest
+    return out
+
+
+def community(members: int) -> list[float]:
+    return summarise(*_community(np.column_stack(draw("community", members))))
+
+
+@parallel
+def _matrix(first: np.ndarray, last: np.ndarray, fecundity: np.ndarray, whole: bool) -> np.ndarray:
+    """It uses that the matrix has two diagonals and one birth."""
+    out = np.empty((2, len(first)))
+    for i in prange(len(first)):
+        n, survival, lowest, total = np.full(8, 10.0), np.full(8, SURVIVAL), 80.0, 80.0
+        survival[0], survival[7] = first[i], last[i]
+        for _ in range(YEARS):
+            entering, total = np.random.poisson(fecundity[i] * n[7]) if whole else fecundity[i] * n[7], 0.0
+            for stage in range(8):
+                alive = np.random.binomial(int(n[stage]), survival[stage]) if whole else survival[stage] * n[stage]
+                moving = 0.0 if stage == 7 else np.random.binomial(int(alive), GROWTH) if whole else GROWTH * alive
+                n[stage], entering = alive - moving + entering, moving
+                total += n[stage]
+            lowest = min(lowest, total)
+        out[0, i], out[1, i] = total, lowest
+    return out
+
+
+def matrix(members: int, noise: str = "expected") -> list[float]:
+    return summarise(*_matrix(*draw("matrix", members), noise == "demographic"))
+
+
+@parallel
+def _matrices(members: int) -> np.ndarray:
+    out = np.empty(members)
+    for i in prange(members):
+        n, following = np.full(8, 10.0), np.empty(8)
+        for _ in range(YEARS):
+            year = np.random.randint(4)
+            for to in range(8):
+                following[to] = 0.0
+                for stage in range(8):
+                    following[to] += YEARLY[year, to, stage] * n[stage]
+            n, following = following, n
+        out[i] = np.log(n.sum() / 80) / YEARS
+    return out
+
+
+def matrices(members: int) -> list[float]:
+    return summarise(_matrices(members))

@@ -17,10 +17,17 @@ from jaxpop.models.vectors import total
 
 
 class Scale(NamedTuple):
-    """The true numbers are `factor` times the state's, and `log_factor` is its logarithm, which does not overflow."""
+    """What the state's numbers stand for.
 
-    factor: Array
+    Attributes:
+        log_factor: The true numbers are `exp(log_factor)` times the state's.
+        due: What the state is to be multiplied by before the next step.
+        may_shrink: Whether huge numbers may be scaled down.
+        may_swell: Whether tiny ones may be scaled up.
+    """
+
     log_factor: Array
+    due: Array
     may_shrink: Array
     may_swell: Array
 
@@ -33,17 +40,22 @@ class Scale(NamedTuple):
             return total(model.abundance(step(model.with_abundance(state, jnp.full(len(model.labels), size))))) / size
 
         huge, large, tiny, small = jax.vmap(growth)(jnp.array([limit, limit / shift, 1 / limit, shift / limit]))
-        return cls(jnp.ones(()), jnp.zeros(()), jnp.abs(huge / large - 1) < 1e-5, jnp.abs(tiny / small - 1) < 1e-5)
+        return cls(jnp.zeros(()), jnp.ones(()), jnp.abs(huge / large - 1) < 1e-5, jnp.abs(tiny / small - 1) < 1e-5)
 
-    def kept_in_range(self, model: Model, state: Any) -> tuple["Scale", Any]:
-        """The same population, as a scale and a state."""
-        (limit, shift), numbers = _powers(), model.abundance(state)
-        size = total(numbers)
+    def advanced(self, model: Model, state: Any, advance: Callable[[Any], Any]) -> tuple["Scale", Any]:
+        """The scale and the state after a step. What is due waits until then, so that no stage waits for the total."""
+        limit, shift = _powers()
+        numbers = jax.tree.map(lambda number: self.due * number, model.abundance(state))
+        state = advance(model.with_abundance(state, jnp.asarray(numbers)))
+        size = total(model.abundance(state))
         shrinks, swells = self.may_shrink & (size > limit), self.may_swell & (size < 1 / limit) & (size > 0)
-        change = jnp.where(shrinks, 1 / shift, jnp.where(swells, shift, 1.0))
-        log_change = jnp.where(shrinks, -math.log(shift), jnp.where(swells, math.log(shift), 0.0))
-        scale = self._replace(factor=jnp.exp(self.log_factor - log_change), log_factor=self.log_factor - log_change)
-        return scale, model.with_abundance(state, jnp.asarray(jax.tree.map(lambda x: change * x, numbers)))
+        log_factor = self.log_factor + jnp.sign(1 - self.due) * math.log(shift)
+        due = jnp.where(shrinks, 1 / shift, jnp.where(swells, shift, 1.0))
+        return self._replace(log_factor=log_factor, due=due), state
+
+    def true(self, number: Array) -> Array:
+        """What a number of the state stands for."""
+        return jnp.where(number == 0, 0, number * jnp.exp(self.log_factor))
 
 
 def _powers() -> tuple[float, float]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -96,12 +96,13 @@ def run_member(
 
     def advance_and_look(carry: tuple[Any, ...], when: tuple[Array, Any]) -> tuple[Any, Any]:
         state, overflow, memory, scale = carry
-        state = run.through_time_unit(state, when)
-        if scale is not None:
-            scale, state = scale.kept_in_range(model, state)
+        if scale is None:
+            state = run.through_time_unit(state, when)
+        else:
+            scale, state = scale.advanced(model, state, partial(run.through_time_unit, when=when))
         p, t = run.parameters(when[0][-1]), ((when[0][-1] + 1) / model.steps_per_unit).astype(float)
         memory = {name: folds[name].update(memory[name], t, x) for name, x in observed(p, state, scale).items()}
-        seen = {name: x if scale is None else x * scale.factor for name, x in model.observe(p, state).items()}
+        seen = {name: x if scale is None else scale.true(x) for name, x in model.observe(p, state).items()}
         return (state, overflow + _overflow(model, state), memory, scale), seen if record else {}
 
     schedule = jnp.arange(end * model.steps_per_unit), run.conditions() if conditions is None else conditions
@@ -130,7 +131,7 @@ def run_member(
 def _true_value(metric: Metric, value: Array, scale: Scale | None) -> Array:
     if isinstance(metric, LogGrowth):
         return jnp.log(value) + (0 if scale is None else scale.log_factor)
-    return value if scale is None else jnp.where(value == 0, 0, value * scale.factor)
+    return value if scale is None else scale.true(value)
 
 
 def trajectory(

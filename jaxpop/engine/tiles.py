@@ -20,7 +20,7 @@ from jaxpop.models import Model, Now
 from jaxpop.models.parameters import elements
 from jaxpop.models.vectors import MOST_SCALARS
 
-_CPU_TILE_NUMBERS = 400  # of state; with the copies that a step makes, they stay in the first-level cache
+_CPU_TILE_NUMBERS = 1024  # of state; with the copies that a step makes, they stay in the first-level cache
 _GPU_MEMORY_SHARE = 0.25
 
 

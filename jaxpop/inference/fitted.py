@@ -63,7 +63,7 @@ class FittedTable:
         return {
             "design": layout.name,
             "observation": layout.observation,
-            "counts": layout.family.kind == "count",
+            "has_counts": layout.family.kind == "count",
             "column": layout.column,
             "along": layout.along,
             "observations": self.data.sizes["observation"],

@@ -57,9 +57,10 @@ def fixed_notes(
     acting = {name: value for name, value in values.items() if parameter_of(name) not in idle}
     theirs = {name: value for name, value in acting.items() if name in borrowed}
     own = {name: value for name, value in acting.items() if name not in borrowed}
-    notes = [Note("note", "fixed", f"Fixed in this {what}: {_written(own, values)}.")] if own else []
+    among = {*values, *elements(model.parameters())}
+    notes = [Note("note", "fixed", f"Fixed in this {what}: {_written(own, among)}.")] if own else []
     if paper and theirs:
-        text = f"This {what} takes values from {paper.source}, for {paper.subject}: {_written(theirs, values)}."
+        text = f"This {what} takes values from {paper.source}, for {paper.subject}: {_written(theirs, among)}."
         cure = " Give each a value or a prior that suits your population, or confirm them with fit.preset = true."
         notes.append(Note("note", "preset", text) if asked else Note("warning", "preset", text + cure))
     return notes

@@ -137,15 +137,14 @@ class Matrix(Model):
         return vector(p.initial)
 
     def step(self, p: Parameters, state: Vector, now: Now) -> Vector:
-        year_key, *animal_keys = [None] if now.key is None else jax.random.split(now.key, 4)
         if self.entries:
-            rates = self._of_a_drawn_matrix(p, state, year_key)
+            rates = self._of_a_drawn_matrix(p, state, now.key)
         else:
             rates = Rates(self._moves(p, state), like(state, p.fecundity))
         rates = self._crowded(p, state, rates)
         if now.key is None or self.noise == "expected":
             return self._projected(state, rates)
-        return self._drawn(animal_keys, state, rates)
+        return self._drawn(now.key, state, rates)
 
     def _flow(self, rates: Vector, arrows: tuple[Arrow, ...], state: Vector) -> Vector:
         """How many enter each stage along these arrows."""
@@ -156,9 +155,9 @@ class Matrix(Model):
         survivors = self._flow(rates.moves, self.cycle.moves, state)
         return each(jnp.add, survivors, self._flow(rates.births, self.cycle.births, state))
 
-    def _drawn(self, keys: list[Any], state: Vector, rates: Rates) -> Vector:
+    def _drawn(self, key: Array, state: Vector, rates: Rates) -> Vector:
         """Whole individuals whose mean is `_projected`. All stages meet their fates at once."""
-        rounding_key, fate_key, birth_key = keys
+        rounding_key, fate_key, birth_key = jax.random.split(key, 3)
         moves, size = self.cycle.moves, len(state)
         cradles = sorted(set(targets(self.cycle.births)))
         expected_births = gathered(self._flow(rates.births, self.cycle.births, state), cradles)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpop.errors import InputError, unknown
 from jaxpop.models.life_cycle import LifeCycle
@@ -57,7 +57,7 @@ def shares(key: Array | None, weight: Array) -> list[Array]:
     chances = [own / total(tuple(weight)) for own in weight]
     if key is None or len(chances) == 1:
         return chances
-    uniform, passed, before = jax.random.uniform(key), jnp.zeros(()), [jnp.ones(())]
+    uniform, passed, before = lax.optimization_barrier(jax.random.uniform(key)), jnp.zeros(()), [jnp.ones(())]
     for chance in chances[:-1]:
         passed += chance
         before.append((uniform >= passed).astype(float))

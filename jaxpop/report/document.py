@@ -19,7 +19,7 @@ _FOR_FORECASTS = (
     "noise_parameters",
     "borrowed",
     "fitted_effects",
-    "counts",
+    "has_counts",
 )
 _FOR_FIGURES = ("column", "along", "plot", "panels")
 _BY_NAME = (

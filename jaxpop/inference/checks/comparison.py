@@ -96,7 +96,7 @@ def _shared_observations(fits: Mapping[str, xr.DataTree]) -> tuple[dict[str, np.
 
 
 def _has_counts(facts: Mapping[str, Any]) -> bool:
-    return facts["counts"] if "counts" in facts else FAMILIES[facts["observation"]].kind == "count"
+    return facts["has_counts"] if "has_counts" in facts else FAMILIES[facts["observation"]].kind == "count"
 
 
 def _refuse_other_tables(fits: Mapping[str, xr.DataTree]) -> None:

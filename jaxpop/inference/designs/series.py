@@ -233,8 +233,8 @@ def _suggestions(design: Dynamics, time: np.ndarray, rows: Rows) -> Suggestions:
             others = sum(part["value"].max() for name, part in by_label.items() if name != label) or 1.0
             priors["competition", label] = Spread.of("HalfNormal", 1.5 * rate / others)
         priors["competition", ""] = priors["competition", model.labels[0]]
-    species = frame["label"].map({i: model.labels[own[0]] for i, own in enumerate(members) if len(own) == 1})
-    priors |= for_community(model, frame.assign(species=species.fillna("")))
+    species = np.array([model.labels[own[0]] if len(own) == 1 else "" for own in members])
+    priors |= for_community(model, frame.assign(species=species[frame["label"]]))
     first, last = (
         by_label[label]["value"].mean() if label in by_label else 0 for label in (model.labels[0], model.labels[-1])
     )
