@@ -93,7 +93,10 @@ def _first_run(title: str, limit: float, *arguments: str) -> Case:
 
     def run(seed: int) -> list[float]:
         with tempfile.TemporaryDirectory() as cache:
-            command, environment = [sys.executable, "-m", "jaxpop", *arguments], os.environ | {"JAXPOP_CACHE_DIR": cache}
+            command, environment = (
+                [sys.executable, "-m", "jaxpop", *arguments],
+                os.environ | {"JAXPOP_CACHE_DIR": cache},
+            )
             return [subprocess.run(command, capture_output=True, env=environment).returncode]
 
     limit_row = Contender(f"a limit of {limit} s", lambda seed: {"answer": [0], "seconds": limit}, 1, 1)

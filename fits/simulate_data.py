@@ -106,7 +106,9 @@ def predation(rng: np.random.Generator) -> pd.DataFrame:
     sizes = [np.array([100.0, 10.0])]
     for _ in range(39):
         sizes.append(sizes[-1] * np.exp(r + interaction @ sizes[-1] + rng.normal(0, 0.15, 2)))
-    wide = pd.DataFrame(rng.poisson(sizes), pd.Index(range(40), name="time"), pd.Index(["vole", "stoat"], name="species"))
+    wide = pd.DataFrame(
+        rng.poisson(sizes), pd.Index(range(40), name="time"), pd.Index(["vole", "stoat"], name="species")
+    )
     return wide.stack().rename("count").reset_index()
 
 

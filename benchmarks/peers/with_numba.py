@@ -3,7 +3,19 @@
 import numpy as np
 from numba import njit, prange
 
-from benchmarks.peers.shared import FIRST, GROWTH, INTERACTION, INTERCEPT, SLOPE, SURVIVAL, YEARLY, YEARS, draw, season_days, summarise
+from benchmarks.peers.shared import (
+    FIRST,
+    GROWTH,
+    INTERACTION,
+    INTERCEPT,
+    SLOPE,
+    SURVIVAL,
+    YEARLY,
+    YEARS,
+    draw,
+    season_days,
+    summarise,
+)
 
 parallel = njit(parallel=True, fastmath=True)
 
