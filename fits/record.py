@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import other_tools
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -116,6 +117,39 @@ def calibration(run: str, **settings: Any) -> list[str]:
     return [" ".join([found["answer"], found["verdict"], *notes]), markdown(table)]
 
 
+def beside(run: str, tool: str, theirs: Callable[[jaxpop.Result], dict[str, float]]) -> list[str]:
+    """A fit, and how far its means are from another tool's values."""
+    result, text = fitted(run)
+    others = pd.Series(theirs(result), name=tool)
+    table = result.summary().loc[others.index, ["mean", "sd", "low", "high"]].join(others)
+    table["off"] = ((table["mean"] - table[tool]) / table["sd"]).round(2)
+    return [markdown(table.reset_index(names="parameter")), *text.split("\n\n")[1:]]
+
+
+def growth() -> list[str]:
+    bears = jaxpop.fit(_run("grizzly")).draws()
+    tortoise, plant = (jaxpop.demography(_run(name)) for name in ("tortoise", "mpm1"))
+    found = {
+        "grizzly: mean log growth": (bears["r"].mean(), 0.02134),
+        "grizzly: its variance": (np.median(bears["sigma"] ** 2), 0.01305),
+        "tortoise: stochastic log growth": (tortoise.summary().loc["log_lambda_s", "median"], -0.0545),
+        "mpm1: R0": (plant.summary().loc["R0", "median"], 1.852091),
+        "mpm1: generation time": (plant.summary().loc["generation_time", "median"], 5.394253),
+        "mpm1: life expectancy of a seed": (plant.tables["stages"]["life_expectancy"][0], 1.250506),
+        "mpm1: of a small plant": (plant.tables["stages"]["life_expectancy"][1], 2.509116),
+    }
+    risk = jaxpop.viability(_run("two-stage")).summary().iloc[0]
+    found[f"two stages: extinct in 200 years, ± {risk['se']:.4f}"] = risk["probability"], 0.28892
+    return [markdown(pd.DataFrame(found, ["jaxpop", "reference"]).T.reset_index(names="quantity"))]
+
+
+def risk_picture() -> list[str]:
+    """For the manual's tutorial. No page here has its markers."""
+    with styled():
+        jaxpop.viability("herd").plot().savefig(HERE.parent / "docs" / "risk.png", dpi=90)
+    return []
+
+
 def false_alarms() -> list[str]:
     """Simulated life tables in which half of each stage survives, whatever its density."""
     rng, rows = np.random.default_rng(0), []
@@ -164,6 +198,12 @@ RECORDS: dict[str, Callable[[], list[str]]] = {
         _under("trajectory", "state-space") | {"stochastic": {"process": "stochastic", **_HYPOXIA}},
     ),
     "false-alarms": false_alarms,
+    "isle-royale": partial(beside, "isle-royale", "MARSS", other_tools.marss),
+    "lynx-hare": partial(beside, "lynx-hare", "Stan", lambda _: other_tools.STAN),
+    "woodchat": partial(beside, "woodchat", "JAGS", lambda _: other_tools.JAGS),
+    "growth": growth,
+    "calibration-effects": partial(calibration, "two-species"),
+    "risk-picture": risk_picture,
 }
 
 

@@ -1,4 +1,4 @@
-"""Write the simulated data of the bundled runs and of one more: `python fits/simulate_data.py`."""
+"""Write the simulated data of the bundled runs and of two more: `python fits/simulate_data.py`."""
 
 from pathlib import Path
 
@@ -127,7 +127,7 @@ def life_cycle(rng: np.random.Generator) -> pd.DataFrame:
 
 
 def main() -> None:
-    rngs = np.random.default_rng(0).spawn(10)
+    rngs = np.random.default_rng(0).spawn(11)
     days = weather(rngs[0])
     counted, climate = herd(rngs[7])
     tables = {
@@ -141,6 +141,7 @@ def main() -> None:
         "bundled/herd-climate.csv": climate,
         "bundled/predation.csv": predation(rngs[8]),
         "bundled/life-cycle.csv": life_cycle(rngs[9]),
+        "two-species-rain.csv": pd.DataFrame({"time": range(35), "rain": rngs[10].gamma(20, 40, 35).round()}),
         "small-population.csv": small_population(rngs[5]),
     }
     for name, table in tables.items():

@@ -265,7 +265,9 @@ class Forecast:
             for label, draws in zip(self.model.labels, by_label, strict=True)
             if label in counted and not draws.any()
         ]
-        return notices("time", [f"Metrics count time from {since}{scale}."]) + notices("unit", empty, "warning")
+        return notices(
+            "time", [f"Metrics count time from {since}{scale}; extinction_time from the forecast's start."]
+        ) + notices("unit", empty, "warning")
 
     def _fit_notes(self) -> list[Note]:
         facts, notes, names = self.facts, [], self.facts["unit_names"]

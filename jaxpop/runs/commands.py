@@ -185,7 +185,9 @@ def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
     sources = tuple(name for name in run.sources() if read.get(name))
     notes += _of_sources(request, sources, not scenario.effects)
     if is_viability:
-        notes = [note for note in notes if not note.text.startswith("Metrics count time")]
+        notes = [
+            note for note in notes if not note.text.startswith(("Metrics count time", "The fit had no time series"))
+        ]
     return Task(
         request, model, works[request.command](), notes, ("weather",) * bool(model.weather) + sources, posterior
     )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpop
+from fits import other_tools
 
 pytestmark = pytest.mark.usefixtures("public")
 
@@ -15,20 +16,8 @@ def within_a_quarter_sd(table, means, sds=None):
 
 @pytest.mark.slow
 def test_isle_royale_holds_the_estimates_of_marss(root):
-    """Those are for logarithms that were divided by their SDs."""
     fit = jaxpop.fit(root / "fits/isle-royale.toml")
-    counts = fit.tables["fitted"]
-    sd = np.log(counts["count"]).groupby(counts["species"]).std()
-    standard = {
-        ("Wolf", "Wolf"): 0.767 - 1,
-        ("Wolf", "Moose"): 0.078,
-        ("Moose", "Wolf"): -0.164,
-        ("Moose", "Moose"): 0.834 - 1,
-    }
-    theirs = {f"interaction[{a},{b}]": value * sd[a] / sd[b] for (a, b), value in standard.items()}
-    weather = {"jan.feb.ave.temp": 0.0242, "jan.feb.ave.precip": -0.0718, "july.sept.ave.temp": -0.0307}
-    theirs |= {f"r[Moose]:scale({name})": value * sd["Moose"] for name, value in weather.items()}
-    theirs |= {"sigma[Wolf]": 0.4485**0.5 * sd["Wolf"], "sigma[Moose]": 0.17**0.5 * sd["Moose"]}
+    theirs = other_tools.marss(fit)
     table = fit.summary().loc[list(theirs)]
     assert fit.converged and np.all((table["low"] < list(theirs.values())) & (table["high"] > list(theirs.values())))
     assert within_a_quarter_sd(table, {name: value for name, value in theirs.items() if "sigma" not in name})
@@ -37,22 +26,13 @@ def test_isle_royale_holds_the_estimates_of_marss(root):
 @pytest.mark.slow
 def test_lynx_and_hare_agree_with_stan(root):
     fit = jaxpop.fit(root / "fits/lynx-hare.toml")
-    stan = {"r[hare]": 0.547, "interaction[hare,lynx]": -0.0277, "r[lynx]": -0.8, "interaction[lynx,hare]": 0.0241}
-    stan |= {"initial[hare]": 34.0, "initial[lynx]": 5.94, "sigma[hare]": 0.248, "sigma[lynx]": 0.251}
-    assert fit.converged and within_a_quarter_sd(fit.summary(), stan)
+    assert fit.converged and within_a_quarter_sd(fit.summary(), other_tools.STAN)
 
 
 @pytest.mark.slow
 def test_the_woodchat_agrees_with_jags(root):
     fit = jaxpop.fit(root / "fits/woodchat.toml")
-    jags = {
-        "juvenile_survival": 0.298,
-        "adult_survival": 0.539,
-        "recapture": 0.608,
-        "brood[yearling]": 2.671,
-        "brood[adult]": 3.674,
-    }
-    assert fit.converged and within_a_quarter_sd(fit.summary(), jags, [0.010, 0.012, 0.019, 0.076, 0.085])
+    assert fit.converged and within_a_quarter_sd(fit.summary(), other_tools.JAGS, [0.010, 0.012, 0.019, 0.076, 0.085])
 
 
 @pytest.mark.slow

@@ -1,0 +1,45 @@
+"""What other tools found for the same data and models, under jaxpop's names."""
+
+import numpy as np
+
+import jaxpop
+
+STAN = {
+    "r[hare]": 0.547,
+    "interaction[hare,lynx]": -0.0277,
+    "r[lynx]": -0.8,
+    "interaction[lynx,hare]": 0.0241,
+    "initial[hare]": 34.0,
+    "initial[lynx]": 5.94,
+    "sigma[hare]": 0.248,
+    "sigma[lynx]": 0.251,
+}
+"""Posterior means for the lynx and the hare, from posteriordb."""
+
+JAGS = {
+    "juvenile_survival": 0.298,
+    "adult_survival": 0.539,
+    "recapture": 0.608,
+    "brood[yearling]": 2.671,
+    "brood[adult]": 3.674,
+}
+"""Posterior means for the woodchat (Schaub and Kéry 2022)."""
+
+
+def marss(fit: jaxpop.Result) -> dict[str, float]:
+    """Maximum-likelihood estimates for Isle Royale. MARSS's are for logarithms that were divided by their SDs."""
+    counts = fit.tables["fitted"]
+    sd = np.log(counts["count"]).groupby(counts["species"]).std()
+    interactions = {
+        ("Wolf", "Wolf"): 0.767 - 1,
+        ("Wolf", "Moose"): 0.078,
+        ("Moose", "Wolf"): -0.164,
+        ("Moose", "Moose"): 0.834 - 1,
+    }
+    weather = {"jan.feb.ave.temp": 0.0242, "jan.feb.ave.precip": -0.0718, "july.sept.ave.temp": -0.0307}
+    return {
+        **{f"interaction[{a},{b}]": value * sd[a] / sd[b] for (a, b), value in interactions.items()},
+        **{f"r[Moose]:scale({name})": value * sd["Moose"] for name, value in weather.items()},
+        "sigma[Wolf]": 0.4485**0.5 * sd["Wolf"],
+        "sigma[Moose]": 0.17**0.5 * sd["Moose"],
+    }
