@@ -36,46 +36,55 @@ def demography(scenario: Scenario, model: Model, seed: int) -> xr.DataTree:
         model: The model itself, which a forecast's scenario wraps.
         seed: Of the random environments, and of the draws from any distributions.
     """
-    size = len(model.labels)
-    scenario = scenario.with_draws(min(_MOST_DRAWS, _MOST_ENTRIES // size**2), seed)
-    known = elements(model.parameters())
-    values = {name: x for name, x in scenario.typical(scenario.fixed | scenario.draws).items() if name in known}
-    whole, births = projection_matrices(model, values), birth_matrices(model, values)
-    if births is None or not births.any():
-        raise InputError("no stage has offspring, so the life cycle is not closed; give fecundity a value or a prior")
-    eigen, survival = eigen_analysis(whole, births), (whole - births).to_numpy().reshape(-1, size, size)
-    growth, lifetimes = eigen["growth"].to_numpy().ravel(), _lifetimes(survival)
-    offspring = births.to_numpy().reshape(survival.shape) @ np.nan_to_num(lifetimes)
-    net_rate = np.where(np.isnan(lifetimes).any(axis=(1, 2)), np.nan, np.abs(np.linalg.eigvals(offspring)).max(axis=1))
-    with np.errstate(all="ignore"):
-        doubling = np.where(np.abs(growth - 1) > 1e-9, np.log(net_rate) / np.log(growth), eigen["generation_time"])
-    expectancy = lifetimes.sum(axis=1)
-    rows = [
-        quantity("lambda", growth, "growth in one step: the dominant eigenvalue of the mean matrix"),
-        quantity("R0", net_rate, "offspring over a lifetime: the dominant eigenvalue of F (I − U)⁻¹"),
-        quantity("life_expectancy", expectancy[:, 0], f"steps lived from {model.labels[0]} on, the first included"),
-        quantity("generation_time", doubling, "steps in which the population grows by R0: log R0 / log λ"),
-        quantity("age_of_mothers", eigen["generation_time"], "their mean age in steps (Bienvenu and Legendre 2015)"),
-    ]
-    by_entry = {"elasticity": eigen["elasticity"].to_numpy().reshape(survival.shape)}
+    scenario = scenario.with_draws(min(_MOST_DRAWS, _MOST_ENTRIES // len(model.labels) ** 2), seed)
+    whole, births = _mean_matrices(scenario, model)
+    eigen = eigen_analysis(whole, births)
+    lifetimes = _lifetimes((whole - births).to_numpy())
+    rows = _of_the_mean_matrix(eigen, births.to_numpy(), lifetimes, model.labels[0])
+    by_entry = {"elasticity": eigen["elasticity"].to_numpy()}
     notes = [note for note in eigen.attrs["notes"] if not note.startswith("Generation time")] + _guessed(model)
     if _is_random(scenario, model):
         log_growth, by_entry["stochastic"], error = _stochastic(scenario, model, seed)
         rows.insert(1, quantity("log_lambda_s", log_growth, "stochastic growth: the mean change in log N in one step"))
-        notes.append(
-            f"Stochastic growth is simulated, with a standard error of {error:.1g}. The others are of the mean matrix."
-        )
-    if len(growth) > 1:
-        rows.insert(1, quantity("p_decline", np.mean(growth < 1), "the probability that λ is below 1"))
-    stages = {"life_expectancy": expectancy} | {
-        name: eigen[name].to_numpy().reshape(-1, size) for name in ("stable_stages", "reproductive_value")
+        notes.append(f"Stochastic growth is simulated, to within a standard error of {error:.1g}.")
+    if scenario.draws:
+        rows.insert(1, quantity("p_decline", np.mean(eigen["growth"] < 1), "the probability that λ is below 1"))
+    by_stage = {
+        "life_expectancy": lifetimes.sum(axis=1),
+        "stable_stages": eigen["stable_stages"].to_numpy(),
+        "reproductive_value": eigen["reproductive_value"].to_numpy(),
     }
     groups = {
         "derived": tabular(pd.DataFrame(rows), "quantity"),
-        "stages": tabular({"stage": model.labels} | _columns(stages), "stage"),
-        "elasticities": tabular(_by_entry(model, whole.to_numpy().reshape(survival.shape), by_entry)),
+        "stages": tabular({"stage": model.labels} | _columns(by_stage), "stage"),
+        "elasticities": tabular(_by_entry(model, whole.to_numpy(), by_entry)),
     }
     return record("demography", _answer({row["quantity"]: row for row in rows}), groups, notices("derived", notes))
+
+
+def _mean_matrices(scenario: Scenario, model: Model) -> tuple[xr.DataArray, xr.DataArray]:
+    """By draw, the whole matrix and its births."""
+    known, typical = elements(model.parameters()), scenario.typical(scenario.fixed | scenario.draws)
+    values = {name: np.atleast_1d(value) for name, value in typical.items() if name in known}
+    births = birth_matrices(model, values)
+    if births is None or not births.any():
+        raise InputError("no stage has offspring, so the life cycle is not closed; give fecundity a value or a prior")
+    return projection_matrices(model, values), births
+
+
+def _of_the_mean_matrix(eigen: xr.Dataset, births: np.ndarray, lifetimes: np.ndarray, first: str) -> list[dict]:
+    growth, mothers_age = eigen["growth"].to_numpy(), eigen["generation_time"].to_numpy()
+    net_rate = np.abs(np.linalg.eigvals(births @ np.nan_to_num(lifetimes))).max(axis=1)
+    net_rate[np.isnan(lifetimes).any(axis=(1, 2))] = np.nan
+    with np.errstate(all="ignore"):  # the two generation times meet where λ is 1
+        generation = np.where(np.abs(growth - 1) > 1e-9, np.log(net_rate) / np.log(growth), mothers_age)
+    return [
+        quantity("lambda", growth, "growth in one step: the dominant eigenvalue of the mean matrix"),
+        quantity("R0", net_rate, "offspring over a lifetime: the dominant eigenvalue of F (I − U)⁻¹"),
+        quantity("life_expectancy", lifetimes[:, :, 0].sum(axis=1), f"steps lived from {first} on, the first included"),
+        quantity("generation_time", generation, "steps in which the population grows by R0: log R0 / log λ"),
+        quantity("age_of_mothers", mothers_age, "their mean age in steps (Bienvenu and Legendre 2015)"),
+    ]
 
 
 def _lifetimes(survival: np.ndarray) -> np.ndarray:
@@ -181,5 +190,7 @@ def _answer(rows: dict[str, dict[str, Any]]) -> str:
         ends = f" ({number(row['low'], digits)} to {number(row['high'], digits)})" * bool(np.isfinite(row["low"]))
         return number(row["median"], digits) + ends
 
-    stochastic = f", stochastic log growth is {told('log_lambda_s', 3)}" if "log_lambda_s" in rows else ""
-    return f"λ is {told('lambda', 4)}{stochastic}, R0 is {told('R0', 3)} and a generation takes {told('generation_time', 3)} steps."
+    parts = [f"λ is {told('lambda', 4)}", f"R0 is {told('R0', 3)}"]
+    if "log_lambda_s" in rows:
+        parts.insert(1, f"stochastic log growth is {told('log_lambda_s', 3)}")
+    return f"{', '.join(parts)} and a generation takes {told('generation_time', 3)} steps."

@@ -14,14 +14,12 @@ def quantity(name: str, draws: Any, definition: str) -> dict[str, Any]:
 
 def interval(draws: np.ndarray) -> dict[str, Any]:
     """Along the first axis, over the draws in which it is defined."""
-    defined = np.sort(np.asarray(draws, float), axis=0)
-    count = np.sum(~np.isnan(defined), axis=0)
-    median, low, high = (
-        np.take_along_axis(defined, np.round(p * np.maximum(count - 1, 0)).astype(int)[None], 0)[0]
-        for p in (0.5, *INTERVAL)
-    )
-    return {
-        "median": median[()],
-        "low": np.where(low < high, low, np.nan)[()],
-        "high": np.where(low < high, high, np.nan)[()],
-    }
+    ordered = np.sort(np.asarray(draws, float), axis=0)
+    last = np.maximum(np.sum(~np.isnan(ordered), axis=0) - 1, 0)
+
+    def quantile(probability: float) -> np.ndarray:
+        return np.take_along_axis(ordered, np.round(probability * last).astype(int)[None], axis=0)[0]
+
+    low, high = map(quantile, INTERVAL)
+    low, high = np.where(low < high, [low, high], np.nan)
+    return {"median": quantile(0.5), "low": low, "high": high}

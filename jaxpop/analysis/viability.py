@@ -19,6 +19,7 @@ from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import find_metric
 from jaxpop.engine.tiles import Tiling
 from jaxpop.engine.timeline import Timeline
+from jaxpop.engine.traits import randomness
 from jaxpop.errors import InputError, within_limit
 from jaxpop.inference.forecast import ForecastSettings
 from jaxpop.record import INTERVAL, Note, notices, number, record, tabular
@@ -35,7 +36,7 @@ class ViabilitySettings(ForecastSettings):
 
 @dataclass
 class Viability(Job):
-    """Member i has the same parameter draw and the same random numbers in all `scenarios`. The first is the baseline."""
+    """Member i has one draw of the parameters and one random stream in all `scenarios`, the baseline first."""
 
     scenarios: Mapping[str, Scenario]
     settings: ViabilitySettings
@@ -54,7 +55,7 @@ class Viability(Job):
         self.series = find_metric(baseline.model, self.metric).series
         self.level = baseline.described().get("extinction_level", 1.0)
         self.times = np.unique(np.linspace(0, baseline.steps, _MOST_TIMES + 1).round().astype(int))
-        within_limit("scenarios × draws", len(self.scenarios) * self.draws, 200_000, "lower draws")
+        within_limit("scenarios × draws", len(self.scenarios) * self.draws, 50_000, "lower draws")
         if baseline.model.dim == "species" and len(baseline.model.labels) > 1 and not self.settings.series:
             labels = baseline.model.labels
             raise InputError(
@@ -78,19 +79,19 @@ class Viability(Job):
     def compute(self, piece: int) -> Partial:
         """A member that overflows has not fallen, unless it did so before."""
         scenario, first = self._blocks[piece]
-        tiling, shape = self.tilings[scenario], (len(self.scenarios), self.draws, len(self.times))
+        tiling = self.tilings[scenario]
         members = np.arange(first, min(first + tiling.size, self.members))
         when, overflowed = tiling.evaluate(members.astype(np.uint32), {})
         fell = np.isfinite(when)
-        cells = np.ravel_multi_index(
-            (scenario, members[fell] % self.draws, np.searchsorted(self.times, when[fell])), shape
-        )
-        cells, counts = np.unique(cells, return_counts=True)
-        return {
-            "cells": cells,
-            "counts": counts,
-            "overflowed": np.sum(overflowed & ~fell) * (np.arange(shape[0]) == scenario),
-        }
+        place = scenario, members[fell] % self.draws, np.searchsorted(self.times, when[fell])
+        cells, counts = np.unique(np.ravel_multi_index(place, self._shape), return_counts=True)
+        by_scenario = np.zeros(len(self.scenarios), int)
+        by_scenario[scenario] = np.sum(overflowed & ~fell)
+        return {"cells": cells, "counts": counts, "overflowed": by_scenario}
+
+    @property
+    def _shape(self) -> tuple[int, int, int]:
+        return len(self.scenarios), self.draws, len(self.times)
 
     def merge(self, earlier: Partial, later: Partial) -> Partial:
         cells, place = np.unique(np.concatenate([earlier["cells"], later["cells"]]), return_inverse=True)
@@ -98,22 +99,17 @@ class Viability(Job):
         return {"cells": cells, "counts": counts, "overflowed": earlier["overflowed"] + later["overflowed"]}
 
     def finish(self, total: Partial) -> xr.DataTree:
-        fallen = np.zeros((len(self.scenarios), self.draws, len(self.times)))
+        fallen = np.zeros(self._shape)
         fallen.flat[total["cells"]] = total["counts"]
         risks = fallen.cumsum(axis=-1) / (self.members / self.draws)
-        coords = {name: values[self.times] for name, (_, values, *_) in self.timeline.coords(self.baseline).items()}
-        effective = self._effective_draws(risks[0])
-        curves = [
-            pd.DataFrame(
-                {"scenario": name, "steps": self.times, **coords}
-                | self._curve(own, scenario, effective)
-                | _difference(own, risks[0], effective)
-            )
-            for (name, scenario), own in zip(self.scenarios.items(), risks, strict=True)
-        ]
-        table = pd.DataFrame(
-            [curve.iloc[-1].drop(["steps", *coords]).to_dict() | _median_time(curve) for curve in curves]
-        )
+        calendar = {name: values[self.times] for name, (_, values, *_) in self.timeline.coords(self.baseline).items()}
+        effective, curves, rows = self._effective_draws(risks[0]), [], []
+        for (name, scenario), own in zip(self.scenarios.items(), risks, strict=True):
+            columns = self._curve(own, scenario, effective) | _difference(own, risks[0], effective)
+            curves.append(pd.DataFrame({"scenario": name, "steps": self.times, **calendar, **columns}))
+            at_the_end = {column: values[-1] for column, values in columns.items()}
+            rows.append({"scenario": name, **at_the_end, "median_time": _median_time(curves[-1])})
+        table = pd.DataFrame(rows)
         table.loc[0, ["difference", "difference_se"]] = np.nan
         model = self.baseline.model
         return record(
@@ -143,17 +139,13 @@ class Viability(Job):
         """From the risks by draw and time, less the scatter that their own members' luck adds to them."""
         chance, scatter = risks.mean(axis=0), risks.var(axis=0, ddof=1)
         luck = np.mean(risks * (1 - risks), axis=0) / (self.members / self.draws - 1)
-        is_uncertain = bool(scenario.draws or scenario.spreads)
-        between = np.maximum(scatter - luck, 0) * is_uncertain
+        between = np.maximum(scatter - luck, 0) if scenario.draws or scenario.spreads else np.full(len(chance), np.nan)
+        kept = np.sqrt(between / np.maximum(scatter, 1e-300))
+        low, high = chance + kept * (np.quantile(risks, INTERVAL, axis=0) - chance)
         with np.errstate(all="ignore"):
-            low, high = chance + np.nan_to_num(np.sqrt(between / scatter)) * (
-                np.quantile(risks, INTERVAL, axis=0) - chance
-            )
             share = np.minimum(between / (chance * (1 - chance)), 1)
-        ends = {"low": low, "high": high, "parameter_share": share}
-        return {"probability": chance, "se": np.sqrt(scatter / effective)} | {
-            name: np.where(is_uncertain, x, np.nan) for name, x in ends.items()
-        }
+        se = np.sqrt(scatter / effective)
+        return {"probability": chance, "se": se, "low": low, "high": high, "parameter_share": share}
 
     def _answer(self, table: pd.DataFrame) -> str:
         (first, *others), model = table.itertuples(), self.baseline.model
@@ -170,7 +162,7 @@ class Viability(Job):
         warnings = [note for scenario in self.scenarios.values() for note in scenario.cautions()]
         if (at_once := risks[0, :, 0].mean()) > 0.05:
             warnings.append(f"{at_once:.0%} of the members are below the level from the start; lower extinction_level.")
-        if risks[0].any() and np.isin(risks[0], (0, 1)).all():
+        if not _has_chance(self.baseline):
             warnings.append(
                 "Nothing in this run is left to chance but its parameters, so it understates the risk. Give the model "
                 'noise = "demographic" or year effects, or fit with process = "state-space".'
@@ -180,15 +172,17 @@ class Viability(Job):
                 warnings.append(
                     f"Under {name}, {count / self.members:.0%} of the members overflowed, and count as not extinct."
                 )
-        remarks = [
-            "se is the error of the simulation. low and high hold 95% of the risks that the parameters' draws give, "
-            "and parameter_share is the share of the outcome's variance that knowing them would remove."
-        ]
+        remarks = ["se is the error of the simulation."]
+        if self.baseline.draws or self.baseline.spreads:
+            remarks.append(
+                "low and high hold 95% of the risks that the parameters' draws give, and parameter_share is the "
+                "share of the outcome's variance that knowing them would remove."
+            )
         if len(self.scenarios) > 1:
             remarks.append("difference is from the baseline, on the same random numbers.")
         if not risks[0].any():
             remarks.append(f"None of {self.members:,} members fell below the level.")
-        return notices("model", warnings, "warning") + notices("viability", remarks)
+        return notices("model", warnings, "warning") + notices("viability", [" ".join(remarks)])
 
 
 def _difference(risks: np.ndarray, baseline: np.ndarray, effective: float) -> dict[str, np.ndarray]:
@@ -196,6 +190,12 @@ def _difference(risks: np.ndarray, baseline: np.ndarray, effective: float) -> di
     return {"difference": change.mean(axis=0), "difference_se": change.std(axis=0, ddof=1) / np.sqrt(effective)}
 
 
-def _median_time(curve: pd.DataFrame) -> dict[str, float]:
+def _median_time(curve: pd.DataFrame) -> float:
     """The steps by which half have fallen, if they have."""
-    return {"median_time": float(curve["steps"][curve["probability"] >= 0.5].min())}
+    return float(curve["steps"][curve["probability"] >= 0.5].min())
+
+
+def _has_chance(scenario: Scenario) -> bool:
+    """Whether members with one draw of the parameters can differ."""
+    model, course = scenario.model, scenario.course
+    return bool(course.levels or course.years or randomness(model, model.bind(scenario.centre())))

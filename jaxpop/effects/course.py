@@ -180,14 +180,13 @@ class _Resampling:
 
     def _note(self, years: np.ndarray) -> str:
         dated, names = self.steps.dated, listed(dict.fromkeys(read.variable for read in self.lacking))
-        since = min(
-            np.asarray(self.steps.shifted(read.shift).when)[missing].min() for read, missing in self.lacking.items()
-        )
+        since = min(np.asarray(self.steps.shifted(read.shift).when)[own].min() for read, own in self.lacking.items())
         starts = self.steps.origin + years[[0, -1]] * self.period
         ends = map(str, years[[0, -1]]) if self.is_calendar else (written(start, dated) for start in starts)
         kind = "years" if self.is_calendar or self.period == 1 else f"periods of {self.period:g}"
         text = (
             f"From {written(since, dated)} on, {names} is resampled from the {len(years)} {kind} {' to '.join(ends)}, "
-            "each drawn by itself. That assumes no trend and no runs of good or bad years; give future values to have them."
+            "each drawn by itself. That assumes no trend and no runs of good or bad years; "
+            "give future values to have them."
         )
         return Caution(text) if len(years) < _FEW_CYCLES else text

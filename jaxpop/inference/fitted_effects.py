@@ -14,6 +14,7 @@ from jaxpop.effects.covariates import Covariates
 from jaxpop.effects.expressions import Apply, Read
 from jaxpop.effects.occasions import CALENDAR
 from jaxpop.effects.terms import Effect, Effects
+from jaxpop.inference.designs.occasions import places_of_units
 from jaxpop.inference.labelling import storable_name
 from jaxpop.inference.problem import Problem
 from jaxpop.models.parameters import elements
@@ -72,7 +73,7 @@ class FittedEffects:
             "categories": resolved.categories,
             "typical": self.typical,
             "covariates": about,
-            "units": layout.units,
+            "units": places_of_units(layout),
             "dated": main.dated,
             "origin": main.origin,
             "fitted": None if main.when is None else (main.when.min(), main.when.max() + main.length),

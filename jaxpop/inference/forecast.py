@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,8 @@ from jaxpop.engine.spreads import Spread
 from jaxpop.engine.timeline import Timeline
 from jaxpop.engine.traits import randomness
 from jaxpop.engine.values import Value, checked_values, split_relative
-from jaxpop.errors import InputError, listed, unknown
+from jaxpop.errors import InputError, unknown
+from jaxpop.inference import forecast_notes
 from jaxpop.inference.census_plan import CensusPlan
 from jaxpop.inference.continuation import Continuation
 from jaxpop.inference.fitted_effects import StoredEffects
@@ -34,18 +35,12 @@ from jaxpop.io.weather import Season
 from jaxpop.models import Model
 from jaxpop.models.metrics import EXTINCTION_LEVEL
 from jaxpop.models.parameters import elements, indexed, parameter_of
-from jaxpop.record import Note, facts_of, notices
+from jaxpop.record import Note, facts_of
 from jaxpop.settings import Settings
 
 Days = dict[str, np.ndarray] | None
 WeatherFrom = Callable[[Season | None], tuple[Days, str | None, list[Note]]]
 """From the fit's dates: the daily weather, its own first date, and notes on it."""
-
-_NO_SERIES = "The fit had no time series, so the first state and all that it did not estimate are defaults: set them."
-_NO_NOISE = (
-    "A trajectory has no process noise, so this forecast varies only with the parameters, and understates a risk "
-    'such as that of extinction. For one, fit with process = "state-space" or "stochastic".'
-)
 
 
 class ForecastSettings(Settings):
@@ -94,44 +89,52 @@ class Forecast:
         flat = flat_draws(self.fit).reshape(self.facts["chains"] * self.facts["draws"], -1)
         self.draws = {name: flat[:, slots[self.unit]] for name, slots in self.facts["sources"].items()}
         self.order = np.random.default_rng(0).permutation(len(flat))  # a few members should not share one chain
-        self.effects = ForecastEffects(StoredEffects.of(self.fit), self.unit, self.covariates)
-        of_process = PROCESSES[self.facts["process"]].parameters(self.model) if self.facts["design"] == "series" else {}
-        self.acting = self.effects.stored.effects.on(elements(self.model.parameters() | of_process))
-        self.held = self.effects.held_typical(self.facts["values"] | self.draws, self.acting)
-        self.draws |= self.effects.fitted_levels() | {name: np.resize(x, len(flat)) for name, x in self.held.items()}
-        of_covariates = self.effects.variables - self.model.parameters().keys()
-        self.set_covariates = {name: value for name, value in self.changes.items() if name in of_covariates}
-        self.changes = {name: value for name, value in self.changes.items() if name not in of_covariates}
+        of_process = PROCESSES[self.facts["process"]].parameters(self.model) if self.is_series else {}
+        self.effects = ForecastEffects(
+            stored=StoredEffects.of(self.fit),
+            unit=self.unit,
+            new=self.covariates,
+            declared=self.model.parameters() | of_process,
+        )
+        self.acting = self.effects.acting
+        held = self.effects.held_typical(self.facts["values"] | self.draws)
+        self.draws |= self.effects.fitted_levels() | {name: np.resize(x, len(flat)) for name, x in held.items()}
+        self.set_covariates = {name: x for name, x in self.changes.items() if name in self.effects.variables}
+        self.changes = {name: x for name, x in self.changes.items() if name not in self.set_covariates}
+
+    @property
+    def is_series(self) -> bool:
+        return self.facts["design"] == "series"
 
     def outlook(self, weather_from: WeatherFrom) -> Outlook:
         """A time series carries on from its last census, unless it is driven by weather or `start` says otherwise."""
-        facts, notes = self.facts, self._fit_notes()
-        if facts["design"] != "series":
-            weather, first_date, remarks = weather_from(None)
-            scenario = self._scenario(self.model, self.draws, self.changes, self.steps, weather)
-            timeline = self.effects.timeline(first_date)
-            scenario, driven = self._driven(scenario, timeline, 0)
-            return Outlook(scenario, timeline, notes + driven + self._fixed_notes(scenario) + remarks)
-        origin, dated = facts["origins"][self.unit], facts["along"] == "date"
-        weather, first_date, remarks = weather_from(self._season() if dated else None)
-        timeline = Timeline(
-            0.0 if dated else float(origin), facts["time_step"], first_date or (origin if dated else None)
-        )
-        scenario, law = self._continued(weather)
-        scenario, driven = self._driven(scenario, timeline, cast(Continuation, scenario.model).passed)
-        return Outlook(
-            scenario,
-            timeline,
-            [*notes, *law, *driven, *self._series_notes(timeline), *self._fixed_notes(scenario), *remarks],
-        )
+        scenario, timeline, notes = self._of_a_series(weather_from) if self.is_series else self._anew(weather_from)
+        notes = forecast_notes.of_the_fit(self.facts, self.unit, self.settings.unit is not None) + notes
+        if self.acting:
+            passed = scenario.model.passed if isinstance(scenario.model, Continuation) else 0
+            scenario, driven = self.effects.driving(timeline).with_values(self.set_covariates).driven(scenario, passed)
+            notes += driven
+        notes += self.effects.notes(self.set_covariates, draws_rows=self.facts["process"] == "one-step")
+        return Outlook(scenario, timeline, notes + self._fixed_notes(scenario))
 
-    def _driven(self, scenario: Scenario, timeline: Timeline, passed: int) -> tuple[Scenario, list[Note]]:
-        if not self.acting:
-            return scenario, []
-        driving = self.effects.driving(timeline).with_values(self.set_covariates)
-        scenario, notes = driving.driven(scenario, passed)
-        held = self.held if self.facts["process"] == "one-step" else ()
-        return scenario, notes + self.effects.notes(self.acting, held, self.set_covariates)
+    def _anew(self, weather_from: WeatherFrom) -> Outlook:
+        """From the model's own first state."""
+        for key in ("start", "census_gap"):
+            if getattr(self.settings, key):
+                raise InputError(f"{key} needs the fit of a time series; remove it")
+        weather, first_date, notes = weather_from(None)
+        scenario = self._scenario(self.model, self.draws, self.changes, self.steps, weather)
+        return Outlook(scenario, self.effects.timeline(first_date), notes)
+
+    def _of_a_series(self, weather_from: WeatherFrom) -> Outlook:
+        origin, step = self.facts["origins"][self.unit], self.facts["time_step"]
+        dated = self.facts["along"] == "date"
+        weather, first_date, of_weather = weather_from(self._season() if dated else None)
+        timeline = Timeline(0.0, step, first_date or origin) if dated else Timeline(float(origin), step, first_date)
+        scenario, of_law = self._continued(weather)
+        first = abundances(self.fit, "last" if self.from_end else "first", self.unit)
+        of_series = forecast_notes.of_the_series(self.model, timeline, first)
+        return Outlook(scenario, timeline, [*of_law, *of_series, *of_weather])
 
     def _changed(self, model: Model) -> dict[str, Value]:
         """The changes that are values, by full name."""
@@ -158,7 +161,7 @@ class Forecast:
     def _fixed_notes(self, scenario: Scenario) -> list[Note]:
         """A series goes on from its fitted state, and so not from the first state's parameters."""
         own, changed = elements(self.model.parameters()), self._changed(scenario.model)
-        stateless = {name for name in own if own[name].declared.role != "initial" or self.facts["design"] != "series"}
+        stateless = {name for name in own if own[name].declared.role != "initial" or not self.is_series}
         stateless |= set(elements(self.acting.parameters()))
         values = {name: value for name, value in scenario.fixed.items() if name in stateless or name in changed}
         borrowed = set(self.facts.get("borrowed", ())) - changed.keys()
@@ -202,16 +205,9 @@ class Forecast:
             float64 = getattr(self.settings, "precision", "float64") == "float64"
             states = last_states(self.fit, self.fitted_model, self.unit, past, float64)
             scenario = replace(scenario, states=states)
-        as_fitted = (
-            CensusPlan.of(self.fit, self.model, self.unit, None, None) if self.settings.census_gap else fitted.plan
-        )
-        has_years = (
-            any(self.effects.covariates.changes_over_time(name) for name in self.effects.variables)
-            or self.acting.chances
-        )
-        return scenario, notes + (
-            [] if has_years and not process.is_random else _process_notes(continuation, as_fitted.ticks)
-        )
+        usual = CensusPlan.of(self.fit, self.model, self.unit, None, None) if self.settings.census_gap else fitted.plan
+        has_years = bool(self.effects.drawn_anew())
+        return scenario, notes + forecast_notes.of_the_process(continuation, usual.ticks, has_years)
 
     def _with_abundances(self, name: str, which: str) -> dict[str, np.ndarray]:
         by_label = zip(self.model.labels, abundances(self.fit, which, self.unit).T, strict=True)
@@ -232,9 +228,8 @@ class Forecast:
             draws, fixed = _for_every_label(model, draws), _for_every_label(model, fixed)
         drawn = take({name: values for name, values in draws.items() if name in wanted}, self.order)
         given = {name: value for name, value in fixed.items() if name in known and name not in drawn}
-        scenario = Scenario.of(
-            model, given | (self._changed(model) if changes else {}), steps, weather, drawn, lead, self.acting
-        )
+        given |= self._changed(model) if changes else {}
+        scenario = Scenario.of(model, given, steps, weather, drawn, lead, self.acting)
         scenario = scenario.changed(split_relative(scenario.declared(), changes)[1])
         return replace(scenario, draw_order=self.order)
 
@@ -255,35 +250,6 @@ class Forecast:
         text = f'The fit left out {chance}, and so does this forecast. Fit with process = "stochastic" to have it.'
         return False, [Note("note" if continuation.process.acts_at_censuses else "warning", "model", text)]
 
-    def _series_notes(self, timeline: Timeline) -> list[Note]:
-        since = timeline.first_date or f"{timeline.origin:g}"
-        scale = f", in units of {timeline.step:g} of the data's time" if timeline.step != 1 else ""
-        by_label = abundances(self.fit, "last" if self.from_end else "first", self.unit).T
-        counted = {metric.series for metric in self.model.metrics().values()}
-        empty = [
-            f"The metrics are of {label}, which is absent here; set metrics or unit."
-            for label, draws in zip(self.model.labels, by_label, strict=True)
-            if label in counted and not draws.any()
-        ]
-        return notices(
-            "time", [f"Metrics count time from {since}{scale}; extinction_time from the forecast's start."]
-        ) + notices("unit", empty, "warning")
-
-    def _fit_notes(self) -> list[Note]:
-        facts, notes, names = self.facts, [], self.facts["unit_names"]
-        if not facts["converged"] or facts["method"] == "laplace":
-            notes.append(Note("warning", "fit", f"This rests on a doubtful fit. {facts['verdict']}"))
-        differ = facts["design"] == "series" or any(len(set(slots)) > 1 for slots in facts["sources"].values())
-        if differ and len(names) > 1 and self.settings.unit is None:
-            text = f"This is for '{names[self.unit]}'; set unit for another of: {listed(names)}."
-            notes.append(Note("note", "unit", text))
-        if facts["design"] != "series":
-            for key in ("start", "census_gap"):
-                if getattr(self.settings, key):
-                    raise InputError(f"{key} needs the fit of a time series; remove it")
-            notes.append(Note("note", "parameters", _NO_SERIES))
-        return notes
-
 
 def _unit(fit: xr.DataTree, wanted: str | None) -> int:
     """The unit that is wanted, or else the first of those that hold the most stages or species."""
@@ -302,22 +268,3 @@ def _for_every_label(model: Continuation, values: Mapping[str, Any]) -> dict[str
         if name in values:
             filled |= dict.fromkeys((indexed(name, label) for label in model.noise_labels), values[name])
     return filled
-
-
-def _process_notes(model: Continuation, fitted_ticks: int) -> list[Note]:
-    """`fitted_ticks` is the usual number of steps between the censuses at which the fit had its noise."""
-    if not model.process.is_random:
-        return [Note("note", "model", _NO_NOISE)]
-    if not model.process.acts_at_censuses:
-        return []
-    name, ticks = model.process.name, model.plan.ticks
-    gap = f"{fitted_ticks / model.steps_per_unit:g} {model.time_unit}s"
-    cure = 'For noise in every time unit, fit with process = "state-space" and noise_gap = 1.'
-    if ticks != fitted_ticks:
-        text = f"The {name} noise was measured over gaps of {gap}, and may be far off for another census_gap. {cure}"
-        return [Note("warning", "time", text)]
-    text = (
-        f"This {name} fit has its noise every {gap}, and none between. The forecast is too narrow between those "
-        f"times, and understates the risk of a low point. {cure}"
-    )
-    return [Note("note", "time", text)] * (ticks > model.steps_per_unit)

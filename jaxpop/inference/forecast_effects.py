@@ -9,12 +9,12 @@ import numpy as np
 from jaxpop.effects.course import Future
 from jaxpop.effects.covariate import Covariate
 from jaxpop.effects.occasions import Occasions, as_numbers
-from jaxpop.effects.terms import Effects
 from jaxpop.engine.driving import Driving
 from jaxpop.engine.timeline import Timeline
-from jaxpop.errors import listed
+from jaxpop.errors import Caution, listed
 from jaxpop.inference.fitted_effects import StoredEffects
-from jaxpop.record import Note, facts_of
+from jaxpop.models.parameters import Parameter, elements
+from jaxpop.record import Note, facts_of, notices
 
 
 class NewCovariates(NamedTuple):
@@ -37,14 +37,17 @@ class NewCovariates(NamedTuple):
 
 @dataclass
 class ForecastEffects:
-    """The `stored` effects in one `unit`."""
+    """The `stored` effects in one `unit`. Those act whose parameter is `declared`: the model's and the process's."""
 
     stored: StoredEffects
     unit: int
     new: NewCovariates
+    declared: Mapping[str, Parameter]
 
     def __post_init__(self) -> None:
         self.facts = self.stored.facts
+        self.acting = self.stored.effects.on(elements(self.declared))
+        self.held = set(self.stored.effects.targets) - set(self.acting.targets)
         self.place = {column: labels[self.unit] for column, labels in self.facts.get("units", {}).items()}
         own = {name: each.at_place(self.place) for name, each in self.stored.covariates.known.items()}
         for name, each in self.new.known.items():
@@ -58,7 +61,8 @@ class ForecastEffects:
 
     @property
     def variables(self) -> set[str]:
-        return {read.variable for read in self.stored.effects.reads}
+        """The covariates that a forecast can set."""
+        return {read.variable for read in self.stored.effects.reads} - self.declared.keys()
 
     def fitted_levels(self) -> dict[str, np.ndarray]:
         """The draws of the deviates that are this unit's own for good, such as its site's."""
@@ -71,22 +75,26 @@ class ForecastEffects:
                 )
         return {name: draws for name, draws in found.items() if draws is not None}
 
-    def held_typical(self, values: Mapping[str, Any], acting: Effects) -> dict[str, np.ndarray]:
-        """The parameters whose effects are not `acting` in the forecast, at the fit's typical covariates."""
-        return self.stored.at_typical(values, set(self.stored.effects.targets) - set(acting.targets))
+    def drawn_anew(self) -> list[str]:
+        """The SDs of the other random effects."""
+        own = self.fitted_levels()
+        return [chance.sd for chance in self.acting.chances if chance.deviate not in own]
+
+    def held_typical(self, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        """The parameters whose effects do not act in a forecast, at the fit's typical covariates."""
+        return self.stored.at_typical(values, self.held)
 
     def timeline(self, first_date: str | None) -> Timeline:
         """For a fit without a time series: from the weather's first day, or else from where the fitted times end."""
         if first_date or not self.facts:
             return Timeline(first_date=first_date)
-        clocks = [each for each in self.new.known.values() if each.when is not None]
         if self.facts["fitted"]:
-            return Timeline.beginning(
-                self.facts["fitted"][1] if self.new.start is None else self.new.start, self.facts["dated"]
-            )
-        dated = any(each.dated for each in clocks)
-        first = max((each.span(dated)[0] for each in clocks), default=0.0)
-        return Timeline.beginning(first if self.new.start is None else self.new.start, dated)
+            dated, begin = self.facts["dated"], self.facts["fitted"][1]
+        else:
+            changing = [each for each in self.new.known.values() if each.when is not None]
+            dated = any(each.dated for each in changing)
+            begin = max((each.span(dated)[0] for each in changing), default=0.0)
+        return Timeline.beginning(begin if self.new.start is None else self.new.start, dated)
 
     def driving(self, timeline: Timeline) -> Driving:
         """Another season is counted from its own first day."""
@@ -103,15 +111,15 @@ class ForecastEffects:
         places = {column: np.array([label], object) for column, label in self.place.items()}
         return Occasions(1, places, np.array([when]), dated, time_unit=time_unit, origin=origin)
 
-    def notes(self, acting: Effects, held: Collection[str], overridden: Collection[str]) -> list[Note]:
-        """On what is drawn anew, what is extrapolated and what is `held`."""
-        own, notes = self.fitted_levels(), []
-        if anew := [chance.sd for chance in acting.chances if chance.deviate not in own]:
-            notes.append(Note("note", "covariates", f"Each member draws new levels for {listed(anew)}."))
-        trends = {read.variable for read in self.trends if read in acting.reads} - set(overridden)
+    def notes(self, overridden: Collection[str], draws_rows: bool) -> list[Note]:
+        """On what is drawn anew, what is extrapolated, and what is held though the process draws its rows."""
+        texts: list[str] = []
+        if anew := self.drawn_anew():
+            texts.append(f"Each member draws new levels for {listed(anew)}.")
+        trends = {read.variable for read in self.trends if read in self.acting.reads} - set(overridden)
         if trends and not self.new.holds_trends:
-            text = f"The trend in {listed(trends)} goes on beyond the data; hold it with --set {min(trends)}=VALUE."
-            notes.append(Note("warning", "covariates", text))
-        if held:
-            notes.append(Note("note", "covariates", f"{listed(held)} is held at the fit's typical covariates."))
-        return notes
+            cure = f"hold it with --set {min(trends)}=VALUE"
+            texts.append(Caution(f"The trend in {listed(trends)} goes on beyond the data; {cure}."))
+        if self.held and draws_rows:
+            texts.append(f"{listed(sorted(self.held))} is held at the fit's typical covariates.")
+        return notices("covariates", texts)

@@ -72,15 +72,11 @@ class Resolved:
 
     @cached_property
     def _found(self) -> list[dict[Read, np.ndarray]]:
-        return [
-            {
-                read: self.covariates.at(read, reading.occasions, reading.rows)
-                for read in dict.fromkeys(
-                    r for aim in self.aims if aim.target in reading.targets for r in aim.formula.reads
-                )
-            }
-            for reading in self.readings
-        ]
+        return [self._look_up(reading) for reading in self.readings]
+
+    def _look_up(self, reading: Reading) -> dict[Read, np.ndarray]:
+        reads = (read for aim in self.aims if aim.target in reading.targets for read in aim.formula.reads)
+        return {read: self.covariates.at(read, reading.occasions, reading.rows) for read in dict.fromkeys(reads)}
 
     @cached_property
     def categories(self) -> dict[str, tuple[str, ...]]:
@@ -164,12 +160,14 @@ class Resolved:
         return replace(found, effects=effects)
 
     def notes(self) -> list[str]:
-        """Which covariates are averaged over a step."""
+        """Which covariates are finer or coarser than a step."""
         notes = []
         for reading, found in zip(self.readings, self._found, strict=True):
-            known = [self.covariates.known[read.variable] for read in found if read.variable in self.covariates.known]
-            averaged = dict.fromkeys(
-                own.name for own in known if reading.grid is not None and own.is_averaged(reading.occasions)
-            )
-            notes += [f"Each step takes the mean of {listed(averaged)} over its length."] * bool(averaged)
+            names = dict.fromkeys(read.variable for read in found) if reading.grid is not None else ()
+            for own in filter(None, map(self.covariates.known.get, names)):
+                steps = reading.occasions
+                if own.is_averaged(steps):
+                    notes.append(f"Each step takes the mean of {own.name} over its length.")
+                elif own.when is not None and own.dated == steps.dated and own.spacing > 1.5 * steps.time_unit:
+                    notes.append(f"Each value of {own.name} holds until the next, about {own.spacing:g} later.")
         return notes

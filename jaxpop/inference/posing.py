@@ -164,7 +164,7 @@ class Posing:
         self.units = self.units._replace(used=used)
 
     def _of_the_paper(self) -> tuple[dict[str, float], tuple[str, ...]]:
-        """Among the parameters that nobody set: a neutral value for each that has one, and those left as in the paper."""
+        """Of the parameters that nobody set: those that take a neutral value, and those left as in the paper."""
         if not (paper := self.model.paper_values()):
             return {}, ()
         unset = [name for name, x in self.values.items() if name not in self.stated and not isinstance(x, Spread)]
@@ -174,7 +174,7 @@ class Posing:
 
     @cached_property
     def estimated(self) -> Estimated:
-        """An observation model's parameters, and a process's, are the same for all labels unless groups say otherwise."""
+        """Those of an observation model or a process are one for all labels, unless groups say otherwise."""
         pooling = {name: Pooling("shared", self.model.dim) for name in self.added}
         pooling |= poolings(self.settings.groups, self.declared, self.values)
         estimated = Estimated(self.units, self.values, self.defaults)

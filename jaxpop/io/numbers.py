@@ -104,4 +104,5 @@ def _limit_advice(cell: str, sign: str, limit: float, name: str) -> str:
         value, meaning = 0, "the only count below 1"
     else:
         value, meaning = limit // 2 if is_count else limit / 2, "half the limit; see that 0 gives much the same answer"
-    return f'is a limit, not a number; put it in a column lower or upper with censored = true, or set replace = {{ {name} = {{ "{cell}" = {value:g} }} }}, {meaning}'
+    as_value = f'replace = {{ {name} = {{ "{cell}" = {value:g} }} }}, {meaning}'
+    return f"is a limit, not a number; give it as a bound, with censored = true, or set {as_value}"

@@ -39,7 +39,7 @@ class Sheet:
         unfolds: bool = True,
         keeps_blanks: bool = False,
     ) -> None:
-        """Unless it `unfolds`, each row of the file stays one. With `keeps_blanks`, a blank wide cell gives a row too."""
+        """Unless it `unfolds`, each row of the file stays one. If it `keeps_blanks`, blank wide cells give rows."""
         self._keeps_blanks = keeps_blanks
         expected = list(expected)
         given = [*source.columns.values(), *(source.wide.values() if isinstance(source.wide, dict) else source.wide)]

@@ -14,7 +14,7 @@ from jaxpop.errors import InputError
 from jaxpop.folders import refuse_to_overwrite, writing
 from jaxpop.record import plain
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RESULT_FILE = "result.nc"
 _PACKAGES = ("jaxpop", "jax", "jaxlib", "numpyro", "numpy", "scipy", "arviz-stats", "xarray")
 

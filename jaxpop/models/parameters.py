@@ -36,8 +36,8 @@ class Parameter:
     """One parameter of a model.
 
     With `per`, there is a value for each of those labels, named `name[label]`; `default` is then one number
-    for all, or one each. A label may be a pair, named `name[A,B]`. A fit estimates a parameter that has a `role` without being asked to, under a weak
-    prior scaled to the data.
+    for all, or one each. A label may be a pair, named `name[A,B]`. A fit estimates a parameter that has a
+    `role` without being asked to, under a weak prior scaled to the data.
     """
 
     default: float | tuple[float, ...]

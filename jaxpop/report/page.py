@@ -18,7 +18,8 @@ _CITATIONS = {
     "leslie": "Horst, T. J. 1976. Ecology 57: 199–204.",
     "degree_day": "Choi, W. I., and M. I. Ryoo. 2003. Ecological Modelling 162: 259–265.",
     "recovery": "Kolar, C. S., P. L. Hudson and J. F. Savino. 1997. Ecological Applications 7: 665–676.",
-    "community": "Ives, A. R., B. Dennis, K. L. Cottingham and S. R. Carpenter. 2003. Ecological Monographs 73: 301–330.",
+    "community": "Ives, A. R., B. Dennis, K. L. Cottingham and S. R. Carpenter. 2003. "
+    "Ecological Monographs 73: 301–330.",
     "matrix": "Caswell, H. 2001. Matrix population models, 2nd edition. Sinauer.",
     "dispersal": "Chang, W. Y. B., and D. W. Sell. 1984. Determining the density dependence of immigration and "
     "emigration of benthic stream invertebrates: theoretical considerations.",

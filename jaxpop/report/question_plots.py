@@ -87,7 +87,7 @@ def elasticities(tree: xr.DataTree) -> Figure:
 
 
 def risk(tree: xr.DataTree) -> Figure:
-    """The chance of having fallen below the level by each time. A band holds 95% of the risks that the parameters allow."""
+    """The chance of having fallen below the level by each time. Bands hold 95% of the parameters' risks."""
     facts, table = facts_of(tree), table_of(tree, "risk")
     along, groups = "date" if "date" in table else "time", table.groupby("scenario", sort=False)
     figure, axes = panels(["Risk", "Difference from the baseline"] if len(groups) > 1 else [""], height=3.4)

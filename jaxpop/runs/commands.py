@@ -34,7 +34,7 @@ from jaxpop.runs.forward import Forward
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.loading import described
 from jaxpop.runs.request import ON_DATA, Request
-from jaxpop.runs.scenarios import BASELINE, outlooks
+from jaxpop.runs.scenarios import BASELINE, notes_of_all, outlooks
 from jaxpop.runs.sources import provenance, source_described, with_observation_described
 from jaxpop.table import Table
 
@@ -163,34 +163,28 @@ def _first_site(table: Table, by: str | None) -> Table:
 
 def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
     run, model = request.run, request.model()
-    is_viability = request.command == "viability"
-    forward = Forward(request, model, posterior, run.viability if is_viability else run.predict)
-    each = outlooks(forward, run.scenarios) if is_viability else {BASELINE: forward.outlook()}
-    scenario, timeline, notes = each[BASELINE]
-    scenarios = {name: outlook.scenario for name, outlook in each.items()}
-    notes = notes + [
-        note for outlook in each.values() for note in outlook.notes if note.level == "warning" or note.topic == "model"
-    ]
     how = run.seed, platform_of(run.device)
-    works: dict[str, Callable[[], Any]] = {
-        "simulate": lambda: partial(simulate, scenario, run.simulate.metrics, run.seed, timeline),
-        "ensemble": lambda: Ensemble(scenario, run.ensemble, *how, timeline),
-        "predict": lambda: Ensemble(scenario, run.predict, *how, timeline),
-        "viability": lambda: Viability(scenarios, run.viability, *how, timeline),
-        "power": lambda: Power(scenario, run.power, *how).run,
-        "sensitivity": lambda: _sensitivity(Study(scenario, run.sensitivity, *how)),
-        "check": lambda: partial(check_scenario, scenario),
-    }
-    read = {"covariates": scenario.effects, "matrices": True}
-    sources = tuple(name for name in run.sources() if read.get(name))
-    notes += _of_sources(request, sources, not scenario.effects)
-    if is_viability:
-        notes = [
-            note for note in notes if not note.text.startswith(("Metrics count time", "The fit had no time series"))
-        ]
-    return Task(
-        request, model, works[request.command](), notes, ("weather",) * bool(model.weather) + sources, posterior
-    )
+    work: Job | Callable[[], xr.DataTree]
+    if request.command == "viability":
+        each = outlooks(Forward(request, model, posterior, run.viability), run.scenarios)
+        scenario, timeline, _ = each[BASELINE]
+        work = Viability({name: outlook.scenario for name, outlook in each.items()}, run.viability, *how, timeline)
+        notes = notes_of_all(each)
+    else:
+        scenario, timeline, notes = Forward(request, model, posterior, run.predict).outlook()
+        works: dict[str, Callable[[], Any]] = {
+            "simulate": lambda: partial(simulate, scenario, run.simulate.metrics, run.seed, timeline),
+            "ensemble": lambda: Ensemble(scenario, run.ensemble, *how, timeline),
+            "predict": lambda: Ensemble(scenario, run.predict, *how, timeline),
+            "power": lambda: Power(scenario, run.power, *how).run,
+            "sensitivity": lambda: _sensitivity(Study(scenario, run.sensitivity, *how)),
+            "check": lambda: partial(check_scenario, scenario),
+        }
+        work = works[request.command]()
+    is_read = {"covariates": bool(scenario.effects), "matrices": True}
+    sources = tuple(name for name in run.sources() if is_read.get(name))
+    notes += _of_sources(request, sources, has_no_effects=not scenario.effects)
+    return Task(request, model, work, notes, ("weather",) * bool(model.weather) + sources, posterior)
 
 
 def _sensitivity(study: Study) -> Job | Callable[[], xr.DataTree]:

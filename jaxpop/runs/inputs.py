@@ -1,40 +1,20 @@
 """Reading what a fit needs: its tables, its covariates and its weather."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
-from jaxpop.effects.covariates import Covariates
-from jaxpop.effects.formulas import parse_all
-from jaxpop.effects.occasions import CALENDAR
-from jaxpop.errors import InputError, unknown
 from jaxpop.inference.designs import choosing
 from jaxpop.inference.designs.fates import with_life_cycle
-from jaxpop.inference.designs.series import UNIT_COLUMNS
 from jaxpop.inference.influences import Drivers
 from jaxpop.inference.problem import Problem
-from jaxpop.inference.settings import DesignSettings, FitSettings
-from jaxpop.io.rows import MEASURED, without_conflicts
-from jaxpop.io.sheet import Sheet
-from jaxpop.io.source import Source
+from jaxpop.inference.settings import FitSettings
 from jaxpop.io.weather import Weather
 from jaxpop.models import Matrix, Model
-from jaxpop.runs.covariates import CovariateTable, columns_of, from_data
-from jaxpop.runs.loading import load_family
 from jaxpop.runs.request import Request
-from jaxpop.runs.schema import Run
 from jaxpop.runs.sources import read_weather
-from jaxpop.table import Column, Table
-
-_USUAL_COLUMNS = ("year", "stage", "species", "density", "count", "time", "date", "culture", "site")
-
-
-class Data(NamedTuple):
-    """One table of a fit, and how it relates to the model."""
-
-    table: Table
-    settings: FitSettings
+from jaxpop.runs.tables import Data, Tables
+from jaxpop.table import Table
 
 
 @dataclass(frozen=True)
@@ -53,7 +33,7 @@ class FitInputs:
     @classmethod
     def read(cls, request: Request) -> "FitInputs":
         run, model = request.run, request.model()
-        reading = _Reading(run, model)
+        reading = Tables(run, model)
         tables = {name: reading.table(name) for name in reading.sheets}
         for name, (table, settings) in tables.items():
             if isinstance(model, Matrix) and settings.design in ("fates", "offspring"):
@@ -76,7 +56,7 @@ class FitInputs:
         )
 
     def pose(self, table: Table) -> Problem:
-        """The fit of this table, which may be a part of the whole. Other tables that have its `by` keep to that part."""
+        """The fit of this table, which may be a part of the whole. Other tables keep to the same `by`."""
         by, others = self.settings.by, dict(self.others)
         for name, (other, settings) in self.others.items():
             if by and by in other:
@@ -102,125 +82,3 @@ def _beside(model: Model, tables: Mapping[str, Data], main: str) -> dict[str, Da
             own = settings.model_copy(update={"design": response.beside, "observation": None})
             found[response.beside if name == main else f"{name or 'data'}_{response.beside}"] = Data(table, own)
     return found
-
-
-class _Reading:
-    """The tables of a run by name, with "" for `[data]`."""
-
-    def __init__(self, run: Run, model: Model) -> None:
-        self.run, self.model = run, model
-        self.sources: dict[str, Source] = ({"": run.data} if run.data else {}) | run.tables
-        if not self.sources:
-            raise InputError("there are no data to fit; give --data FILE, or a [data] table in the run file")
-        for name in run.tables:
-            if not re.fullmatch(r"[^\W\d][\w-]*", name) or name == "data":
-                raise InputError(f"[tables.{name}] cannot have that name; use letters, digits and _, and not 'data'")
-        self.formulas = parse_all(run.effects | run.fit.effects)
-        self.wanted = columns_of(self.formulas)
-        self.sheets = {name: self._sheet(name) for name in self.sources}
-        self.settings = {
-            name: choosing.with_design(model, self._settings(name), self.sheets[name].names) for name in self.sources
-        }
-        units = [column for own in self.settings.values() for column in self._units(own)]
-        headers = {
-            name: header for source in reversed(self.sources.values()) for name, header in source.columns.items()
-        }
-        self.covariate_table = CovariateTable.read(run.covariates, self.wanted, units, headers)
-        self._refuse_unknown_covariates(units)
-
-    def _sheet(self, name: str, keeps_blanks: bool = False) -> Sheet:
-        responses = (
-            each for response in self.model.responses().values() for each in (response.column, *response.inputs)
-        )
-        design = self.run.tables[name].design if name else self.run.fit.design
-        unfolded = self.model.dim, "density" if design == "life-table" else "count"
-        return Sheet(self.sources[name], [*_USUAL_COLUMNS, *responses], unfolded, keeps_blanks=keeps_blanks)
-
-    def _settings(self, name: str) -> FitSettings:
-        """`[fit]` describes `[data]`, or without that the time series among the tables. Its method serves all."""
-        fit, of_design = self.run.fit, set(DesignSettings.model_fields)
-        keys = {key: getattr(fit, key) for key in fit.model_fields_set - {"parameters"}}
-        if name:
-            section = self.run.tables[name]
-            own = {key: getattr(section, key) for key in section.model_fields_set & of_design}
-            is_series = choosing.with_design(self.model, FitSettings(**own), self.sheets[name].names).design == "series"
-            is_first = "" not in self.sources and (is_series or len(self.sources) == 1)
-            inherited = of_design if is_first else {"time_step", "start", "units"} if is_series else set()
-            keys = {key: value for key, value in keys.items() if key in inherited or key not in of_design} | own
-        return FitSettings(
-            **keys | ({"observation": load_family(keys["observation"])} if "observation" in keys else {})
-        )
-
-    def _units(self, settings: FitSettings) -> list[str]:
-        return [*(settings.units or ()), *choosing.group_columns(self.model, settings), *filter(None, [settings.by])]
-
-    def _refuse_unknown_covariates(self, units: list[str]) -> None:
-        for name in self.wanted:
-            is_known = name in (*self.covariate_table.known, *CALENDAR, *units)
-            if not is_known and not any(name in sheet.names or sheet.has(name) for sheet in self.sheets.values()):
-                headers = (header for sheet in self.sheets.values() for header in sheet.fields.cells.columns)
-                raise unknown("covariate", name, filter(None, [*self.covariate_table.headers, *headers, "time"]))
-
-    def _columns(self, name: str) -> list[Column]:
-        sheet, settings = self.sheets[name], self.settings[name]
-        own = choosing.columns_for(self.model, settings, sheet.names, alone=len(self.sources) == 1)
-        if not self.formulas:
-            return own
-        added = [Column(key, "label", required=False) for key in self.covariate_table.keys]
-        if settings.design not in ("series", "life-table"):
-            is_dated = "date" in sheet.names and not sheet.has("time")
-            added.append(
-                Column("date", "date", blanks=True) if is_dated else Column("time", "number", False, True, ("year",))
-            )
-        is_own = [
-            each for each in self.wanted if each not in self.covariate_table.known and each not in self._aliases(name)
-        ]
-        added += [sheet.column_for(each, self.wanted[each]) for each in is_own if sheet.has(each) and each != "time"]
-        return [*(column for column in added if column.name not in {each.name for each in own}), *own]
-
-    def _aliases(self, name: str) -> list[str]:
-        """The covariates that are this table's time under another name."""
-        sheet = self.sheets[name]
-        if not sheet.has("time"):
-            return ["date"] * ("date" in self.wanted and "date" in sheet.names)
-        return [
-            each
-            for each in self.wanted
-            if sheet.has(each) and sheet.fields.headers(each) == sheet.fields.headers("time")
-        ]
-
-    def table(self, name: str) -> Data:
-        settings, source = self.settings[name], self.sources[name]
-        table = self.sheets[name].table(self._columns(name))
-        if settings.design in ("series", "life-table"):
-            cure = choosing.cure_for_unused(self.model, table, settings)
-            measured = (
-                *MEASURED,
-                "lower",
-                "upper",
-                *(each for each in self.wanted if each in table and table[each].dtype.kind == "f" and each != "time"),
-            )
-            table = without_conflicts(table, measured, source.duplicates, settings.design == "series", cure)
-        return Data(table, settings)
-
-    def covariates(self, tables: Mapping[str, Data]) -> Covariates:
-        """Those of the covariates' own table, and else of the first table of data that has them by place and time."""
-        known = dict(self.covariate_table.known)
-        unusable: dict[str, InputError] = {}
-        aliases = tuple(dict.fromkeys(alias for name in tables for alias in self._aliases(name)))
-        max_gap = self.run.covariates.max_gap if self.run.covariates else 0
-        for name, (table, settings) in tables.items():
-            is_series = settings.design == "series"
-            usual = UNIT_COLUMNS if settings.units is None else ()
-            units = [column for column in dict.fromkeys([*usual, *self._units(settings)]) if column in table]
-            own = [
-                each for each in self.wanted if each in table and each not in (*known, *units, *aliases, "time", "year")
-            ]
-            if own and self.sheets[name].is_wide:
-                table = self._sheet(name, keeps_blanks=True).table(self._columns(name))
-            for each in own:
-                try:
-                    known[each] = from_data(table, each, units, is_series, max_gap)
-                except InputError as error:
-                    unusable |= {each: error} if is_series else {}
-        return Covariates(known, unusable, aliases)

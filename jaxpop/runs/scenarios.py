@@ -14,10 +14,11 @@ from jaxpop.engine.stepping import sets_abundance
 from jaxpop.engine.values import checked_values, split_relative
 from jaxpop.errors import InputError, unknown
 from jaxpop.inference.forecast import Outlook
+from jaxpop.inference.forecast_notes import NO_NOISE, NO_SERIES, TIME_ORIGIN
 from jaxpop.io.storage import settings_of
 from jaxpop.models import Model
 from jaxpop.models.parameters import elements, parameter_of
-from jaxpop.record import facts_of
+from jaxpop.record import Note, facts_of
 from jaxpop.runs.forward import Forward
 from jaxpop.table import as_text
 
@@ -37,6 +38,15 @@ def outlooks(forward: Forward, sections: Mapping[str, Mapping[str, Any]]) -> dic
         except InputError as error:
             raise InputError(f"[scenarios.{name}]: {error}") from None
     return found
+
+
+def notes_of_all(each: Mapping[str, Outlook]) -> list[Note]:
+    """The baseline's notes that bear on a risk, and what other scenarios add to its law or its doubts."""
+    own = [note for note in each[BASELINE].notes if note != NO_SERIES and not note.text.startswith(TIME_ORIGIN)]
+    added = [
+        note for outlook in each.values() for note in outlook.notes if note.level == "warning" or note.topic == "model"
+    ]
+    return [note._replace(level="warning") if note == NO_NOISE else note for note in own + added]
 
 
 def _refuse_no_first_state(forward: Forward, scenario: Scenario) -> None:

@@ -72,3 +72,12 @@ def test_a_stored_fit_can_be_predicted_from(name):
 def test_stored_fits_can_be_compared(pair):
     found = jaxpop.compare({"one": f"{pair[0]}.nc", "other": jaxpop.load(f"{pair[1]}.nc")}).to_json()
     assert found["best"] in ("one", "other") and all(row["elpd"] < 0 for row in found["fits"].values())
+
+
+def test_format_2_opens_whole_and_forecasts_as_it_did():
+    """1.1.0 wrote both files: a short state-space fit, and its JSON with the metric of this very forecast."""
+    folder = Path(__file__).parent / "format-2"
+    fit, old = jaxpop.load(folder / "state-space.nc"), json.loads((folder / "state-space.json").read_text("utf-8"))
+    assert fit.attrs["format_version"] == 2 and differences(old["fit"], fit.to_json()) == []
+    found = jaxpop.predict(fit, members=200, steps=3).to_json()["metrics"]["final_density"]
+    assert found == pytest.approx(old["forecast"], rel=1e-5)

@@ -26,8 +26,8 @@ def censuses_ahead(layout: Layout) -> np.ndarray:
 def with_more_censuses(problem: Problem, table: Table, weather: Weather | None, count: int) -> Problem:
     """The same fit, with further censuses in each unit that it does not know.
 
-    They repeat the unit's last one, at the usual gap. Where the weather or a covariate ends too soon for that, the last real
-    censuses are held out in their place, but never more than half.
+    They repeat the unit's last one, at the usual gap. Where the weather or a covariate ends too soon for that,
+    the last real censuses are held out in their place, but never more than half.
 
     Args:
         problem: The fit of `table`.

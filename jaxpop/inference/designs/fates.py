@@ -25,38 +25,42 @@ def with_life_cycle(model: Matrix, table: Table) -> tuple[Matrix, Table]:
         )
     if model.stages == Matrix.stages and not all(spelt_as(stage, model.stages) for stage in set(seen["stage"])):
         model = replace(model, stages=_stages_in(seen, table.source, model.births))
-    stages = np.array(model.stages)
-    table = replace(
-        table, frame=table.frame.assign(stage=stages[positions(table, "stage", model.stages)].astype(object))
-    )
-    notes = []
+    spelt = np.array(model.stages, object)[positions(table, "stage", model.stages)]
+    table = replace(table, frame=table.frame.assign(stage=spelt))
     if "fate" in table:
-        alive = table.select(pd.notna(table["fate"]) & (table["fate"] != DEAD) & (table.get("count", 1) > 0))
-        moves = pd.DataFrame(
-            {"from": positions(alive, "stage", model.stages), "to": positions(alive, "fate", model.stages)}, dtype=int
+        model, table = _with_transitions(model, table)
+    return _with_births(model, table) if "offspring" in table else (model, table)
+
+
+def _with_transitions(model: Matrix, table: Table) -> tuple[Matrix, Table]:
+    """A stage in which none survived keeps a survival, of those that stay in it."""
+    stages = model.stages
+    alive = table.select(pd.notna(table["fate"]) & (table["fate"] != DEAD) & (table.get("count", 1) > 0))
+    if not len(alive):
+        return model, table
+    moves = list(zip(positions(alive, "stage", stages), positions(alive, "fate", stages), strict=True))
+    if model.transitions:
+        unlisted = [move not in model.cycle.moves for move in moves]
+        alive.refuse(unlisted, "fate", "{} cannot follow this stage under the option transitions; add it there")
+        return model, table
+    without_survivors = set(range(len(stages))) - {source for source, _ in moves}
+    arrows = sorted({*moves, *((stage, stage) for stage in without_survivors)})
+    transitions = tuple(f"{stages[source]}>{stages[target]}" for source, target in arrows)
+    note = f"The transitions are those that were seen: {listed(transitions, 30)}; list any others under transitions."
+    return replace(model, transitions=transitions), table.noting(note)
+
+
+def _with_births(model: Matrix, table: Table) -> tuple[Matrix, Table]:
+    stages, has_offspring = model.stages, table["offspring"] > 0
+    mothers = [stage for stage in stages if stage in table["stage"][has_offspring]]
+    if model.births or not mothers:
+        is_barren = ~np.isin(table["stage"], [stages[source] for source, _ in model.cycle.births])
+        table.refuse(
+            is_barren & has_offspring, "offspring", "this stage has none under the option births; add it there"
         )
-        if model.transitions:
-            unlisted = [move not in model.cycle.moves for move in moves.itertuples(index=False, name=None)]
-            alive.refuse(unlisted, "fate", "{} cannot follow this stage under the option transitions; add it there")
-        elif len(moves):
-            unseen = [(stage, stage) for stage in range(len(stages)) if stage not in set(moves["from"])]
-            pairs = sorted({*moves.itertuples(index=False, name=None), *unseen})
-            model = replace(model, transitions=tuple(f"{stages[a]}>{stages[b]}" for a, b in pairs))
-            notes.append(
-                f"The transitions are those that were seen: {listed(model.transitions, 30)}; list any others under transitions."
-            )
-    if "offspring" in table:
-        mothers = set(table["stage"][table["offspring"] > 0])
-        if not model.births and mothers:
-            model = replace(model, births=tuple(f"{stage}>{stages[0]}" for stage in stages if stage in mothers))
-            notes.append(
-                f"Offspring enter {stages[0]} at the next census, from {listed(s for s in stages if s in mothers)}."
-            )
-        barren = ~np.isin(table["stage"], [stages[source] for source, _ in model.cycle.births]) & (
-            table["offspring"] > 0
-        )
-        table.refuse(barren, "offspring", "this stage has none under the option births; add it there")
-    return model, table.noting(*notes)
+        return model, table
+    note = f"Offspring enter {stages[0]} at the next census, from {listed(mothers)}."
+    return replace(model, births=tuple(f"{stage}>{stages[0]}" for stage in mothers)), table.noting(note)
 
 
 def _with_dead(table: Table, known: tuple[str, ...]) -> Table:

@@ -10,6 +10,7 @@ from jaxpop.effects.covariates import as_texts
 from jaxpop.effects.occasions import Occasions, as_numbers
 from jaxpop.inference.designs.design import Layout
 from jaxpop.inference.designs.dynamics import Dynamics
+from jaxpop.table import Table
 
 
 def of_steps(layout: Layout, main: Layout) -> tuple[Occasions, np.ndarray]:
@@ -22,21 +23,30 @@ def of_steps(layout: Layout, main: Layout) -> tuple[Occasions, np.ndarray]:
     steps = replace(
         clock,
         count=len(unit),
-        places={name: labels[unit] for name, labels in layout.units.items()},
+        places={name: labels[unit] for name, labels in places_of_units(layout).items()},
         when=as_numbers(layout.origins)[unit] + tick * clock.length,
     )
     return steps, first[:, None] + np.minimum(np.arange(design.ticks + 1), taken[:, None] - 1)
 
 
+def places_of_units(layout: Layout) -> dict[str, np.ndarray]:
+    """Each unit's label in the columns that tell units apart, and in any others that are one for each unit."""
+    by_unit = pd.DataFrame(_labels(layout.table)).groupby(layout.design.rows.unit) if _labels(layout.table) else None
+    if by_unit is None or by_unit.ngroups < len(layout.unit_names):
+        return layout.units
+    steady = [name for name, counts in by_unit.nunique().items() if counts.max() == 1]
+    return {str(name): by_unit[name].first().to_numpy(object) for name in steady} | layout.units
+
+
+def _labels(table: Table) -> dict[str, np.ndarray]:
+    texts = (name for name in table.frame if table[name].dtype.kind == "O")
+    return {name: as_texts(table[name]) for name in texts if pd.notna(table[name]).all()}
+
+
 def of_rows(layout: Layout, main: Layout) -> Occasions:
     """One for each row."""
     table, unit = layout.table, layout.design.rows.unit
-    places = {
-        name: as_texts(table[name])
-        for name in table.frame
-        if table[name].dtype.kind == "O" and pd.notna(table[name]).all()
-    }
-    places |= {name: labels[unit] for name, labels in layout.units.items()}
+    places = _labels(table) | {name: labels[unit] for name, labels in layout.units.items()}
     return replace(_clock(layout, main), count=len(table), places=places, when=times_of(layout))
 
 

@@ -121,7 +121,7 @@ class Family(ABC):
         return 0.1 * mean**2 + (self.kind == "count") * mean
 
     def tails(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array]:
-        """The chances of a measurement below and above `rows.value`. Censored rows need them, unless they are counts."""
+        """The chances below and above `rows.value`. Censored rows need them, unless they are counts."""
         raise NotImplementedError
 
     def unrounded(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
