@@ -87,16 +87,18 @@ def elasticities(tree: xr.DataTree) -> Figure:
 
 
 def risk(tree: xr.DataTree) -> Figure:
-    """The chance of having fallen below the level by each time. Bands hold 95% of the parameters' risks."""
+    """The chance of having fallen below the level by each time. The band is due to uncertain parameters."""
     facts, table = facts_of(tree), table_of(tree, "risk")
     along, groups = "date" if "date" in table else "time", table.groupby("scenario", sort=False)
     figure, axes = panels(["Risk", "Difference from the baseline"] if len(groups) > 1 else [""], height=3.4)
     for i, (name, rows) in enumerate(groups):
         line: dict[str, Any] = {"color": COLOURS[i % len(COLOURS)], "linestyle": _DASHES[i % len(_DASHES)]}
         axes[0].plot(rows[along], rows["probability"], label=shortened(name), **line)
-        axes[0].fill_between(rows[along], rows["low"], rows["high"], color=line["color"], alpha=0.12, linewidth=0)
         if i:
             axes[1].plot(rows[along], rows["difference"], **line)
+        elif rows["low"].notna().any():
+            label = f"{name}, 95% of parameter draws"
+            axes[0].fill_between(rows[along], rows["low"], rows["high"], color=SKY, alpha=0.3, linewidth=0, label=label)
     level = facts["extinction_level"]
     subject = "" if facts["series"] in ("total", "population") else f"{facts['series']} "
     axes[0].set(
