@@ -35,7 +35,7 @@ def density_dependence(fit: xr.DataTree, model: Community, scenario: Scenario) -
     notes = [Note("warning", "derived", _NO_NOISE)] * (facts["process"] == "trajectory" and not has_years)
     if not slope.any():
         rows = [
-            quantity("lambda", np.exp(r), "the factor by which the median population grows in one time unit, exp(r)"),
+            quantity("lambda", np.exp(r), "the factor by which the median population grows in one time unit"),
             quantity("p_decline", np.mean(r < 0), "the posterior probability that r is below 0"),
         ]
         answer = f"The population changes by a factor of {_with_interval(rows[0])} in each time unit; "
@@ -89,7 +89,8 @@ def _bayes_factor(draws: np.ndarray, prior: Spread | None) -> float:
     if prior is None or not prior.bounds[0] < 0 < prior.bounds[1] or not np.ptp(draws):
         return np.nan
     probabilities = (np.arange(len(draws)) + 0.5) / len(draws)
-    return float(np.exp(_log_odds_of_zero(np.sort(draws)) - _log_odds_of_zero(prior.quantile(probabilities))))
+    log_factor = _log_odds_of_zero(np.sort(draws)) - _log_odds_of_zero(prior.quantile(probabilities))
+    return float(np.exp(np.clip(log_factor, -100, 100)))
 
 
 def _log_odds_of_zero(ordered: np.ndarray) -> float:

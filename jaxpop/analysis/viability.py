@@ -141,7 +141,8 @@ class Viability(Job):
         luck = np.mean(risks * (1 - risks), axis=0) / (self.members / self.draws - 1)
         between = np.maximum(scatter - luck, 0) if scenario.draws or scenario.spreads else np.full(len(chance), np.nan)
         kept = np.sqrt(between / np.maximum(scatter, 1e-300))
-        low, high = chance + kept * (np.quantile(risks, INTERVAL, axis=0) - chance)
+        ends = np.quantile(risks, INTERVAL, axis=0)
+        low, high = np.where(np.isin(ends, (0, 1)) & (kept > 0), ends, chance + kept * (ends - chance))
         with np.errstate(all="ignore"):
             share = np.minimum(between / (chance * (1 - chance)), 1)
         se = np.sqrt(scatter / effective)
@@ -178,6 +179,8 @@ class Viability(Job):
                 "low and high hold 95% of the risks that the parameters' draws give, and parameter_share is the "
                 "share of the outcome's variance that knowing them would remove."
             )
+        if 0 < np.mean(risks[0, :, -1] > 0) < INTERVAL[0]:
+            remarks.append("A few draws carry all the risk, so its mean lies above high.")
         if len(self.scenarios) > 1:
             remarks.append("difference is from the baseline, on the same random numbers.")
         if not risks[0].any():

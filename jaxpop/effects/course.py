@@ -77,10 +77,10 @@ def course_of(
     lacking = {read: np.isnan(values) for read, values in known.items() if np.isnan(values).any()}
     for read, missing in lacking.items():
         covariate, later = covariates.known[read.variable], steps.shifted(read.shift)
-        gaps = missing & covariate.is_inside(later)
-        if gaps.any() or covariate.when is None or not future.resample:
-            cure = 'add it, lower steps, or set covariates.future = "resample"'
-            raise covariate.gap(later, gaps if gaps.any() else missing, cure)
+        if (gaps := missing & ~covariate.is_past_the_end(later)).any():
+            raise covariate.gap(later, gaps)
+        if not future.resample:
+            raise covariate.gap(later, missing, 'add it, lower steps, or set covariates.future = "resample"')
     course = Course({read.key: values[None] for read, values in known.items()})
     notes = _from_tables([read for read in known if read not in lacking], covariates)
     if lacking:
@@ -126,7 +126,7 @@ class _Resampling:
         dated = self.steps.dated
         spans = np.array([each.span(dated) for each in own])
         self.first, self.last = spans[:, 0].max(), spans[:, 1].min()
-        usual = max(self.steps.time_unit, *(each.spacing for each in own if not each.dated), 0)
+        usual = max(self.steps.time_unit, *(1.0 if each.dated else each.spacing for each in own))
         self.period = self.future.period or usual
         self.is_calendar = dated and not self.future.period
 

@@ -30,6 +30,8 @@ class Covariate:
         dated: Whether `when` is in days.
         spacing: The usual time from one row to the next.
         max_gap: The longest gap, beyond that, which the value before it fills.
+        slack: A row that comes so soon after a step begins is that step's, as a census that was a little late.
+        before: What serves where it has no value: a fit's table, beneath that of a forecast.
     """
 
     name: str
@@ -40,6 +42,8 @@ class Covariate:
     dated: bool = False
     spacing: float = 1.0
     max_gap: float = 0.0
+    slack: float = 0.0
+    before: "Covariate | None" = None
 
     @classmethod
     def constant(cls, name: str, value: float | str, source: str = "the settings") -> "Covariate":
@@ -92,19 +96,17 @@ class Covariate:
         when = None if self.when is None else self.when[rows]
         return replace(self, places=pd.DataFrame(index=range(rows.sum())), values=self.values[rows], when=when)
 
-    def extended_by(self, new: "Covariate") -> "Covariate":
-        """The `new` rows, and these where it has none. Rows of another kind give way altogether."""
-        is_alike = (self.dated, self.is_numeric, 0, 0) == (
-            new.dated,
-            new.is_numeric,
-            self.places.shape[1],
-            new.places.shape[1],
-        )
-        if self.when is None or new.when is None or not is_alike or (len(new.when) > 1 and self.spacing != new.spacing):
-            return new
-        when, first = np.unique(np.concatenate([new.when, self.when]), return_index=True)
-        values = np.concatenate([new.values, self.values])[first]
-        return replace(new, places=pd.DataFrame(index=range(len(when))), values=values, when=when, spacing=self.spacing)
+    def sample(self, steps: Occasions) -> np.ndarray:
+        """Its values; or if such steps take means of them, those means over the whole table."""
+        if steps.when is None or not self.is_averaged(steps):
+            return self.values
+        per_unit = steps.time_unit / steps.length
+        first, last = steps.elapsed(np.array(self.span(steps.dated))) * per_unit
+        when = steps.later(steps.origin, np.arange(np.floor(first), last) / per_unit)
+        means = []
+        for place in self.places.drop_duplicates().to_dict("records") or [{}]:
+            means.append(self.at_place(place).at(replace(steps, count=len(when), places={}, when=when)))
+        return np.concatenate(means)
 
     def at(self, occasions: Occasions) -> np.ndarray:
         """Its value on each occasion, or NaN or None where it has none."""
@@ -118,7 +120,7 @@ class Covariate:
             found[wanted[holds]] = self.values[row[holds]]
             if self.is_averaged(occasions):
                 found[wanted] = self._mean(rows, begin, end)
-        return found
+        return found if self.before is None else np.where(pd.isna(found), self.before.at(occasions), found)
 
     def is_averaged(self, occasions: Occasions) -> bool:
         """Whether several rows fall within one occasion."""
@@ -127,7 +129,7 @@ class Covariate:
         begin, end = self._periods(occasions.some(np.zeros(1, int)))
         return bool(self.spacing < _FINER * (end - begin)[0])
 
-    def is_inside(self, occasions: Occasions) -> np.ndarray:
+    def _is_inside(self, occasions: Occasions) -> np.ndarray:
         """Whether each lies between the first and the last row of its place, so that a missing value is a gap."""
         inside = np.zeros(occasions.count, bool)
         for wanted, rows in self._by_place(occasions) if self.when is not None else ():
@@ -135,6 +137,17 @@ class Covariate:
             when = np.asarray(self.when)[rows]
             inside[wanted] = (begin >= when[0] - 1e-6) & (end <= when[-1] + self.spacing + 1e-6)
         return inside
+
+    def is_past_the_end(self, occasions: Occasions) -> np.ndarray:
+        """Whether each reaches beyond the last row of its place."""
+        beyond = np.zeros(occasions.count, bool)
+        for wanted, rows in self._by_place(occasions) if self.when is not None else ():
+            beyond[wanted] = self._periods(occasions.some(wanted))[1] > self._ends(rows)[-1] + 1e-6
+        return (
+            beyond
+            if self.before is None or self.before.when is None
+            else beyond & self.before.is_past_the_end(occasions)
+        )
 
     def gap(self, occasions: Occasions, missing: np.ndarray, cure: str = "") -> InputError:
         """The error for the occasions on which it is `missing`."""
@@ -150,7 +163,7 @@ class Covariate:
             holes = ends[(ends > begin[0]) & ~self._holding(rows, ends)[1]]
             begin = holes[:1] if self._holding(rows, begin[:1])[1][0] and len(holes) else begin[:1]
         times = listed(dict.fromkeys(written(each, self.dated) for each in begin), 5)
-        if self.is_inside(first)[0]:
+        if self._is_inside(first)[0]:
             cure = "fill it in, or let the value before a gap hold with covariates.max_gap"
         span = " to ".join(written(each, self.dated) for each in self.when[rows][[0, -1]])
         return InputError(
@@ -163,7 +176,10 @@ class Covariate:
         assert self.when is not None
         ends = np.array([self.when.min(), self.when.max() + self.spacing])
         first, last = ends if dated == self.dated else years_as_days(ends) if dated else days_as_years(ends)
-        return first, last
+        if self.before is None or self.before.when is None:
+            return first, last
+        earlier = self.before.span(dated)
+        return min(first, earlier[0]), max(last, earlier[1])
 
     def _by_place(self, occasions: Occasions) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each place that it has: the occasions there, and its own rows."""
@@ -188,7 +204,7 @@ class Covariate:
         """When each occasion begins and ends, on this covariate's clock. Plain times meet dates as years."""
         if occasions.when is None:
             raise InputError(f"{self.name} changes over time in {self.source}; give the data a time, year or date")
-        ends = np.array([occasions.when, occasions.when + occasions.length])
+        ends = np.array([occasions.when, occasions.later(occasions.when, occasions.length / occasions.time_unit)])
         if occasions.dated != self.dated:
             plain = np.asarray(self.when) if occasions.dated else ends
             if plain.min() < 1000:
@@ -211,9 +227,9 @@ class Covariate:
 
     def _holding(self, rows: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The last row at or before each time, and whether it still holds then."""
-        times = times + 1e-6 * self.spacing
+        times = times + 1e-6 * self.spacing + self.slack
         place = np.searchsorted(np.asarray(self.when)[rows], times, "right") - 1
-        return rows[place], (place >= 0) & (times < self._ends(rows)[place])
+        return rows[place], (place >= 0) & (times - self.slack < self._ends(rows)[place])
 
     def _mean(self, rows: np.ndarray, begin: np.ndarray, end: np.ndarray) -> np.ndarray:
         when, ends = np.asarray(self.when)[rows], self._ends(rows)

@@ -16,7 +16,7 @@ from jaxpop.record import tabular
 from jaxpop.table import Table, as_text
 
 _JOINT = "\x1f"
-_SCALARS = ("source", "dated", "spacing", "max_gap")
+_SCALARS = ("source", "dated", "spacing", "max_gap", "slack")
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,10 @@ class Covariates:
             is_time = name in ("time", *self.aliases) and occasions.when is not None
             parts.append(occasions.time_labels() if is_time else as_texts(self.at(Read(name), occasions, rows)))
         return np.array([", ".join(labels) for labels in zip(*parts, strict=True)], object)
+
+    def samples(self, steps: Occasions) -> dict[str, np.ndarray]:
+        """All values of each that has numbers, as such steps read them."""
+        return {name: each.sample(steps) for name, each in self.known.items() if each.is_numeric}
 
     def changes_over_time(self, name: str) -> bool:
         return name in (*CALENDAR, *self.aliases) or (name in self.known and self.known[name].when is not None)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpop.effects.covariates import Covariates
 from jaxpop.effects.expressions import STANDARDISING, Apply, Expression, Read, numbers_of, reads
 from jaxpop.effects.formulas import Factor, Formula
 from jaxpop.effects.terms import LINKS, Chance, Effect, Slope
@@ -91,7 +90,7 @@ def coded(read: Read, values: np.ndarray, categories: Categories) -> np.ndarray:
         try:
             return values.astype(float)
         except ValueError:
-            raise InputError(f"the covariate {read.variable} must be numbers, as it was in the fit") from None
+            raise InputError(f"the covariate {read.variable} takes numbers; give it one, or a table of them") from None
     labels = categories[read.variable]
     place, distinct = pd.factorize(values)
     if strange := [label for label in map(as_text, distinct) if label not in labels]:
@@ -107,13 +106,13 @@ class Expansion:
         aim: The formula, and what it acts on.
         inputs: The coded values of its reads, on all occasions on which it acts.
         categories: What the codes mean.
-        covariates: Their whole tables, over which `scale` and `center` take a mean and an SD.
+        samples: The values of their whole tables, over which `scale` and `center` take a mean and an SD.
     """
 
     aim: Aim
     inputs: Mapping[str, np.ndarray]
     categories: Categories
-    covariates: Covariates
+    samples: Mapping[str, np.ndarray]
 
     def effect(self) -> Effect:
         target, label, link, formula = self.aim
@@ -159,7 +158,7 @@ class Expansion:
         if isinstance(expression, Read) and (labels := self.categories.get(expression.variable)):
             raise InputError(
                 f"the covariate {expression.variable} is text ({listed(labels, 4)}), so it cannot be transformed; "
-                "use it by itself, or correct its cells"
+                "use it by itself or in C(…), or correct its cells"
             )
         if not isinstance(expression, Apply):
             return expression
@@ -175,8 +174,8 @@ class Expansion:
     def _moments(self, expression: Expression) -> tuple[float, float]:
         own = set(reads(expression))
         read, inputs = min(own, default=Read("")), self.inputs
-        if len(own) == 1 and read.variable in self.covariates.known:
-            inputs = {read.key: self.covariates.known[read.variable].values.astype(float)}
+        if len(own) == 1 and read.variable in self.samples:
+            inputs = {read.key: self.samples[read.variable]}
         if len({len(inputs[read.key]) for read in own}) > 1:
             raise InputError(f"{listed(read.key for read in own)} have different rows; scale each by itself")
         numbers = pd.Series(np.ravel(numbers_of(expression, inputs))).replace([np.inf, -np.inf], np.nan)

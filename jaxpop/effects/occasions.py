@@ -10,6 +10,7 @@ from jaxpop.table import as_text
 
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64("1970-01-01", "s")
+_MONTH = 365.2425 / 12
 CALENDAR = ("time", "year", "month", "doy")
 """The covariates that follow from the time itself."""
 
@@ -36,8 +37,26 @@ class Occasions:
     time_unit: float = 1.0
     origin: float = 0.0
 
-    def shifted(self, time_units: int) -> "Occasions":
-        return self if self.when is None else replace(self, when=self.when + time_units * self.time_unit)
+    def shifted(self, time_units: float) -> "Occasions":
+        return self if self.when is None else replace(self, when=self.later(self.when, time_units))
+
+    def later(self, when: Any, time_units: Any) -> np.ndarray:
+        """So many time units after `when`. A unit of a mean month or year follows the calendar, and so never drifts."""
+        if not self._months:
+            return np.asarray(when + time_units * self.time_unit)
+        return _months_as_days(_days_as_months(when) + time_units * self._months)
+
+    def elapsed(self, when: Any) -> np.ndarray:
+        """The time units from the origin until then."""
+        if not self._months:
+            return np.asarray(when - self.origin) / self.time_unit
+        return (_days_as_months(when) - _days_as_months(self.origin)) / self._months
+
+    @property
+    def _months(self) -> int:
+        """How many months one time unit is, if it is whole months."""
+        months = self.time_unit / _MONTH
+        return round(months) if self.dated and abs(months - round(months)) < 0.003 * months else 0
 
     def some(self, which: np.ndarray) -> "Occasions":
         """Those at these positions."""
@@ -51,7 +70,7 @@ class Occasions:
         if not self.dated:
             return self.when if part == "time" else np.floor(self.when + 1e-9)
         if part == "time":
-            return (self.when - self.origin) / self.time_unit
+            return self.elapsed(self.when)
         dates = as_dates(self.when)
         if part == "month":
             return dates.astype("datetime64[M]").astype(int) % 12 + 1.0
@@ -61,7 +80,7 @@ class Occasions:
     def time_labels(self) -> np.ndarray:
         """For each, when its time unit began."""
         assert self.when is not None
-        began = self.origin + self.time_unit * np.floor((self.when - self.origin) / self.time_unit + 1e-6)
+        began = self.later(self.origin, np.floor(self.elapsed(self.when) + 1e-6))
         distinct, place = np.unique(began, return_inverse=True)
         return np.array([written(each, self.dated) for each in distinct], object)[place]
 
@@ -84,13 +103,34 @@ def written(when: float, dated: bool) -> str:
 
 def years_as_days(years: np.ndarray) -> np.ndarray:
     """2000.5 as the middle of the year 2000."""
-    whole = np.floor(years).astype(int) - 1970
-    first, following = (as_numbers(each.astype("datetime64[Y]")) for each in (whole, whole + 1))
-    return first + (years - np.floor(years)) * (following - first)
+    return _as_days(years - 1970, "Y")
 
 
 def days_as_years(days: np.ndarray) -> np.ndarray:
     """The reverse."""
-    year = as_dates(days).astype("datetime64[Y]")
-    first, following = as_numbers(year), as_numbers(year + np.timedelta64(1, "Y"))
-    return 1970 + year.astype(int) + (days - first) / (following - first)
+    return 1970 + _as_periods(days, "Y")
+
+
+def _months_as_days(months: np.ndarray) -> np.ndarray:
+    return np.round(_as_days(months, "M"), 5)
+
+
+def _days_as_months(days: Any) -> np.ndarray:
+    return _as_periods(days, "M")
+
+
+def _as_days(periods: Any, code: str) -> np.ndarray:
+    """From calendar months or years since 1970."""
+    whole = np.floor(periods)
+    first, following = _bounds(np.asarray(whole).astype(int), code)
+    return first + (periods - whole) * (following - first)
+
+
+def _as_periods(days: Any, code: str) -> np.ndarray:
+    whole = as_dates(days).astype(f"datetime64[{code}]").astype(int)
+    first, following = _bounds(whole, code)
+    return whole + (days - first) / (following - first)
+
+
+def _bounds(whole: np.ndarray, code: str) -> tuple[np.ndarray, np.ndarray]:
+    return as_numbers(whole.astype(f"datetime64[{code}]")), as_numbers((whole + 1).astype(f"datetime64[{code}]"))

@@ -16,6 +16,7 @@ from jaxpop.effects.occasions import CALENDAR
 from jaxpop.effects.terms import Effect, Effects
 from jaxpop.inference.designs.occasions import places_of_units
 from jaxpop.inference.labelling import storable_name
+from jaxpop.inference.parameters.suggestions import Suggestion
 from jaxpop.inference.problem import Problem
 from jaxpop.models.parameters import elements
 from jaxpop.record import INTERVAL, facts_of, tabular
@@ -94,10 +95,14 @@ class FittedEffects:
         values = problem.target.fixed | {name: self.reported[:, slot, None] for name, slot in own.items()}
         is_one = len(set(problem.sources.get(effect.target, [0]))) == 1
         name = effect.target if is_one else problem.names[own[effect.target]]
-        unit = elements(problem.declared)[effect.target].declared.unit
+        element = elements(problem.declared)[effect.target]
+        unit, offset = element.declared.unit, 0
+        usual = problem.layout.suggest(problem.target.design.rows).get(("log_growth", element.label))
+        if element.declared.role == "log_growth" and isinstance(usual, Suggestion) and usual.anchor:
+            name, offset = f"{name} + interactions", usual.anchor.amount(values)  # r alone is far from any data
 
         def curve(covariate: str, inputs: Mapping[str, Any], x: Any, level: Any) -> pd.DataFrame:
-            draws = np.atleast_2d(effect.value(values, {**self.typical, **inputs}))
+            draws = np.atleast_2d(effect.value(values, {**self.typical, **inputs}) + offset)
             median, low, high = np.quantile(draws, [0.5, *INTERVAL], axis=0)
             about = {"parameter": name, "covariate": covariate, "value": x, "level": level}
             return pd.DataFrame(about | {"median": median, "low": low, "high": high, "unit": unit})
@@ -135,6 +140,11 @@ class StoredEffects(NamedTuple):
         """These parameters at the fit's typical covariates, without year effects."""
         with jax.enable_x64(True):
             return jax.device_get(self.effects.on(targets).values(values, self.facts.get("typical", {})))
+
+    def typical_text(self, read: Read) -> str:
+        """A covariate's mean in the fit, or its commonest category."""
+        code, labels = self.facts["typical"][read.key], self.facts["categories"].get(read.variable)
+        return labels[int(code)] if labels else f"{code:.4g}"
 
     def deviates(self, name: str, level: str) -> np.ndarray | None:
         """The draws of one level, if the fit had it."""

@@ -1,7 +1,7 @@
 """A fit's effects in a forecast: covariates from a table or from past years, and year effects drawn anew."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,8 +51,8 @@ class ForecastEffects:
         self.place = {column: labels[self.unit] for column, labels in self.facts.get("units", {}).items()}
         own = {name: each.at_place(self.place) for name, each in self.stored.covariates.known.items()}
         for name, each in self.new.known.items():
-            each = each.at_place(self.place)
-            own[name] = own[name].extended_by(each) if name in own else each
+            before = own[name] if name in own and own[name].when is not None else None
+            own[name] = replace(each.at_place(self.place), before=before)
         reads = self.stored.effects.reads
         self.trends = [read for read in reads if read.variable in ("time", "year", *self.stored.covariates.aliases)]
         for read in self.trends if self.new.holds_trends else ():

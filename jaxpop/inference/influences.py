@@ -97,7 +97,8 @@ class Resolved:
 
     @cached_property
     def effects(self) -> Effects:
-        each = (Expansion(aim, self.inputs(aim.target), self.categories, self.covariates) for aim in self.aims)
+        samples = self.covariates.samples(self.readings[0].occasions) if self.aims else {}
+        each = (Expansion(aim, self.inputs(aim.target), self.categories, samples) for aim in self.aims)
         effects = Effects(tuple(expansion.effect() for expansion in each))
         for effect in effects.each:
             for name, column in effect.slopes:

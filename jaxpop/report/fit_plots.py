@@ -30,14 +30,16 @@ def fitted(tree: xr.DataTree, further: str = "") -> Figure:
     """The data, with the model's 95% band and the range of new measurements."""
     facts, table = facts_of(tree), table_of(tree, f"fitted_{further}" if further else "fitted")
     facts |= facts["tables"][further] if further else {}
-    if facts["along"] in ("stage", "species"):
-        facts["panels"], table["panel"] = [""], ""
+    table = table.sort_values(facts["along"], kind="stable")
+    if facts["along"] in ("stage", "species"):  # which then share one panel
+        table = table.sort_values("panel", key=lambda panel: panel.map(facts["panels"].index))
+        table[facts["along"]], table["panel"], facts["panels"] = table["panel"], "", [""]
     along, column = facts["along"], facts["column"]
     units = _UNITS | {
         "time": facts["time_unit"] if facts.get("time_step") == 1 else "as in the data",
         "eggs": "per row",
     }
-    groups = table.sort_values(along, kind="stable").groupby("panel", sort=False)
+    groups = table.groupby("panel", sort=False)
     figure, axes = panels(facts["panels"])
     for ax, name in zip(axes, facts["panels"], strict=False):
         rows = groups.get_group(name)

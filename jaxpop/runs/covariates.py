@@ -1,7 +1,7 @@
 """Reading the covariates that formulas name: from a table of their own, or from the data's other columns."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -11,9 +11,12 @@ from jaxpop.effects.expressions import reads
 from jaxpop.effects.formulas import Formula, variables_in
 from jaxpop.errors import InputError
 from jaxpop.inference.designs.series import UNIT_COLUMNS
+from jaxpop.inference.settings import FitSettings
 from jaxpop.io.sheet import Sheet
 from jaxpop.io.source import CovariateSource, Source
 from jaxpop.table import Column, Table
+
+_LATE = 0.15  # of a time unit; a census so late still belongs to the step's start
 
 
 def columns_of(formulas: Mapping[str, Formula]) -> dict[str, bool]:
@@ -56,11 +59,12 @@ class CovariateTable:
         own_units = source.units if isinstance(source, CovariateSource) else ()
         candidates = list(dict.fromkeys([*own_units, *units, *UNIT_COLUMNS]))
         sheet = Sheet(source, [*wanted, *candidates, "time", "date", "year"], unfolds=False)
-        sheet.borrow_headers(
-            {name: data_headers[name] for name in (*candidates, "time", "date") if name in data_headers}
-        )
+        sheet.borrow_headers({name: data_headers[name] for name in (*candidates, "date") if name in data_headers})
         keys = tuple(name for name in candidates if name in own_units or sheet.has(name))
-        clock = _clock(sheet)
+        if (clock := _clock(sheet)) is None:
+            sheet.borrow_headers({"time": data_headers.get("time", "year")})
+            sheet.borrow_headers({"time": "year"})
+            clock = Column("time") if sheet.has("time") else None
         names = [name for name in wanted if sheet.has(name) and name not in ("time", "year", "date", *keys)]
         columns = [*(Column(key, "label") for key in keys), *filter(None, [clock])]
         columns += [sheet.column_for(name, wanted[name]) for name in names]
@@ -75,17 +79,21 @@ class CovariateTable:
 
 
 def _clock(sheet: Sheet) -> Column | None:
-    """A year with a month is the first of that month."""
-    if sheet.has("time") and not (sheet.has("date") and "time" not in sheet.fields.source.columns):
+    """The finest time that the table has, unless its keys name one. A month by itself is its first day."""
+    if "time" in sheet.fields.source.columns or (sheet.has("time") and not sheet.has("date")):
         return Column("time")
     if "date" not in sheet.names and sheet.has("year") and sheet.has("month"):
         sheet.borrow_headers({"date": ("year", "month")})
-    if "date" in sheet.names:
-        return Column("date", "date")
-    return Column("time", aliases=("year",)) if sheet.has("year") else None
+    if "date" not in sheet.names:
+        return None
+    if sheet.has("date") and len(headers := sheet.fields.headers("date")) == 1:
+        cells = sheet.fields.cells[headers[0]].astype(str).str.strip()
+        if cells.str.fullmatch(r"\d{4}[-/]\d\d?").all():
+            sheet.fields.cells[headers[0]] = (cells.str.replace("/", "-") + "-01").astype(object)
+    return Column("date", "date")
 
 
-def from_data(table: Table, name: str, units: Sequence[str], is_series: bool, max_gap: float) -> Covariate:
+def from_data(table: Table, name: str, units: Sequence[str], settings: FitSettings, max_gap: float) -> Covariate:
     """A column of the data as a covariate, in the simplest form that it has: by unit, by time, or by both."""
     clock = next((each for each in ("date", "time") if each in table), None)
     filled = table.frame[table.frame[name].notna().to_numpy()]
@@ -98,5 +106,7 @@ def from_data(table: Table, name: str, units: Sequence[str], is_series: bool, ma
     if clock is None or pd.isna(table[clock]).any():
         raise InputError(f"{table.source} has {name} row by row, and no time; give it in a [covariates] table")
     overlap = bool(units) and filled.drop_duplicates([*units, clock]).duplicated(clock).any()
-    is_common = (overlap or not is_series) and is_one_in([clock])
-    return Covariate.of(table, name, () if is_common else units, clock, max_gap)
+    is_common = (overlap or settings.design != "series") and is_one_in([clock])
+    found = Covariate.of(table, name, () if is_common else units, clock, max_gap)
+    is_roughly_dated = clock == "date" and settings.time_step >= 7
+    return replace(found, slack=_LATE * min(found.spacing, settings.time_step)) if is_roughly_dated else found

@@ -7,12 +7,12 @@ import xarray as xr
 from jaxpop.analysis.demography import STEPS, demography
 from jaxpop.analysis.density_dependence import density_dependence
 from jaxpop.engine.scenario import Scenario
-from jaxpop.errors import InputError
+from jaxpop.errors import InputError, listed
 from jaxpop.inference.fitted_effects import StoredEffects
 from jaxpop.inference.forecast import ForecastSettings
 from jaxpop.inference.labelling import flat_draws
 from jaxpop.models import Community, Matrix, Model
-from jaxpop.models.parameters import elements
+from jaxpop.models.parameters import elements, parameter_of
 from jaxpop.record import Note, add_notes, facts_of, notes_of
 from jaxpop.runs.forward import Forward
 from jaxpop.runs.request import Request
@@ -34,8 +34,29 @@ def with_derived(fit: xr.DataTree, request: Request, model: Model) -> xr.DataTre
     for name in found.children:
         fit[name] = found[name].to_dataset()
     add_notes(fit, [note for note in notes_of(found) if note.topic == "derived"])
-    fit.attrs["answer"] = f"{found.attrs['answer']} {fit.attrs['answer']}"
+    add_notes(fit, _where_it_holds(fit))
+    answer, place = found.attrs["answer"], _place(fit)
+    answer = f"{place}, {answer[0].replace('T', 't')}{answer[1:]}" if place else answer
+    fit.attrs["answer"] = f"{answer} {fit.attrs['answer']}"
     return fit
+
+
+def _place(fit: xr.DataTree) -> str:
+    """Where the derived quantities hold, if they differ from place to place."""
+    facts, stored = facts_of(fit), StoredEffects.of(fit)
+    differing = [name for name, slots in facts["sources"].items() if len(set(slots)) > 1]
+    has_groups = any(parameter_of(name) not in ("initial", *facts["noise_parameters"]) for name in differing)
+    categories = (read for read in stored.effects.reads if read.variable in stored.facts["categories"])
+    places = [facts["unit_names"][0]] * has_groups + [f"{read.key} {stored.typical_text(read)}" for read in categories]
+    return f"For {listed(places)}" if places else ""
+
+
+def _where_it_holds(fit: xr.DataTree) -> list[Note]:
+    stored = StoredEffects.of(fit)
+    typical = [f"{read.key} = {stored.typical_text(read)}" for read in stored.effects.reads]
+    return [Note("note", "derived", f"The derived quantities hold at typical covariates: {listed(typical)}.")] * bool(
+        typical
+    )
 
 
 def demography_of(request: Request, model: Model, fit: xr.DataTree | None) -> xr.DataTree:

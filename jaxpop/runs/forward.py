@@ -95,7 +95,8 @@ class Forward:
         inputs = {read.key: coded(read, own, categories) for read, own in samples.items()}
         aims = aims_of(formulas, model.parameters())
         aims = acting_aims(aims, aims, _intercepts(model, given), formulas)
-        effects = Effects(tuple(Expansion(aim, inputs, categories, covariates).effect() for aim in aims))
+        whole = covariates.samples(replace(start, length=start.time_unit / model.steps_per_unit))
+        effects = Effects(tuple(Expansion(aim, inputs, categories, whole).effect() for aim in aims))
         driving = Driving(covariates, categories, start, Future(self.source.future == "resample", self.source.period))
         scenario, driven = driving.with_values(set_covariates).driven(
             Scenario.of(model, given, steps, weather, effects=effects)
@@ -129,7 +130,7 @@ class Forward:
         spans = np.array([np.array(own.span(dated)) - shift * step for own, shift in each] or [[0, np.inf]])
         first, last = spans[:, 0].max(), spans[:, 1].min()
         begin = self.start if self.start is not None else 0.0 if not dated and first <= 0 < last else first
-        available = None if self.source.future == "resample" or not each else max(int((last - begin) / step + 1e-6), 1)
+        available = None if self.source.future == "resample" or not each else max(int((last - begin) / step + 0.1), 1)
         return Timeline.beginning(begin, dated, step), available
 
     def _first_occasion(self, timeline: Timeline) -> Occasions:
@@ -149,7 +150,7 @@ def _sample(covariates: Covariates, read: Read, start: Occasions, steps: int) ->
     if read.variable in covariates.known:
         return covariates.known[read.variable].values
     every_step = start.some(np.zeros(steps, int))
-    return covariates.at(read, replace(every_step, when=start.origin + np.arange(steps) * start.time_unit))
+    return covariates.at(read, replace(every_step, when=start.later(start.origin, np.arange(steps))))
 
 
 def _intercepts(model: Model, given: Mapping[str, Any]) -> dict[str, Any]:

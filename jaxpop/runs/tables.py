@@ -108,7 +108,8 @@ class Tables:
         """The covariates that are this table's time under another name."""
         sheet = self.sheets[name]
         if not sheet.has("time"):
-            return ["date"] * ("date" in self.wanted and "date" in sheet.names)
+            own = "date" if "date" in sheet.names else "year"
+            return [own] * (own in self.wanted and (own == "date" or self.settings[name].design == "series"))
         return [
             each
             for each in self.wanted
@@ -142,7 +143,7 @@ class Tables:
                 table = self._sheet(name, keeps_blanks=True).table(self._columns(name))
             for each in own:
                 try:
-                    known[each] = from_data(table, each, units, is_series, max_gap)
+                    known[each] = from_data(table, each, units, settings, max_gap)
                 except InputError as error:
                     unusable |= {each: error} if is_series else {}
         return Covariates(known, unusable, aliases)

@@ -6,6 +6,8 @@ import pytest
 from scipy import special, stats
 
 import jaxpop
+from jaxpop.runs.inputs import FitInputs
+from jaxpop.runs.request import Request
 
 RNG = np.random.default_rng(3)
 CLIMATE = pd.DataFrame({"Year": np.arange(1980, 2021), "snow": RNG.normal(100, 10, 41).round(1)})
@@ -183,3 +185,22 @@ def test_a_site_is_the_same_alone_and_among_others_and_hindcasts_read_their_own_
     assert np.all(np.abs(together["mean"] - herd.summary()["mean"]) < 0.15 * together["sd"])
     scores = jaxpop.hindcast("community", HERD, origins=4, steps=1, **settings).to_json()
     assert scores["crps"] < 0.6 * scores["crps_persistence"]
+
+
+@pytest.mark.parametrize(("frequency", "days"), [("YS", 365.25), ("MS", 30.44)])
+def test_dated_steps_follow_the_calendar(frequency, days):
+    dates = pd.date_range("1990-01-01", periods=14, freq=frequency)
+    table = pd.DataFrame({"Year": dates.year, "Month": dates.month, "rain": np.arange(14.0)})
+    inputs = {"covariates": table if days < 365 else table.drop(columns="Month"), "effects": {"r": "rain"}}
+    request = Request.of("community", "fit", {"data": {"date": dates, "count": 9}, "time_step": days, **inputs})
+    read = FitInputs.read(request)
+    assert read.pose(read.table).resolved.inputs("r")["rain"][:13].tolist() == list(range(13))
+
+
+def test_a_monthly_projection_lies_over_a_yearly_table(herd):
+    values, months = {"r": 2, "r:snow": -0.02, "sigma": 0}, pd.period_range("2021-01", "2021-12", freq="M")
+    projection = pd.DataFrame({"date": months.astype(str), "snow": 80})
+    found = jaxpop.predict(herd, values, steps=2, members=10, metrics="log_growth", covariates=projection)
+    assert found.summary()["mean"].item() == pytest.approx((2 - 0.02 * CLIMATE["snow"].iloc[-1] + 0.4) / 2)
+    with pytest.raises(jaxpop.InputError, match="snow for 2021-01-01"):
+        jaxpop.predict(herd, steps=2, covariates=projection.assign(date=(months + 24).astype(str)))

@@ -14,7 +14,7 @@ from jaxpop.io.headers import without_unit
 from jaxpop.io.labels import spelt_as
 from jaxpop.io.rows import OF_TIME, Cure, keep_one
 from jaxpop.io.weather import Weather
-from jaxpop.models import Model
+from jaxpop.models import Matrix, Model
 from jaxpop.models.parameters import parameter_of
 from jaxpop.table import Column, Table
 
@@ -23,8 +23,11 @@ def with_design(model: Model, settings: FitSettings, names: Collection[str]) -> 
     """The settings with their design decided: as stated, or else the one whose columns the table has most of."""
     needs = {name: {each.column, *each.inputs} for name, each in model.responses().items()}
     if model.has_step or not needs:
-        needs["life-table"] = {"year", "stage", "density"}
-        needs["series"] = {"date" if "date" in names else "time", "density" if "density" in names else "count"}
+        has_cohorts = model.dim == "stage" and not isinstance(model, Matrix)
+        if has_cohorts or settings.design == "life-table":
+            needs["life-table"] = {"year", "stage", "density"}
+        clock = next((name for name in ("date", "time", "year") if name in names), "time")
+        needs["series"] = {clock, "density" if "density" in names else "count"}
     if settings.design is None:
         shares = {name: len(needed & set(names)) / len(needed) for name, needed in needs.items()}
         best = next((name for name in needs if shares[name] == 1), max(reversed(needs), key=shares.__getitem__))

@@ -147,7 +147,9 @@ def _check_contract(model: Model, name: str) -> None:
 
 def _suggestions(model: Model, table: Table, labels: tuple[str, ...], name: str, rows: Rows) -> Suggestions:
     response = model.responses()[name]
-    offspring = max(np.mean(rows.value / rows.effort), 0.1) if response.column == "offspring" else None
+    of_mothers = np.isin(rows.label, rows.label[rows.value > 0])
+    per_head = np.mean((rows.value / rows.effort)[of_mothers]) if of_mothers.any() else 0.1
+    offspring = per_head if response.column == "offspring" else None
     return suggestions.for_life_cycle(model, offspring) | _from_inputs(table, labels, response, rows)
 
 

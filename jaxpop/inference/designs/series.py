@@ -50,7 +50,7 @@ def columns(model: Model, settings: FitSettings, names: Collection[str]) -> list
         model.dim == "species" and len(model.labels) > 1 and not (paper and has_no_rival(model, paper.neutral))
     )
     return [
-        Column("date", "date") if dated else Column("time"),
+        Column("date", "date") if dated else Column("time", aliases=("year",)),
         Column(value, required=not settings.censored, blanks=True),
         Column(model.dim, "label", required=has_several and "culture" in names),
         *(Column(name, "label", required=settings.units is not None) for name in units),
