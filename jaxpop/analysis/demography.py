@@ -1,5 +1,6 @@
 """What a stage matrix implies at low density: growth, its elasticities, R₀, life expectancy and generation time."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,8 @@ from jax import Array, lax
 
 from jaxpop.analysis.matrices import birth_matrices, eigen_analysis, projection_matrices
 from jaxpop.analysis.quantities import interval, quantity
+from jaxpop.effects.course import Course
+from jaxpop.effects.terms import Effect, Effects, moved
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import Member, as_arrays
@@ -24,6 +27,7 @@ from jaxpop.record import notices, number, record, tabular
 STEPS = 2_200
 """Of each run from which stochastic growth is found. The first tenth only settles its stages."""
 
+_MOST_YEARS = 200
 _MOST_DRAWS, _RUNS, _FEWEST_RUNS = 4_000, 400, 40
 _MOST_ENTRIES = 20_000_000  # of all draws' matrices together; fifty times as many in all runs' steps
 
@@ -38,17 +42,19 @@ def demography(scenario: Scenario, model: Model, seed: int) -> xr.DataTree:
     """
     scenario = scenario.with_draws(min(_MOST_DRAWS, _MOST_ENTRIES // len(model.labels) ** 2), seed)
     whole, births = _mean_matrices(scenario, model)
-    eigen = eigen_analysis(whole, births)
+    eigen = eigen_analysis(whole, births, transpose=False)
     lifetimes = _lifetimes((whole - births).to_numpy())
     rows = _of_the_mean_matrix(eigen, births.to_numpy(), lifetimes, model.labels[0])
     by_entry = {"elasticity": eigen["elasticity"].to_numpy()}
     notes = [note for note in eigen.attrs["notes"] if not note.startswith("Generation time")] + _guessed(model)
+    declines = eigen["growth"].to_numpy() < 1
     if _is_random(scenario, model):
         log_growth, by_entry["stochastic"], error = _stochastic(scenario, model, seed)
+        declines = log_growth < 0
         rows.insert(1, quantity("log_lambda_s", log_growth, "stochastic growth: the mean change in log N in one step"))
         notes.append(f"Stochastic growth is simulated, to within a standard error of {error:.1g}.")
     if scenario.draws:
-        rows.insert(1, quantity("p_decline", np.mean(eigen["growth"] < 1), "the probability that λ is below 1"))
+        rows.insert(1, quantity("p_decline", np.mean(declines), "the probability that it declines in the long run"))
     by_stage = {
         "life_expectancy": lifetimes.sum(axis=1),
         "stable_stages": eigen["stable_stages"].to_numpy(),
@@ -64,12 +70,29 @@ def demography(scenario: Scenario, model: Model, seed: int) -> xr.DataTree:
 
 def _mean_matrices(scenario: Scenario, model: Model) -> tuple[xr.DataArray, xr.DataArray]:
     """By draw, the whole matrix and its births."""
-    known, typical = elements(model.parameters()), scenario.typical(scenario.fixed | scenario.draws)
+    known, values = elements(model.parameters()), scenario.fixed | scenario.draws
+    with jax.enable_x64(True):
+        values |= {effect.target: _over_the_years(effect, values, scenario.course) for effect in scenario.effects.each}
+    typical = replace(scenario, effects=Effects()).typical(values)
     values = {name: np.atleast_1d(value) for name, value in typical.items() if name in known}
     births = birth_matrices(model, values)
     if births is None or not births.any():
         raise InputError("no stage has offspring, so the life cycle is not closed; give fecundity a value or a prior")
     return projection_matrices(model, values), births
+
+
+def _over_the_years(effect: Effect, values: Mapping[str, Any], course: Course) -> np.ndarray:
+    """By draw, a rate's mean over the covariates, and by Gauss–Hermite quadrature over its year effects."""
+    tables = np.broadcast_arrays(np.zeros((1, 1)), *(course.values[read.key][:, -STEPS:] for read in effect.reads))
+    years, counts = np.unique(np.column_stack([table.ravel() for table in tables]), axis=0, return_counts=True)
+    some = slice(None, None, -(-len(years) // _MOST_YEARS))
+    inputs = {read.key: years[some, 1 + number, None] for number, read in enumerate(effect.reads)}
+    without_chance = effect.value(values, {**values, **inputs})
+    variance = sum(values[each.sd] ** 2 for each in effect.chances if each.deviate not in values)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(15)
+    by_node = [moved(effect.link, without_chance, node * np.sqrt(variance)) for node in nodes]
+    by_year = np.average(by_node, axis=0, weights=weights)
+    return np.average(by_year, axis=0, weights=counts[some]) if inputs else by_year
 
 
 def _of_the_mean_matrix(eigen: xr.Dataset, births: np.ndarray, lifetimes: np.ndarray, first: str) -> list[dict]:
@@ -98,9 +121,8 @@ def _guessed(model: Model) -> list[str]:
     if not any(entry.kind.endswith("?") for entry in entries):
         return []
     births = listed(dict.fromkeys(f"{each.source} to {each.target}" for each in entries if each.kind == "birth?"))
-    text = (
-        f"R0, life expectancy and generation time take as births: {births}. If that is wrong, give each entry its kind."
-    )
+    cure = "give each entry its kind, or list the stages from the one that offspring enter"
+    text = f"R0, life expectancy and generation time take as births: {births}. If that is wrong, {cure}."
     is_unclear = any(each.source == each.target == model.labels[0] and each.value for each in entries)
     return [Caution(text) if is_unclear else text]
 

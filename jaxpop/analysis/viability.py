@@ -154,6 +154,7 @@ class Viability(Job):
         ends = f" ({first.low:.3f} to {first.high:.3f} over the parameters)" * bool(np.isfinite(first.low))
         level = number(self.level) if isinstance(self.level, float) else self.level
         under = "".join(f"; under {row.scenario} it is {row.probability:.3f}" for row in others[:4])
+        under += f"; {len(others) - 4} more scenarios are in the table" * (len(others) > 4)
         return (
             f"The chance that {subject} falls below {level} within {self.baseline.steps:,} {model.time_unit}s is "
             f"{first.probability:.3f}{ends}{under}."

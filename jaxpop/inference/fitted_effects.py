@@ -22,6 +22,7 @@ from jaxpop.models.parameters import elements
 from jaxpop.record import INTERVAL, facts_of, tabular
 from jaxpop.table import as_text
 
+FIT_MEANS = "the fit's means"
 _POINTS = 41
 
 
@@ -54,9 +55,7 @@ class FittedEffects:
         """The groups, and the facts that go with them."""
         resolved, covariates, layout = self.resolved, self.resolved.covariates, self.problem.layout
         by_row = {
-            read.variable: Covariate.constant(
-                read.variable, self._value(read, self.typical[read.key]), "the fit's means"
-            )
+            read.variable: Covariate.constant(read.variable, self._value(read, self.typical[read.key]), FIT_MEANS)
             for read in resolved.effects.reads
             if read.variable not in (*covariates.known, *CALENDAR, *covariates.aliases, *layout.units)
         }

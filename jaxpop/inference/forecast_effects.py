@@ -12,7 +12,7 @@ from jaxpop.effects.occasions import Occasions, as_numbers
 from jaxpop.engine.driving import Driving
 from jaxpop.engine.timeline import Timeline
 from jaxpop.errors import Caution, listed
-from jaxpop.inference.fitted_effects import StoredEffects
+from jaxpop.inference.fitted_effects import FIT_MEANS, StoredEffects
 from jaxpop.models.parameters import Parameter, elements
 from jaxpop.record import Note, facts_of, notices
 
@@ -56,7 +56,7 @@ class ForecastEffects:
         reads = self.stored.effects.reads
         self.trends = [read for read in reads if read.variable in ("time", "year", *self.stored.covariates.aliases)]
         for read in self.trends if self.new.holds_trends else ():
-            own[read.variable] = Covariate.constant(read.variable, self.facts["typical"][read.key], "the fit's means")
+            own[read.variable] = Covariate.constant(read.variable, self.facts["typical"][read.key], FIT_MEANS)
         self.covariates = self.stored.covariates.with_all(own)
 
     @property

@@ -60,7 +60,7 @@ class SiteFits(Job):
 
     def notes(self) -> list[Note]:
         """On the fixed values, and on how the table and the first site's weather were read."""
-        of_others = [note for other in self.example.others.values() for note in other.table.notes]
+        of_others = [note for other in self.example.others.values() for note in other.table.remarks]
         return fit_notes(self.example) + notices(
             "data", [*self.example.layout.table.remarks, *self.as_fitted().notes, *of_others]
         )

@@ -1,9 +1,14 @@
 """The arrows of a life cycle: which stages survivors move between, and which stages give birth to which."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from jaxpop.errors import InputError, unknown
+
+_YOUNG = re.compile(
+    r"(?i)seed|egg|spore|larva|recruit|juv|young|new|yearling|calf|calves|fawn|chick|pup$|cub|hatch|fry"
+)
 
 Arrow = tuple[int, int]
 """The positions of the stage that it leaves, and of the one that it enters."""
@@ -64,3 +69,18 @@ def _arrow(option: str, text: str, stages: Sequence[str]) -> Arrow:
         if source in stages and target in stages:
             return stages.index(source), stages.index(target)
     raise unknown(f"stage in {option}", next(end for end in ends[0] if end not in stages), stages)
+
+
+def sounds_young(stage: str) -> bool:
+    """Whether a name is that of a stage which offspring could enter."""
+    return bool(_YOUNG.match(stage))
+
+
+def in_order_of_life(
+    first: Sequence[str], stages: Sequence[str], moves: Collection[tuple[str, str]]
+) -> tuple[str, ...]:
+    """The `first` stages, then those that their survivors enter, and so on."""
+    order = list(first)
+    for stage in order:
+        order += [other for other in stages if (stage, other) in moves and other not in order]
+    return (*order, *(stage for stage in stages if stage not in order))

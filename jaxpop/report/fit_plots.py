@@ -45,11 +45,14 @@ def fitted(tree: xr.DataTree, further: str = "") -> Figure:
         rows = groups.get_group(name)
         _band(ax, rows.groupby(along, sort=False).mean(numeric_only=True), joined=facts["design"] != "life-table")
         done = rows.get("completed", pd.Series(1, rows.index)) > 0
-        size = 14 if len(rows) < 100 else 5
+        size = np.full(len(rows), 14.0 if len(rows) < 100 else 5.0)
+        if along in ("stage", "species"):  # a dot's area shows how many rows it stands for
+            alike = rows.groupby([along, column])[column].transform("size").to_numpy()
+            size = 4 + 200 * alike / alike.max()
         ax.scatter(
             rows[along][done],
             rows[column][done],
-            size,
+            size[done],
             "black",
             linewidths=0,
             label="data",

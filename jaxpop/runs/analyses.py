@@ -102,11 +102,14 @@ def run_analysis(name: str, run: Any, changes: Mapping[str, Any]) -> xr.DataTree
 
 def _demography(run: Any, changes: Mapping[str, Any]) -> xr.DataTree:
     """Of a stored fit, of a run, which is fitted first if it has data, or of the matrices in `--data`."""
+    changes = {"matrices.transpose" if key == "transpose" else key: value for key, value in changes.items()}
     if run is None:
         run, changes = "matrix", {re.sub(r"^data\b", "matrices", key): value for key, value in changes.items()}
         if "matrices" not in changes:
             raise InputError("demography needs a run, a stored fit, or matrices given with --data FILE")
     fit = loaded(run) if is_stored(run) else None
+    if fit is not None and fit.attrs["kind"] != "fit":
+        raise InputError(f"demography needs a single fit, not a result of the kind {fit.attrs['kind']}; fit one site")
     request = Request.of(run, "simulate", changes) if fit is None else request_after(fit, "predict", changes)
     if fit is None and request.run.has_data:
         fit = fit_first(run, request, changes)

@@ -8,7 +8,7 @@ from jaxpop.analysis.demography import STEPS, demography
 from jaxpop.analysis.density_dependence import density_dependence
 from jaxpop.engine.scenario import Scenario
 from jaxpop.errors import InputError, listed
-from jaxpop.inference.fitted_effects import StoredEffects
+from jaxpop.inference.fitted_effects import FIT_MEANS, StoredEffects
 from jaxpop.inference.forecast import ForecastSettings
 from jaxpop.inference.labelling import flat_draws
 from jaxpop.models import Community, Matrix, Model
@@ -34,29 +34,25 @@ def with_derived(fit: xr.DataTree, request: Request, model: Model) -> xr.DataTre
     for name in found.children:
         fit[name] = found[name].to_dataset()
     add_notes(fit, [note for note in notes_of(found) if note.topic == "derived"])
-    add_notes(fit, _where_it_holds(fit))
-    answer, place = found.attrs["answer"], _place(fit)
-    answer = f"{place}, {answer[0].replace('T', 't')}{answer[1:]}" if place else answer
+    place = _where_it_holds(fit, has_a_course=isinstance(model, Matrix))
+    answer = f"For {place}: {found.attrs['answer']}" if place else found.attrs["answer"]
     fit.attrs["answer"] = f"{answer} {fit.attrs['answer']}"
     return fit
 
 
-def _place(fit: xr.DataTree) -> str:
-    """Where the derived quantities hold, if they differ from place to place."""
+def _where_it_holds(fit: xr.DataTree, has_a_course: bool) -> str:
+    """The unit and the covariates that the derived quantities are for.
+
+    Demography `has_a_course`: that of a forecast's unit, in which only the covariates of single rows are typical.
+    """
     facts, stored = facts_of(fit), StoredEffects.of(fit)
-    differing = [name for name, slots in facts["sources"].items() if len(set(slots)) > 1]
-    has_groups = any(parameter_of(name) not in ("initial", *facts["noise_parameters"]) for name in differing)
-    categories = (read for read in stored.effects.reads if read.variable in stored.facts["categories"])
-    places = [facts["unit_names"][0]] * has_groups + [f"{read.key} {stored.typical_text(read)}" for read in categories]
-    return f"For {listed(places)}" if places else ""
-
-
-def _where_it_holds(fit: xr.DataTree) -> list[Note]:
-    stored = StoredEffects.of(fit)
-    typical = [f"{read.key} = {stored.typical_text(read)}" for read in stored.effects.reads]
-    return [Note("note", "derived", f"The derived quantities hold at typical covariates: {listed(typical)}.")] * bool(
-        typical
-    )
+    differing = {parameter_of(name) for name, slots in facts["sources"].items() if len(set(slots)) > 1}
+    by_place = any(len(each.places.columns) for each in stored.covariates.known.values()) or stored.facts.get("units")
+    is_local = differing - {"initial", *facts["noise_parameters"]} or (has_a_course and by_place)
+    of_rows = {name for name, each in stored.covariates.known.items() if each.source == FIT_MEANS}
+    held = (read for read in stored.effects.reads if read.variable in of_rows or not has_a_course)
+    unit = [facts["unit_names"][0]] if is_local and len(facts["unit_names"]) > 1 else []
+    return listed([*unit, *(f"{read.key} = {stored.typical_text(read)}" for read in held)])
 
 
 def demography_of(request: Request, model: Model, fit: xr.DataTree | None) -> xr.DataTree:

@@ -13,6 +13,7 @@ from jaxpop.io.cells import square_tables
 from jaxpop.io.labels import natural_order
 from jaxpop.io.sheet import Sheet
 from jaxpop.io.source import MatrixSource
+from jaxpop.models.life_cycle import in_order_of_life, sounds_young
 from jaxpop.models.matrix_set import Entry
 from jaxpop.table import Column, Table
 
@@ -37,8 +38,8 @@ def read_matrices(source: MatrixSource, stages: tuple[str, ...] | None) -> tuple
     if sheet and sheet.has("value") and (sheet.has("from") or sheet.has("to")):
         table = sheet.table(_LONG)
         entries, notes = _from_long(table), list(table.notes)
-        named = list(dict.fromkeys([*table["from"], *table["to"]]))
-        found = natural_order(named) if all(stage.isdigit() for stage in named) else named
+        found = _stages_in(entries)
+        notes += [] if stages else [f"The stages are in the order {listed(found, 30)}; set stages for another."]
     else:
         squares = {
             title: labelled(source.model_copy(update={"sheet": title}), source.transpose)
@@ -65,6 +66,19 @@ def _from_long(table: Table) -> list[Entry]:
         repeated, "value", "{} is a second value for this entry; keep one, or tell them apart by matrix or kind"
     )
     return [Entry(*row) for row in frame[["matrix", "from", "to", "value", "kind"]].itertuples(index=False)]
+
+
+def _stages_in(entries: list[Entry]) -> list[str]:
+    """Numbered stages are in order. Others start from the one that offspring enter, as far as the entries tell."""
+    named = list(dict.fromkeys([*(entry.source for entry in entries), *(entry.target for entry in entries)]))
+    if len({re.sub(r"[\d\s._-]", "", stage) for stage in named}) == 1:
+        return natural_order(named)
+    births = {entry for entry in entries if entry.value and (entry.kind == "birth" or entry.value > 1)}
+    cradles = [stage for stage in named if stage in {entry.target for entry in births}]
+    moves = {(entry.source, entry.target) for entry in entries if entry.value and entry not in births}
+    candidates = cradles or named
+    first = next(filter(sounds_young, candidates), candidates[0])
+    return list(in_order_of_life([first], named, moves))
 
 
 def _kinds(table: Table) -> Any:

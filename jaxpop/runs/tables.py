@@ -118,13 +118,24 @@ class Tables:
 
     def table(self, name: str) -> Data:
         settings, source = self.settings[name], self.sources[name]
-        table = self.sheets[name].table(self._columns(name))
+        try:
+            table = self.sheets[name].table(self._columns(name))
+        except InputError as error:
+            raise self._with_other_design(error, name) from None
         if settings.design in ("series", "life-table"):
             cure = choosing.cure_for_unused(self.model, table, settings)
             numeric = (each for each in self.wanted if each in table and table[each].dtype.kind == "f")
             measured = {*MEASURED, "lower", "upper", *numeric} - {"time"}
             table = without_conflicts(table, list(measured), source.duplicates, settings.design == "series", cure)
         return Data(table, settings)
+
+    def _with_other_design(self, error: InputError, name: str) -> InputError:
+        """A column may be missing only because the run names a design that the table was not made for."""
+        stated, names = self.settings[name].design, self.sheets[name].names
+        suited = [key for key, each in self.model.responses().items() if {each.column, *each.inputs} <= names]
+        if " has no column " not in str(error) or not suited or stated in suited:
+            return error
+        return InputError(f'{error}. Or set design = "{suited[0]}", whose columns it has')
 
     def covariates(self, tables: Mapping[str, Data]) -> Covariates:
         """Those of the covariates' own table, and else of the first table of data that has them by place and time."""

@@ -12,6 +12,7 @@ from jaxpop.engine.spreads import Spread
 DYING = {"stages": "adult", "noise": "demographic", "steps": 6}
 
 
+@pytest.mark.slow
 def test_scenarios_follow_a_pure_death_process_on_the_same_random_numbers():
     scenarios = {
         "same": {"survival": "* 1"},
@@ -122,3 +123,17 @@ def test_the_bayes_factor_is_the_ratio_of_the_marginal_likelihoods(estimate):
     assert _bayes_factor(draws, Spread.of("Normal", 0, 1)) == pytest.approx(
         with_it / stats.norm.pdf(estimate, 0, 0.1), rel=0.3
     )
+
+
+def test_the_mean_matrix_averages_each_rate_over_the_years():
+    values = {"survival": 0.5, "fecundity": 0.4, "fecundity:sd(time)": 0.8, "fecundity:rain": 0.5}
+    settings = {"effects": {"fecundity": "rain + (1|time)"}, "covariates": {"time": [0, 1], "rain": [-1, 1]}}
+    found = jaxpop.demography("matrix", values, stages="adult", **settings).summary()["median"]
+    assert found["lambda"] == pytest.approx(0.5 + 0.4 * np.cosh(0.5) * np.exp(0.8**2 / 2), rel=1e-3)
+    assert found["log_lambda_s"] < np.log(found["lambda"])
+
+
+def test_a_long_table_starts_from_the_stage_that_offspring_enter():
+    rows = [("big", "big", 0.8, ""), ("big", "tiny", 0.9, "birth"), ("mid", "big", 0.5, ""), ("tiny", "mid", 0.2, "")]
+    found = jaxpop.check("matrix", matrices=pd.DataFrame(rows, columns=["from", "to", "value", "kind"]))
+    assert "with tiny, mid, big" in found.answer

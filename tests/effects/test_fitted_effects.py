@@ -127,6 +127,7 @@ def test_survivorship_depends_on_flow_in_a_life_table():
     assert found == pytest.approx(stats.norm.logpdf([0.4, 0.6, 0.3], expected, 0.1).sum())
 
 
+@pytest.mark.slow
 def test_a_season_is_the_same_in_a_fit_and_in_a_simulation():
     dates = pd.date_range("2001-05-01", periods=57)
     weather = pd.DataFrame({"date": dates, "temperature": 20 + np.sin(np.arange(57))})

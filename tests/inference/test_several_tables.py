@@ -119,6 +119,7 @@ def test_tables_add_up_with_their_own_families_and_groups():
         jaxpop.check("dispersal", tables=tables)
 
 
+@pytest.mark.slow
 def test_a_filter_fit_keeps_the_other_tables():
     tables = {"trials": pd.DataFrame({"initial": [10, 20], "emigrants": [3, 5]})}
     settings = {
@@ -180,6 +181,8 @@ def test_a_family_of_ones_own_comes_from_a_file(tmp_path):
         (FATES.replace({"fate": {"Dead": "gone"}}), "gone is no stage"),
         (FATES[FATES["fate"] != "Dead"], 'no fate is "dead"'),
         (pd.concat([FATES, pd.DataFrame({"stage": ["large"], "fate": "seed"})]), "does not show which"),
+        (pd.concat([FATES, pd.DataFrame({"stage": ["large", "dormant"], "fate": "seed"})]), "does not show which"),
+        (FATES.groupby(["stage", "fate"]).size().reset_index(name="n"), "count=n"),
     ],
 )
 def test_fates_that_leave_the_life_cycle_open_are_refused(rows, said):

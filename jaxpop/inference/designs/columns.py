@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import InputError, unknown
+from jaxpop.errors import Caution, InputError, unknown
 from jaxpop.inference.observations import family_of
 from jaxpop.inference.observations.bounded import Bounded, with_values_between
 from jaxpop.inference.observations.categories import Multinomial
 from jaxpop.inference.observations.family import Family
 from jaxpop.inference.observations.times import Censored
+from jaxpop.io.headers import names_in
 from jaxpop.io.labels import spelt_as
 from jaxpop.table import Column, Kind, Table, as_text
 
@@ -44,6 +45,9 @@ def measured(table: Table, column: str, needed: Sequence[str] = ()) -> Table:
     blank = pd.isna(table[column])
     if blank.all():
         raise InputError(f"{table.source}: column '{table.headers.get(column, column)}' has no values to fit")
+    if blank.any() and names_in(table.ledger.unread.columns) & {"lower", "upper"}:
+        text = f"{table.source}: if the rows without a {column} lie between lower and upper, set censored = true."
+        table = table.noting(Caution(text))
     table = table.without(blank, f"no {column}")
     for name in dict.fromkeys(("se", "effort", "trials", *needed)):
         if name in table:

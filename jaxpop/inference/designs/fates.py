@@ -1,14 +1,16 @@
 """What a table of individuals' fates and offspring says about the life cycle of a stage matrix."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import InputError, listed
+from jaxpop.errors import Caution, InputError, listed
 from jaxpop.inference.designs.columns import positions
 from jaxpop.io.labels import natural_order, spelt_as
 from jaxpop.models import Matrix
+from jaxpop.models.life_cycle import in_order_of_life, sounds_young
 from jaxpop.models.matrix import DEAD
 from jaxpop.table import Table
 
@@ -24,7 +26,8 @@ def with_life_cycle(model: Matrix, table: Table) -> tuple[Matrix, Table]:
             f"{table.source}: offspring are by individual; remove count, or give them a table of their own"
         )
     if model.stages == Matrix.stages and not all(spelt_as(stage, model.stages) for stage in set(seen["stage"])):
-        model = replace(model, stages=_stages_in(seen, table.source, model.births))
+        stages, doubts = _stages_in(seen, table.source, model.births)
+        model, table = replace(model, stages=stages), table.noting(*doubts)
     spelt = np.array(model.stages, object)[positions(table, "stage", model.stages)]
     table = replace(table, frame=table.frame.assign(stage=spelt))
     if "fate" in table:
@@ -70,29 +73,28 @@ def _with_dead(table: Table, known: tuple[str, ...]) -> Table:
     stages, fate = {stage.casefold() for stage in (*known, *table["stage"])}, table.frame["fate"].astype(object)
     words = fate.map(lambda label: label.casefold() if isinstance(label, str) else None)
     is_dead = words.isin(set(_WORDS_FOR_DEAD) - stages)
-    cure = 'if it means death, set replace = { fate = { "…" = "dead" } }, and else list all stages under stages'
+    cure = (
+        'set replace = { fate = { "…" = "dead" } } if it means death, or "" if it is unknown, or list it under stages'
+    )
     table.refuse(words.notna() & ~is_dead & ~words.isin(stages), "fate", f"{{}} is no stage; {cure}")
     if not is_dead.any():
         raise InputError(f'{table.source}: no fate is "dead"; write that for each that died, since a blank is unknown')
     return replace(table, frame=table.frame.assign(fate=fate.mask(is_dead, DEAD)))
 
 
-def _stages_in(rows: pd.DataFrame, source: str, births: tuple[str, ...]) -> tuple[str, ...]:
-    """Numbered stages are in order. Others start from the one that none leads to, and follow the transitions."""
+def _stages_in(rows: pd.DataFrame, source: str, births: tuple[str, ...]) -> tuple[tuple[str, ...], list[str]]:
+    """Numbered stages are in order. Others start from the one that none leads to, if its name does not belie that."""
     stages = natural_order(set(rows["stage"]))
-    if len({"".join(c for c in stage if c.isalpha()) for stage in stages}) == 1 and not any(
-        "<" in s or ">" in s for s in stages
-    ):
-        return tuple(stages)
-    fates = rows["fate"] if "fate" in rows else rows["stage"]
-    moves = {(a, spelt_as(b, stages)) for a, b in zip(rows["stage"], fates, strict=True) if isinstance(b, str)}
-    moves = {(a, b) for a, b in moves if b and a != b}
-    order = [stage for stage in stages if all(stage != b for _, b in moves)]
-    if len(order) != 1 and not births:
-        raise InputError(
-            f"{source} does not show which of {listed(stages)} offspring enter; list the stages from that one on, "
-            "as with --set stages=A,B,C"
-        )
-    for stage in order:
-        order += [b for b in stages if (stage, b) in moves and b not in order]
-    return (*order, *(stage for stage in stages if stage not in order))
+    if len({re.sub(r"[\d\s._-]", "", stage) for stage in stages}) == 1:
+        return tuple(stages), []
+    fates = zip(rows["stage"], rows.get("fate", rows["stage"]), strict=True)
+    moves = {(stage, spelt_as(fate, stages) or DEAD) for stage, fate in fates if isinstance(fate, str)}
+    first = [stage for stage in stages if all(stage != to for origin, to in moves if origin != to)]
+    order, cure = in_order_of_life(first, stages, moves), "list the stages from that one on, as with --set stages=A,B,C"
+    if births or (len(first) == 1 and sounds_young(first[0])):
+        return order, []
+    if len(first) != 1 or any(map(sounds_young, stages)):
+        raise InputError(f"{source} does not show which of {listed(stages)} offspring enter; {cure}")
+    return order, [
+        Caution(f"Offspring are taken to enter {first[0]}, since no other stage leads there. If it is another, {cure}.")
+    ]

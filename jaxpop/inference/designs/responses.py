@@ -23,6 +23,7 @@ from jaxpop.inference.parameters import suggestions
 from jaxpop.inference.parameters.suggestions import Suggestions
 from jaxpop.inference.settings import FitSettings
 from jaxpop.io.cells import MOST_ROWS
+from jaxpop.io.rows import unread_labels
 from jaxpop.models import Model, Parameters, Response
 from jaxpop.table import Column, Kind, Table
 
@@ -121,11 +122,24 @@ def _by_individual(table: Table, response: Response) -> Table:
     category = positions(table, response.column, response.categories)
     table = replace(table, frame=table.frame.assign(**{response.column: category.astype(float)}))
     if "count" not in table:
+        _refuse_a_tally(table)
         return table
     within_limit("individuals", table["count"].sum(), MOST_ROWS, "fit a sample of them")
     table = table.without(table["count"] == 0, "a count of 0")
     table = table.select(np.repeat(np.arange(len(table)), table["count"].astype(int)))
     return replace(table, frame=table.frame.drop(columns="count"))
+
+
+def _refuse_a_tally(table: Table) -> None:
+    """Where no two rows are alike, a column of whole numbers that is not used may say how many each stands for."""
+    if len(table) < 3 or table.frame.duplicated().any():
+        return
+    for header, cells in unread_labels(table).items():
+        if all(map(str.isdigit, cells)) and np.any(np.abs(np.diff(np.sort(cells.astype(int)))) > 1):
+            raise InputError(
+                f"{table.source}: no two rows are alike, so '{header}' may be how many each stands for; say so with "
+                f'--column "count={header}", or if each row is one individual, set constants = {{ count = 1 }}'
+            )
 
 
 @cache
