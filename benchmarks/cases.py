@@ -46,8 +46,8 @@ def _ensemble(title: str, run: str, model: str, members: int, targets: dict[str,
 
 def _against_numba(title: str, function: str, members: int, tolerance: float = 0.01, **options: str) -> Case:
     contenders = [
-        Contender("jaxpop", _call("jaxpop", function, members, **options)),
-        Contender("Numba", _call("numba", function, members, **options), 1.5),
+        Contender("jaxpop", _call("jaxpop", function, members, **options), repeats=9),
+        Contender("Numba", _call("numba", function, members, **options), 1.5, repeats=9),
     ]
     return Case(title, contenders, (tolerance, 0))
 
