@@ -13,14 +13,14 @@ from jax import Array, lax
 
 from jaxpop.analysis.matrices import birth_matrices, eigen_analysis, projection_matrices
 from jaxpop.analysis.quantities import interval, quantity
-from jaxpop.effects.course import Course
 from jaxpop.effects.terms import Effect, Effects, moved
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import Member, as_arrays
 from jaxpop.engine.streams import root_key
-from jaxpop.errors import Caution, InputError, listed
+from jaxpop.errors import Caution, InputError
 from jaxpop.models import Matrix, Model, Now, normal
+from jaxpop.models.matrix import KIND_CURE
 from jaxpop.models.parameters import elements
 from jaxpop.record import notices, number, record, tabular
 
@@ -72,7 +72,7 @@ def _mean_matrices(scenario: Scenario, model: Model) -> tuple[xr.DataArray, xr.D
     """By draw, the whole matrix and its births."""
     known, values = elements(model.parameters()), scenario.fixed | scenario.draws
     with jax.enable_x64(True):
-        values |= {effect.target: _over_the_years(effect, values, scenario.course) for effect in scenario.effects.each}
+        values |= {effect.target: _over_the_years(effect, values, scenario) for effect in scenario.effects.each}
     typical = replace(scenario, effects=Effects()).typical(values)
     values = {name: np.atleast_1d(value) for name, value in typical.items() if name in known}
     births = birth_matrices(model, values)
@@ -81,13 +81,19 @@ def _mean_matrices(scenario: Scenario, model: Model) -> tuple[xr.DataArray, xr.D
     return projection_matrices(model, values), births
 
 
-def _over_the_years(effect: Effect, values: Mapping[str, Any], course: Course) -> np.ndarray:
+def _over_the_years(effect: Effect, values: Mapping[str, Any], scenario: Scenario) -> np.ndarray:
     """By draw, a rate's mean over the covariates, and by Gauss–Hermite quadrature over its year effects."""
-    tables = np.broadcast_arrays(np.zeros((1, 1)), *(course.values[read.key][:, -STEPS:] for read in effect.reads))
+    tables = np.broadcast_arrays(
+        np.zeros((1, 1)), *(scenario.course.values[read.key][:, -STEPS:] for read in effect.reads)
+    )
     years, counts = np.unique(np.column_stack([table.ravel() for table in tables]), axis=0, return_counts=True)
     some = slice(None, None, -(-len(years) // _MOST_YEARS))
     inputs = {read.key: years[some, 1 + number, None] for number, read in enumerate(effect.reads)}
-    without_chance = effect.value(values, {**values, **inputs})
+    values = {**values, **inputs}
+    for change in scenario.changes:
+        if change.name in (*inputs, *effect.parameters):
+            values = {**values, change.name: change.applied(values, jnp.zeros(()))}
+    without_chance = effect.value(values, values)
     variance = sum(values[each.sd] ** 2 for each in effect.chances if each.deviate not in values)
     nodes, weights = np.polynomial.hermite_e.hermegauss(15)
     by_node = [moved(effect.link, without_chance, node * np.sqrt(variance)) for node in nodes]
@@ -117,13 +123,10 @@ def _lifetimes(survival: np.ndarray) -> np.ndarray:
 
 
 def _guessed(model: Model) -> list[str]:
-    entries = model.entries if isinstance(model, Matrix) else ()
-    if not any(entry.kind.endswith("?") for entry in entries):
+    if not isinstance(model, Matrix) or not model.guessed_births:
         return []
-    births = listed(dict.fromkeys(f"{each.source} to {each.target}" for each in entries if each.kind == "birth?"))
-    cure = "give each entry its kind, or list the stages from the one that offspring enter"
-    text = f"R0, life expectancy and generation time take as births: {births}. If that is wrong, {cure}."
-    is_unclear = any(each.source == each.target == model.labels[0] and each.value for each in entries)
+    text = f"R0, life expectancy and generation time take as births: {model.guessed_births}. If not, {KIND_CURE}."
+    is_unclear = any(each.source == each.target == model.labels[0] and each.value for each in model.entries)
     return [Caution(text) if is_unclear else text]
 
 

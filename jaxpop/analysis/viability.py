@@ -19,8 +19,9 @@ from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import find_metric
 from jaxpop.engine.tiles import Tiling
 from jaxpop.engine.timeline import Timeline
-from jaxpop.engine.traits import randomness
+from jaxpop.engine.traits import has_no_rival, randomness
 from jaxpop.errors import InputError, within_limit
+from jaxpop.inference.continuation import Continuation
 from jaxpop.inference.forecast import ForecastSettings
 from jaxpop.record import INTERVAL, Note, notices, number, record, tabular
 
@@ -56,8 +57,9 @@ class Viability(Job):
         self.level = baseline.described().get("extinction_level", 1.0)
         self.times = np.unique(np.linspace(0, baseline.steps, _MOST_TIMES + 1).round().astype(int))
         within_limit("scenarios × draws", len(self.scenarios) * self.draws, 50_000, "lower draws")
-        if baseline.model.dim == "species" and len(baseline.model.labels) > 1 and not self.settings.series:
-            labels = baseline.model.labels
+        model = baseline.model.base if isinstance(baseline.model, Continuation) else baseline.model
+        labels = model.labels[: 1 if has_no_rival(model, baseline.fixed) else None]
+        if model.dim == "species" and len(labels) > 1 and not self.settings.series:
             raise InputError(
                 f"say whose extinction is meant: --set series={labels[0]}, or series=total for all together"
             )

@@ -22,6 +22,7 @@ from jaxpop.models.safe import at_least, at_most
 from jaxpop.models.vectors import Vector, each, gathered, joined, like, padded, summed, total, vector
 
 DEAD = "dead"
+KIND_CURE = "give each entry its kind, or list the stages from the one that offspring enter"
 _ROUNDING = 1.02  # what the survivors of a stage may add up to in a printed matrix
 
 
@@ -76,6 +77,14 @@ class Matrix(Model):
     def given(self) -> MatrixSet:
         """The matrices of `entries`."""
         return MatrixSet.of(self.stages, self.entries)
+
+    @cached_property
+    def guessed_births(self) -> str:
+        """The entries that are taken as births, if nobody said which are."""
+        if not any(entry.kind.endswith("?") for entry in self.entries):
+            return ""
+        births = (f"{entry.source} to {entry.target}" for entry in self.entries if entry.kind == "birth?")
+        return listed(dict.fromkeys(births)) or "no entry"
 
     @cached_property
     def cycle(self) -> LifeCycle:
@@ -242,7 +251,9 @@ class Matrix(Model):
 
     def cautions(self, p: Parameters) -> list[str]:
         if self.entries:
-            return []
+            is_changed = np.any(p.survival_factor != p.fecundity_factor) or self.density in ("ricker", "beverton-holt")
+            matters = self.guessed_births and (is_changed or self.noise == "demographic")
+            return [f"This run takes as births: {self.guessed_births}. If that is wrong, {KIND_CURE}."] * bool(matters)
         cautions = [] if np.any(p.fecundity) else ["No stage has offspring; give fecundity a value or a prior."]
         taken = np.bincount(sources(self.cycle.choices), np.asarray(p.fate)) if self.cycle.choices else np.zeros(0)
         if over := listed(self.stages[stage] for stage in np.flatnonzero(taken > 1 + 1e-6)):

@@ -128,8 +128,8 @@ def test_the_bayes_factor_is_the_ratio_of_the_marginal_likelihoods(estimate):
 def test_the_mean_matrix_averages_each_rate_over_the_years():
     values = {"survival": 0.5, "fecundity": 0.4, "fecundity:sd(time)": 0.8, "fecundity:rain": 0.5}
     settings = {"effects": {"fecundity": "rain + (1|time)"}, "covariates": {"time": [0, 1], "rain": [-1, 1]}}
-    found = jaxpop.demography("matrix", values, stages="adult", **settings).summary()["median"]
-    assert found["lambda"] == pytest.approx(0.5 + 0.4 * np.cosh(0.5) * np.exp(0.8**2 / 2), rel=1e-3)
+    found = jaxpop.demography("matrix", values | {"rain": "+ 1"}, stages="adult", **settings).summary()["median"]
+    assert found["lambda"] == pytest.approx(0.5 + 0.4 * np.cosh(0.5) * np.exp(0.5 + 0.8**2 / 2), rel=1e-3)
     assert found["log_lambda_s"] < np.log(found["lambda"])
 
 
@@ -137,3 +137,9 @@ def test_a_long_table_starts_from_the_stage_that_offspring_enter():
     rows = [("big", "big", 0.8, ""), ("big", "tiny", 0.9, "birth"), ("mid", "big", 0.5, ""), ("tiny", "mid", 0.2, "")]
     found = jaxpop.check("matrix", matrices=pd.DataFrame(rows, columns=["from", "to", "value", "kind"]))
     assert "with tiny, mid, big" in found.answer
+
+
+def test_a_guess_of_the_births_is_told_where_it_matters():
+    entries = pd.DataFrame({"from": [1, 2, 1, 2], "to": [1, 1, 2, 2], "value": [0.39, 0.54, 0.55, 0.55]})
+    assert "takes as births: 2 to 1." in str(jaxpop.simulate("matrix", {"fecundity_factor": 2}, matrices=entries))
+    assert "takes as births" not in str(jaxpop.simulate("matrix", matrices=entries))
