@@ -1,7 +1,7 @@
 """Horst (1976): a Leslie matrix whose survivorships fall with density."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,7 @@ from jaxpop.models.metrics import Final, Lowest, Metric
 from jaxpop.models.parameters import Parameter, Parameters
 from jaxpop.models.presets import HORST, HORST_STAGES, by_label
 from jaxpop.models.safe import at_least, at_most
-
-State = tuple[Array, ...]
-"""One scalar per stage, so that an ensemble's arithmetic runs along its members."""
+from jaxpop.models.vectors import Vector, each, joined, like, total, vector
 
 
 @dataclass(frozen=True)
@@ -64,31 +62,36 @@ class Leslie(Model):
             ),
         }
 
-    def start(self, p: Parameters, key: Array | None, steps: int) -> State:
-        return tuple(p.initial)
+    def start(self, p: Parameters, key: Array | None, steps: int) -> Vector:
+        return self._held(p.initial)
 
-    def step(self, p: Parameters, state: State, now: Now) -> State:
+    def step(self, p: Parameters, state: Vector, now: Now) -> Vector:
         """Eq. 5, with the survivorship functions of Table 3."""
-        births: Any = sum(fecundity * density for fecundity, density in zip(p.fecundity, state, strict=True))
-        survival = [self._surviving(p, stage, density) for stage, density in enumerate(state[:-1])]
-        survival.append(p.last_survival)
+        births = total(each(jnp.multiply, like(state, p.fecundity), state))
+        survival = joined(self._surviving(p, state[:-1]), like(state, [p.last_survival]))
         if now.key is None or self.noise == "expected":
-            alive = [share * density for share, density in zip(survival, state, strict=True)]
+            alive = each(jnp.multiply, survival, state)
         else:
             birth_key, survival_key = jax.random.split(now.key)
             births = poisson(birth_key, births)
-            alive = list(survivors(survival_key, jnp.stack(state), jnp.stack(survival)))
-        *younger, entering_last, staying_last = births, *alive
-        return *younger, entering_last + staying_last
+            alive = like(state, survivors(survival_key, jnp.asarray(state), jnp.asarray(survival)))
+        entering = joined(like(state, [births]), alive[:-1])
+        return joined(entering[:-1], like(state, [entering[-1] + alive[-1]]))
 
-    def _surviving(self, p: Parameters, stage: int, density: Array) -> Array:
+    def _surviving(self, p: Parameters, young: Vector) -> Vector:
+        if not len(young):
+            return young
         if self.survivorship == "constant":
-            return p.survival[stage]
-        line = p.intercept[stage] + p.slope[stage] * density
-        return at_most(at_least(line, 0), 1) if self.survivorship == "linear" else jax.nn.sigmoid(line)
+            return like(young, p.survival)
+        line = each(lambda a, b, density: a + b * density, like(young, p.intercept), like(young, p.slope), young)
+        return each(_within_0_and_1 if self.survivorship == "linear" else jax.nn.sigmoid, line)
 
-    def with_abundance(self, state: State, abundance: Array) -> State:
-        return tuple(abundance)
+    def with_abundance(self, state: Vector, abundance: Array) -> Vector:
+        return self._held(abundance)
+
+    def _held(self, densities: Array) -> Vector:
+        """A subclass always has a tuple, since its own step may return one."""
+        return vector(densities) if type(self) is Leslie else tuple(densities)
 
     def totals(self) -> dict[str, tuple[str, ...]]:
         nymphs = {"nymphs": self.stages[1:-1]} if self.stages == HORST_STAGES else {}
@@ -106,3 +109,7 @@ class Leslie(Model):
 
     def for_labels(self, labels: tuple[str, ...]) -> Self:
         return replace(self, stages=labels)
+
+
+def _within_0_and_1(line: Array) -> Array:
+    return at_most(at_least(line, 0), 1)

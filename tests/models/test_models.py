@@ -1,3 +1,5 @@
+from dataclasses import dataclass
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -148,3 +150,25 @@ def test_bad_options_name_the_cure():
         DegreeDay(clock="cohorts")
     with pytest.raises(jaxpop.InputError, match="two competitors"):
         Recovery(["a", "b", "c"])
+
+
+@dataclass(frozen=True)
+class LeslieOfTuples(Leslie):
+    def step(self, p, state, now):
+        return tuple(super().step(p, state, now))
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("kind", [Leslie, LeslieOfTuples])
+@pytest.mark.parametrize("count", [2, 9, 12])
+def test_leslie_is_its_matrix_for_any_number_of_stages(kind, count):
+    ages = tuple(f"age{age}" for age in range(count))
+    intercept, fecundity, numbers = np.random.default_rng(count).uniform(0.3, 0.9, (3, count))
+    vectors = {"intercept": intercept[:-1], "slope": [-0.1] * (count - 1), "fecundity": fecundity, "initial": numbers}
+    values = {f"{name}[{ages[i]}]": value for name, vector in vectors.items() for i, value in enumerate(vector)}
+    path = trajectory(kind(ages), values | {"last_survival": 0.4}, steps=6)
+    for _ in range(6):
+        matrix = np.diag(np.clip(intercept[:-1] - 0.1 * numbers[:-1], 0, 1), -1)
+        matrix[0], matrix[-1, -1] = fecundity, 0.4
+        numbers = matrix @ numbers
+    np.testing.assert_allclose([path[age][-1] for age in ages], numbers)
