@@ -1,5 +1,6 @@
 """The places and times for which covariates are wanted."""
 
+import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -89,6 +90,11 @@ def as_numbers(times: Any) -> np.ndarray:
     """Times as they are, and dates as days since 1970."""
     times = np.asarray(times)
     return (times.astype("datetime64[s]") - _EPOCH) / _DAY if times.dtype.kind == "M" else times.astype(float)
+
+
+def as_number(time: float | datetime.date) -> float:
+    """The same for one setting."""
+    return float(as_numbers(np.datetime64(time))) if isinstance(time, datetime.date) else time
 
 
 def as_dates(days: Any) -> np.ndarray:

@@ -61,9 +61,7 @@ def demography_of(request: Request, model: Model, fit: xr.DataTree | None) -> xr
         raise InputError("demography needs a model with stages, and without daily weather; simulate this one instead")
     covariates = request.run.covariates and request.run.covariates.model_copy(update={"future": "resample"})
     run = request.run.model_copy(update={"steps": STEPS, "covariates": covariates})
-    settings = ForecastSettings(
-        unit=run.predict.unit, observation=run.predict.observation or run.fit.observation if fit else None
-    )
+    settings = ForecastSettings(unit=run.predict.unit, observation=run.predict.observation or run.fit.observation)
     outlook = Forward(replace(request, run=run), model, fit, settings, holds_trends=True).outlook()
     tree = demography(outlook.scenario, model, run.seed)
     carried = (note._replace(topic="derived") if note.topic == "unit" else note for note in outlook.notes)

@@ -41,18 +41,7 @@ def read_matrices(source: MatrixSource, stages: tuple[str, ...] | None) -> tuple
         found = _stages_in(entries)
         notes += [] if stages else [f"The stages are in the order {listed(found, 30)}; set stages for another."]
     else:
-        squares = {
-            title: labelled(source.model_copy(update={"sheet": title}), source.transpose)
-            for title in titles or [cast(str, source.sheet)]
-        }
-        first = next(iter(squares.values()))
-        found = first["stage"].to_numpy().tolist()
-        entries = list(
-            _from_squares(
-                {title or "1": in_order_of(first, each, str(title)) for title, each in squares.items()}, found
-            )
-        )
-        notes = [note for each in squares.values() for note in each.attrs["notes"] if " is read, and not " not in note]
+        entries, found, notes = _from_square_tables(source, titles or [cast(str, source.sheet)])
     if stages and set(stages) != set(found):
         raise InputError(f"the option stages has {listed(stages)}, and the matrices {listed(found)}; name them alike")
     order = stages or tuple(found)
@@ -90,6 +79,16 @@ def _kinds(table: Table) -> Any:
         pd.isna(kinds), "kind", '{} is no kind; write "birth" for births, and "survival" or nothing for the rest'
     )
     return kinds
+
+
+def _from_square_tables(source: MatrixSource, titles: list[str]) -> tuple[list[Entry], list[str], list[str]]:
+    """The entries, the stages, and notes."""
+    tables = {title: labelled(source.model_copy(update={"sheet": title}), source.transpose) for title in titles}
+    first = next(iter(tables.values()))
+    stages = first["stage"].to_numpy().tolist()
+    squares = {title or "1": in_order_of(first, table, str(title)) for title, table in tables.items()}
+    notes = [note for table in tables.values() for note in table.attrs["notes"] if " is read, and not " not in note]
+    return list(_from_squares(squares, stages)), stages, notes
 
 
 def _from_squares(squares: dict[str, np.ndarray], stages: list[str]) -> Iterator[Entry]:
