@@ -51,6 +51,7 @@ def test_ensemble_gradient_and_sampler_lower_for_cuda(run):
     ("run", "changes"),
     [("competition", {"noise": "demographic", "hypoxia_events": 1}), ("season", {"noise": "demographic"})],
 )
+@pytest.mark.slow
 def test_the_particle_filter_lowers_for_cuda(run, changes):
     inputs = FitInputs.read(Request.of(run, "fit", changes | {"process": "stochastic"}))
     target = inputs.pose(inputs.table).target

@@ -57,7 +57,7 @@ def test_a_fit_is_an_arviz_tree_that_survives_storage(emigration, tmp_path):
     )
     assert stored.to_json() == emigration.to_json()
     assert all(stored[name].to_dataset().equals(group.to_dataset()) for name, group in emigration.children.items())
-    assert (stored.attrs["format_version"], stored.attrs["seed"]) == (2, 0)
+    assert (stored.attrs["format_version"], stored.attrs["seed"]) == (3, 0)
     assert json.loads(stored.attrs["versions"])["jax"] == jax.__version__
     assert float(arviz_stats.ess(stored)["A"]) == pytest.approx(stored.summary()["ess_bulk"]["A"])
     with pytest.raises(jaxpop.InputError, match="exists already"):
@@ -145,6 +145,7 @@ def test_sites_are_fitted_together_and_one_bad_site_loses_no_other(cli, tmp_path
     assert cli("batch", *options, "--out", "job", "--formats", "png")[:2] == (3, out)
 
 
+@pytest.mark.slow
 def test_calibration_covers_the_truth():
     found = jaxpop.calibrate("emigration", datasets=160).to_json()
     assert found["calibrated"] and found["parameters"]["A"]["coverage_90"] == pytest.approx(
@@ -152,6 +153,7 @@ def test_calibration_covers_the_truth():
     )
 
 
+@pytest.mark.slow
 def test_development_recovers_its_true_values():
     assert_recovers(jaxpop.fit("development"), {"threshold": 7.83, "median": 490.52, "scale": 101.36, "shape": 3.23})
 
@@ -257,6 +259,7 @@ def test_predictive_checks_find_overdispersion_patterns_and_misplaced_priors():
     assert "widen the priors" in texts(rng.normal(size=80), simulated + 9)
 
 
+@pytest.mark.slow
 def test_the_lockstep_sampler_of_a_gpu_gives_the_exact_posterior():
     inputs = FitInputs.read(Request.of("emigration", "fit"))
     target = inputs.pose(inputs.table).target

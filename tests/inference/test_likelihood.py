@@ -127,6 +127,7 @@ def test_sums_of_stages():
     assert sorted(at(target).mean.tolist()) == pytest.approx([12, 14, 12 + 5 + 2])
 
 
+@pytest.mark.slow
 def test_the_state_space_density_integrates_to_the_kalman_likelihood():
     """On the log scale this model is linear and normal, so both the marginal and its Laplace integral are exact."""
     time, y = np.array([0, 1, 3, 4]), np.array([70, 28, 9, 3.5])
@@ -143,6 +144,7 @@ def test_the_state_space_density_integrates_to_the_kalman_likelihood():
     assert found[0] == pytest.approx(found[1], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_both_forms_of_partial_pooling_are_one_density():
     data = {"site": list("abc"), "initial": [20, 30, 40], "emigrants": [2, 9, 11]}
     plain, centred = (

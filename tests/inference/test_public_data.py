@@ -24,6 +24,7 @@ def assert_holds(result, values):
     assert [name for name, value in values.items() if not table["low"][name] <= value <= table["high"][name]] == []
 
 
+@pytest.mark.slow
 def test_gause(fit):
     values = {"aurelia": (1.210, 501, 0.00629), "caudatum": (0.896, 197, 0.00208)}
     assert_holds(
@@ -48,6 +49,7 @@ def test_aedes(fit):
     np.testing.assert_allclose(medians[[13.35, 17.12, 23.75, 27.5]], [35, 24, 15, 14], atol=1)  # checks were daily
 
 
+@pytest.mark.slow
 def test_snails_show_no_density_effect(fit):
     result = fit("snails-logistic")
     assert (result["observed_data"].sizes["observation"], result["observed_data"]["emigrants"].sum()) == (87, 144)
@@ -107,6 +109,7 @@ def test_the_ricker_posterior_is_that_of_pypomps_particle_mcmc(ricker):
     np.testing.assert_allclose(table["sd"], sd, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_tmbs_theta_logistic(public):
     """TMB has no priors, and gives the logarithms of the two variances."""
     data = {"time": range(200), "density": np.exp(np.loadtxt(public / "thetalog.dat", skiprows=3))}
