@@ -53,6 +53,13 @@ def test_the_part_that_is_due_to_the_parameters():
     assert found["parameter_share"] == pytest.approx(risks.var() / risks.mean() / (1 - risks.mean()), abs=0.01)
 
 
+def test_the_luck_of_a_draws_members_is_not_put_down_to_the_parameters():
+    """With 20 members to each of 1,000 draws, luck alone has a share of 0.05, with a standard error of 0.0022."""
+    values = {"survival": "Uniform(0.7999, 0.8001)", "initial": 3}
+    found = jaxpop.viability("matrix", values, members=20_000, draws=1000, **DYING)
+    assert found.summary().iloc[0]["parameter_share"] < 4 * 0.0022
+
+
 def test_a_run_without_chance_says_so():
     found = jaxpop.viability(
         "community", {"r": -0.1, "initial": 100}, form="exponential", extinction_level=10, members=40, steps=30
