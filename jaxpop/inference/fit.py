@@ -127,7 +127,7 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
     ]
     return record(
         "fit",
-        _answer(table),
+        _answer(table, problem),
         groups,
         notes,
         verdict=convergence.verdict(posterior),
@@ -158,8 +158,11 @@ def _unreached(
     return posterior._replace(converged=posterior.converged and not notes), notes
 
 
-def _answer(table: pd.DataFrame) -> str:
-    shown = table.head(4)
+def _answer(table: pd.DataFrame, problem: Problem) -> str:
+    """The first four estimates. Covariates' coefficients lead, since they are what was asked."""
+    slopes = [slope.coefficient for effect in problem.resolved.effects.each for slope in effect.slopes]
+    asked = table["parameter"].isin(slopes)
+    shown = pd.concat([table[asked], table[~asked]]).head(4)
     parts = [
         f"{row.parameter} is {number(row.median)} ({number(row.low)} to {number(row.high)})"
         for row in shown.itertuples()

@@ -35,6 +35,7 @@ def test_a_one_step_fit_is_the_regression_of_growth_on_a_covariate_far_from_zero
     band = herd.tables["effects"]
     np.testing.assert_allclose(band["median"], line.intercept + line.slope * band["value"], atol=0.01)
     assert herd.plot("effects").axes[0].get_xlabel() == "snow"
+    assert "With 95% intervals, r:snow is" in herd.attrs["answer"]
 
 
 def test_a_forecast_takes_a_table_while_it_lasts_and_then_past_years(herd):
