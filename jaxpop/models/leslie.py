@@ -14,7 +14,10 @@ from jaxpop.models.metrics import Final, Lowest, Metric
 from jaxpop.models.parameters import Parameter, Parameters
 from jaxpop.models.presets import HORST, HORST_STAGES, by_label
 from jaxpop.models.safe import at_least, at_most
-from jaxpop.models.vectors import Vector, each, joined, like, total, vector
+from jaxpop.models.vectors import Vector, each, joined, like, total
+
+_MOST_SCALARS = 64
+"""Scalars run about twice as fast as an array. Beyond this many, they take much longer to compile."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ class Leslie(Model):
 
     def _held(self, densities: Array) -> Vector:
         """A subclass always has a tuple, since its own step may return one."""
-        return vector(densities) if type(self) is Leslie else tuple(densities)
+        return densities if type(self) is Leslie and len(densities) > _MOST_SCALARS else tuple(densities)
 
     def totals(self) -> dict[str, tuple[str, ...]]:
         nymphs = {"nymphs": self.stages[1:-1]} if self.stages == HORST_STAGES else {}

@@ -160,7 +160,7 @@ class LeslieOfTuples(Leslie):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("kind", [Leslie, LeslieOfTuples])
-@pytest.mark.parametrize("count", [2, 9, 12])
+@pytest.mark.parametrize("count", [2, 65])
 def test_leslie_is_its_matrix_for_any_number_of_stages(kind, count):
     ages = tuple(f"age{age}" for age in range(count))
     intercept, fecundity, numbers = np.random.default_rng(count).uniform(0.3, 0.9, (3, count))
