@@ -70,10 +70,10 @@ def test_a_population_that_dies_out_is_sent_to_a_model_that_can(files):
     warnings = texts(wrong, "warning")
     assert not wrong.converged
     assert "dwindles away, which this model cannot do" in warnings and "draws" not in warnings
-    model, emigration = re.search(r'model "(\w+)" with emigration = "(\w+)"', warnings).groups()
-    fit, table = jaxpop.fit(model, files / "dying-out.csv", emigration=emigration), pd.read_csv(files / "dying-out.csv")
+    model = re.search(r'Use the model "(\w+)"', warnings)[1]
+    fit, table = jaxpop.fit(model, files / "dying-out.csv", form="exponential"), pd.read_csv(files / "dying-out.csv")
     mean_time = np.average(table["time"], weights=table["count"])  # of a geometric series, by maximum likelihood
-    assert fit.converged and median(fit, "alpha[fish]") == pytest.approx(1 / (1 + mean_time), abs=0.02)
+    assert fit.converged and np.exp(median(fit, "r[fish]")) == pytest.approx(mean_time / (1 + mean_time), abs=0.02)
 
 
 @pytest.mark.slow
