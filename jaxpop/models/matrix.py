@@ -23,7 +23,7 @@ from jaxpop.models.vectors import Vector, each, gathered, joined, like, padded, 
 
 DEAD = "dead"
 KIND_CURE = "give each entry its kind, or list the stages from the one that offspring enter"
-_ROUNDING = 1.02  # what the survivors of a stage may add up to in a printed matrix
+MOST_SURVIVAL = 1.02  # what the survivors of a stage may add up to in a printed matrix
 
 
 class Rates(NamedTuple):
@@ -263,7 +263,7 @@ class Matrix(Model):
     def _refuse_survival_above_one(self) -> None:
         survival = self.given.survival(len(self.stages))
         matrix, stage = np.unravel_index(survival.argmax(), survival.shape)
-        if survival.max() > _ROUNDING:
+        if survival.max() > MOST_SURVIVAL:
             raise InputError(
                 f"in the matrix {self.given.names[matrix]}, the survivors of {self.stages[stage]} add up to "
                 f"{survival.max():.3g}, which whole individuals cannot; give its births the kind birth"

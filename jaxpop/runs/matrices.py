@@ -14,6 +14,7 @@ from jaxpop.io.labels import natural_order
 from jaxpop.io.sheet import Sheet
 from jaxpop.io.source import MatrixSource
 from jaxpop.models.life_cycle import in_order_of_life, sounds_young
+from jaxpop.models.matrix import MOST_SURVIVAL
 from jaxpop.models.matrix_set import Entry
 from jaxpop.table import Column, Table
 
@@ -111,7 +112,7 @@ def _with_guesses(entries: list[Entry], stages: tuple[str, ...]) -> list[Entry]:
         is_birth[entry] = entry.value > 1 or (entry.target == stages[0] != entry.source)
         key = entry.matrix, entry.source
         survival[key] = survival.get(key, 0) + entry.value * (not is_birth[entry])
-    crowded = {source for (_, source), total in survival.items() if total > 1.02}
+    crowded = {source for (_, source), total in survival.items() if total > MOST_SURVIVAL}
     births = {(e.source, e.target) for e in entries if is_birth[e] or (e.source in crowded and e.target == stages[0])}
     return [
         entry._replace(kind="birth?" if entry[1:3] in births else "survival?") if entry.kind == "?" else entry
