@@ -96,11 +96,14 @@ def _from_squares(squares: dict[str, np.ndarray], stages: list[str]) -> Iterator
     """`matU` with `matF` and `matC` are the survival and the births of one matrix, as COMPADRE has them."""
     parts = {title: _PART.fullmatch(title) for title in squares}
     split = {part[1] for part in parts.values() if part and part[2] == "U"}
+    short = {title: title.rpartition("$")[2] for title in squares}
+    are_distinct = len(set(short.values())) == len(short)
     for title, part in parts.items():
-        name, kind = title.rpartition("$")[2], "?"
+        name, kind = short[title] if are_distinct else title, "?"
         if part and part[1] in split:
             name, kind = part[1] or "1", {"U": "survival", "A": ""}.get(part[2], "birth")
-        for target, source in np.argwhere(squares[title]) if kind else ():
+        cells = np.argwhere(squares[title]).tolist() or [[0, 0]]  # a matrix of zeros is still one of the set
+        for target, source in cells if kind else ():
             yield Entry(name, stages[source], stages[target], float(squares[title][target, source]), kind)
 
 
