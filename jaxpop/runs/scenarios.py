@@ -28,8 +28,8 @@ _ACTIONS = ("harvest", "quota", "release")
 
 def outlooks(forward: Forward, sections: Mapping[str, Mapping[str, Any]]) -> dict[str, Outlook]:
     """The baseline first."""
-    found = {BASELINE: forward.outlook()}
-    _refuse_no_first_state(forward, found[BASELINE].scenario)
+    baseline = forward.outlook()
+    found = {BASELINE: baseline._replace(notes=baseline.notes + _first_state_notes(forward, baseline.scenario))}
     for name, keys in sections.items():
         if name == BASELINE:
             raise InputError(f"[scenarios.{name}] is the name of the run as it is; give the scenario another")
@@ -49,16 +49,20 @@ def notes_of_all(each: Mapping[str, Outlook]) -> list[Note]:
     return [note._replace(level="warning") if note == NO_NOISE else note for note in own + added]
 
 
-def _refuse_no_first_state(forward: Forward, scenario: Scenario) -> None:
-    if forward.posterior is None or facts_of(forward.posterior)["design"] == "series":
-        return
+def _first_state_notes(forward: Forward, scenario: Scenario) -> list[Note]:
+    """A risk depends on how many there are now. If nobody said, a fit is refused, and a plain run warned."""
+    fit = forward.posterior
     first = [name for name, parameter in scenario.model.parameters().items() if parameter.role == "initial"]
-    stated = [*forward.parameters, *settings_of(forward.posterior)["parameters"]]
-    if first and first[0] not in map(parameter_of, stated):
-        raise InputError(
-            "the fit had no time series, so it does not know how many there are now; "
-            f"give that with --set {first[0]}=NUMBER, or a list with one for each {scenario.model.dim}"
-        )
+    if not first or (fit is not None and facts_of(fit)["design"] == "series"):
+        return []
+    stated = [*forward.parameters, *(() if fit is None else settings_of(fit)["parameters"])]
+    if first[0] in map(parameter_of, stated):
+        return []
+    cure = f"give that with --set {first[0]}=NUMBER, or a list with one for each {scenario.model.dim}"
+    if fit is not None:
+        raise InputError(f"the fit had no time series, so it does not know how many there are now; {cure}")
+    text = f"The risk depends on how many there are now, and this run starts from the model's default; {cure}."
+    return [Note("warning", "viability", text)]
 
 
 def _outlook(forward: Forward, baseline: Outlook, keys: Mapping[str, Any]) -> Outlook:

@@ -60,6 +60,14 @@ def test_the_luck_of_a_draws_members_is_not_put_down_to_the_parameters():
     assert found.summary().iloc[0]["parameter_share"] < 4 * 0.0022
 
 
+@pytest.mark.parametrize(("given", "warnings"), [({}, 1), ({"initial": 3}, 0)])
+def test_a_risk_from_the_default_first_numbers_says_so(given, warnings):
+    found = jaxpop.viability(
+        "matrix", {"survival": 0.8} | given, scenarios={"a": {"harvest": 0.1}}, members=40, **DYING
+    )
+    assert sum("how many there are now" in note["text"] for note in found.to_json()["notes"]) == warnings
+
+
 def test_a_run_without_chance_says_so():
     found = jaxpop.viability(
         "community", {"r": -0.1, "initial": 100}, form="exponential", extinction_level=10, members=40, steps=30
