@@ -1,4 +1,4 @@
-"""The cache of compiled code on disk."""
+"""The caches on disk: whole programs by their fingerprint, and beneath them JAX's own, by their traced code."""
 
 import json
 import os
@@ -9,9 +9,10 @@ from pathlib import Path
 import jax
 from filelock import FileLock, Timeout
 
+from jaxpop.engine import programs
 from jaxpop.folders import cache_folder
 
-_CACHE_BYTES = 500 * 2**20
+_CACHE_BYTES = 250 * 2**20  # of each
 _ENTRY, _LAST_USE = "-cache", "-atime"
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 _SOUND = "sound.json"
@@ -23,20 +24,36 @@ def use_compilation_cache() -> None:
     This changes JAX's settings for the whole process; the command line always calls it. The cache holds
     executable code, so it is used only in a folder that no other user can write to.
     """
-    if jax.config.values["jax_compilation_cache_dir"]:
-        return
-    folder = cache_folder() / "compiled"
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = folder.stat()
-    except OSError:
-        return
-    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+    if folder := _private_folder("programs"):
+        trim(folder, _CACHE_BYTES)
+    programs.keep_in(folder)
+    if jax.config.values["jax_compilation_cache_dir"] or not (folder := _private_folder("compiled")):
         return
     heal(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def _private_folder(name: str) -> Path | None:
+    folder = cache_folder() / name
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except OSError:
+        return None
+    is_shared = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022)
+    return None if is_shared else folder
+
+
+def trim(folder: Path, most_bytes: int) -> None:
+    """Remove the programs that have gone unused for longest, until the rest fit."""
+    with suppress(OSError):
+        statuses = {file: file.stat() for file in folder.glob(f"*{programs.SUFFIX}")}
+        for file in sorted(statuses, key=lambda file: -statuses[file].st_mtime):
+            most_bytes -= statuses[file].st_size
+            if most_bytes < 0:
+                file.unlink()
 
 
 def heal(folder: Path) -> None:

@@ -10,6 +10,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
 from jaxpop.engine.hardware import current_device
+from jaxpop.engine.programs import Programs
 
 _DISPATCHES_EACH_OPERATION = jax.__version_info__ < (0, 11)
 
@@ -33,24 +34,35 @@ _JOINABLE = frozenset(
 )
 
 
-def kernel(*static: str) -> Callable[[Callable[..., Any]], Any]:
-    """`jax.jit` with jaxpop's options. The `static` arguments are keywords; the plain function is `__wrapped__`."""
+class Kernel:
+    """`jax.jit` with jaxpop's options, whose programs for a CPU are kept between processes.
 
-    def decorate(function: Callable[..., Any]) -> Any:
-        plain = jax.jit(function, static_argnames=static, compiler_options=_OPTIONS)
-        if not _DISPATCHES_EACH_OPERATION:
-            return plain
-        joined = jax.jit(
-            functools.partial(_as_one_routine, function), static_argnames=static, compiler_options=_OPTIONS
-        )
+    Args:
+        function: It stays at hand as `__wrapped__`.
+        static: The names of its static arguments, which are given as keywords.
+    """
 
-        @functools.wraps(function)
-        def call(*args: Any, **options: Any) -> Any:
-            return joined(*args, **options)[1] if current_device().platform == "cpu" else plain(*args, **options)
+    def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
+        functools.update_wrapper(self, function)
+        jit = functools.partial(jax.jit, static_argnames=static, compiler_options=_OPTIONS)
+        self._for_gpu = jit(function)
+        for_cpu = jit(functools.partial(_as_one_routine, function)) if _DISPATCHES_EACH_OPERATION else self._for_gpu
+        self._for_cpu = Programs(f"{function.__module__}:{function.__qualname__}", for_cpu)
 
-        return call
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        if current_device().platform != "cpu":
+            return self._for_gpu(*arguments, **options)
+        found = self._for_cpu(*arguments, **options)
+        return found[1] if _DISPATCHES_EACH_OPERATION else found
 
-    return decorate
+    def compile(self, *arguments: Any, **options: Any) -> None:
+        """Get a CPU ready for a call with such arguments, without making it."""
+        self._for_cpu.program(*arguments, **options)
+
+
+def kernel(*static: str) -> Callable[[Callable[..., Any]], Kernel]:
+    """A decorator that makes a `Kernel` with these static arguments."""
+    return lambda function: Kernel(function, static)
 
 
 def _as_one_routine(function: Callable[..., Any], *args: Any, **options: Any) -> Any:

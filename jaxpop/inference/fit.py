@@ -1,11 +1,14 @@
 """One fit, from a problem to a checked and labelled ArviZ tree."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxpop.engine.hardware import meanwhile
 from jaxpop.engine.jobs import Job, Partial
 from jaxpop.errors import InputError, within_limit
 from jaxpop.inference import labelling, states
@@ -16,9 +19,8 @@ from jaxpop.inference.checks.model import all_die_out, decline_notes, model_note
 from jaxpop.inference.fitted import FittedTable
 from jaxpop.inference.fitted_effects import FittedEffects
 from jaxpop.inference.fixed_values import fit_notes
-from jaxpop.inference.methods import importance
+from jaxpop.inference.methods import evaluating, importance
 from jaxpop.inference.methods.choosing import NO_START, can_start, in_coordinates_of, posteriors, predictions
-from jaxpop.inference.methods.evaluating import from_prior
 from jaxpop.inference.methods.posterior import DRAWS, Draws, Posterior
 from jaxpop.inference.problem import Problem
 from jaxpop.inference.target import Evaluation
@@ -31,7 +33,9 @@ _MOST_POINTWISE = 100_000_000
 def fit(problem: Problem, seed: int, platform: str) -> xr.DataTree:
     """Find the posterior by NUTS or the Laplace approximation, check it, and label it."""
     _check_size(problem)
-    posterior = posteriors({0: problem.target.condensed()}, problem.settings, seed, platform)[0]
+    predicting = problem.target.centred() if problem.settings.method == "laplace" else problem.target
+    with meanwhile(partial(evaluating.rehearse, predicting)) if platform == "cpu" else nullcontext():
+        posterior = posteriors({0: problem.target.condensed()}, problem.settings, seed, platform)[0]
     return _result(problem, posterior, seed, platform)
 
 
@@ -86,7 +90,7 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
         raise _hopeless(problem)
     target, summary = problem.target, posterior.summary
     fitted, effective_particles = predictions(target, posterior, seed, 0, platform)
-    prior = from_prior(in_coordinates_of(posterior, target), _PRIOR_DRAWS, seed, 0, platform)
+    prior = evaluating.from_prior(in_coordinates_of(posterior, target), _PRIOR_DRAWS, seed, 0, platform)
     posterior, unreached = _unreached(problem, posterior, fitted, effective_particles)
     decline = decline_notes(problem)
     if decline and all_die_out(problem):

@@ -124,4 +124,7 @@ class Parameters:
 
 
 def _stacked(numbers: Iterable[Any]) -> Array:
+    numbers = list(numbers)
+    if all(isinstance(number, float) for number in numbers):  # which spares an operation for each
+        return jnp.asarray(np.array(numbers), float)
     return jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(number, float) for number in numbers)))

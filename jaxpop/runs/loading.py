@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.engine.fingerprints import register_source
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import run_member
 from jaxpop.engine.streams import root_key
@@ -93,6 +94,7 @@ def _module(path: Path, code: bytes) -> types.ModuleType:
     module.__file__, sys.modules[module.__name__] = str(path), module
     with _blaming(path):
         exec(compile(code, path, "exec"), vars(module))
+    register_source(module.__name__, code)
     return module
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
 from jaxpop.errors import listed
 from jaxpop.inference.checks.convergence import those
@@ -31,7 +32,7 @@ def information_notes(names: Sequence[str], draws: np.ndarray, prior: np.ndarray
             "data that depend on it.",
         ),
         "prior": (
-            (_prior_sensitivity(draws, log_prior) > _PRIOR_SENSITIVE) & ~uninformed,
+            (prior_sensitivity(draws, log_prior) > _PRIOR_SENSITIVE) & ~uninformed,
             "The prior has a noticeable effect on {}. Fit again with a wider one, and report both if they differ.",
         ),
     }
@@ -45,12 +46,29 @@ def information_notes(names: Sequence[str], draws: np.ndarray, prior: np.ndarray
     return notes
 
 
-def _prior_sensitivity(draws: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
-    """ArviZ's power-scaling sensitivity (Kallioinen et al. 2023). Such small powers need no smoothing."""
-    from arviz_stats.base import array_stats
+def prior_sensitivity(draws: np.ndarray, log_prior: np.ndarray) -> np.ndarray:
+    """By parameter, how far the posterior moves when the prior is raised to a power near 1.
 
-    by_parameter = np.moveaxis(draws, -1, 0)
-    weights = [np.exp((power - 1) * (log_prior - log_prior.mean())) for power in _POWERS]
-    lower, upper = (np.broadcast_to((w / w.sum()).reshape(draws.shape[:2]), by_parameter.shape) for w in weights)
-    with np.errstate(all="ignore"):
-        return array_stats.power_scale_sense(by_parameter, lower, upper, *_POWERS)
+    This is the power-scaling sensitivity of Kallioinen, Paananen, Bürkner and Vehtari (2023), as ArviZ gives it.
+    Such small powers need no smoothing of the weights.
+    """
+    flat = draws.reshape(-1, draws.shape[-1]).T
+    order = np.argsort(flat)
+    gaps = np.diff(np.take_along_axis(flat, order, -1))
+    rates = []
+    for power in _POWERS:
+        weights = np.exp((power - 1) * (log_prior - log_prior.mean())).ravel()[order]
+        with np.errstate(all="ignore"):
+            distance = np.maximum(_distance(gaps, weights), _distance(gaps[:, ::-1], weights[:, ::-1]))
+        rates.append(distance / abs(np.log2(power)))
+    return np.mean(rates, axis=0)
+
+
+def _distance(gaps: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The cumulative Jensen–Shannon distance between sorted draws with and without their weights."""
+    count = weights.shape[-1]
+    plain = np.arange(1, count) / count
+    weighted = (weights.cumsum(axis=-1) / weights.sum(axis=-1, keepdims=True))[:, :-1]
+    middle = (plain + weighted) / 2
+    divergence = (special.rel_entr(plain, middle) + special.rel_entr(weighted, middle)) / np.log(2)
+    return np.sqrt(np.maximum(np.sum(gaps * divergence, axis=-1), 0) / np.sum(2 * gaps * middle, axis=-1))

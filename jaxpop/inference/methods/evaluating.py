@@ -49,8 +49,18 @@ def evaluate_tile(target: Target, points: Array, streams: Array) -> Evaluation:
 def evaluate_all(target: Target, points: np.ndarray, stream: tuple[int, int, int], platform: str) -> Evaluation:
     """The chain at each row of `points`, as NumPy arrays."""
     streams = numbered_streams(len(points), *stream)
-    tile = int(np.clip(_MOST_IN_A_TILE // sum(len(part.design.rows.value) for part in target.parts), 1, TILE))
-    return in_tiles(evaluate_tile, target, (points, streams), tile, platform)
+    return in_tiles(evaluate_tile, target, (points, streams), _tile_size(target), platform)
+
+
+def rehearse(target: Target) -> None:
+    """Compile what `evaluate_all` needs on a CPU."""
+    tile = _tile_size(target)
+    evaluate_tile.compile(target, np.zeros((tile, target.size)), numbered_streams(tile, 0, 0, 0))
+
+
+def _tile_size(target: Target) -> int:
+    rows = sum(len(part.design.rows.value) for part in target.parts)
+    return int(np.clip(_MOST_IN_A_TILE // rows, 1, TILE))
 
 
 def from_prior(target: Target, count: int, seed: int, number: int, platform: str) -> Evaluation:

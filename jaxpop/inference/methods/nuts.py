@@ -57,6 +57,7 @@ def advance(chains: Chain, leg: Array, length: Array, tuning: Array, *, vectoris
         def potential(w: Array) -> Array:
             return target.potential(point(w))
 
+        @jax.jit  # traced once, for both its shape and its use
         def step(i: Array, here: Spot, size: Array) -> tuple[Spot, Draws]:
             here, stats = transition(potential, here, size, most_parts, jax.random.fold_in(key, i))
             return here, Draws(point(here.point), target.setting(point(here.point)).reported, stats)
@@ -70,7 +71,7 @@ def advance(chains: Chain, leg: Array, length: Array, tuning: Array, *, vectoris
             return here, jnp.where(tuning, tuned, size), tuner, draws
 
         here = Spot(jnp.zeros(target.size), chain.spot.potential, chain.spot.gradient)
-        shapes = jax.eval_shape(step, 0, here, chain.step_size)[1]
+        shapes = step.eval_shape(length, here, chain.step_size)[1]
         empty = jax.tree.map(lambda x: jnp.zeros((_LEG, *x.shape), x.dtype), shapes)
         first = here, chain.step_size, start_tuning(jnp.log(2 * chain.step_size)), empty
         here, size, _, draws = lax.fori_loop(0, length, iterate, first)
@@ -80,10 +81,10 @@ def advance(chains: Chain, leg: Array, length: Array, tuning: Array, *, vectoris
 
 
 def rehearse(target: Target) -> None:
-    """Compile the kernel for one CPU chain of this target, by running it for no iterations."""
+    """Compile the kernel for one CPU chain of this target."""
     zero = np.zeros(target.size)
     chain = Chain(target, Spot(zero, 0.0, zero), first_axes(np.diag(zero)), np.zeros(3, np.uint32), 0.9)
-    advance(stack([chain]), 0, 0, True, vectorised=False)
+    advance.compile(stack([chain]), 0, 0, True, vectorised=False)
 
 
 def sample(data_sets: Sequence[Sequence[Chain]], warmup: int, draws: int, platform: str, together: bool) -> Draws:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpop.inference.methods.diagnostics import diagnostics
 from jaxpop.record import INTERVAL
 
 DRAWS = 1000
@@ -77,18 +78,9 @@ def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def summarise(draws: np.ndarray, diverging: np.ndarray) -> Summary:
-    """Add ArviZ's effective sample sizes and rank-normalised R-hat. A lone chain is compared by halves."""
-    from arviz_stats.base import array_stats  # a second to import, which commands that do not fit are spared
-
-    by_parameter = np.moveaxis(draws, -1, 0)
-    halves = by_parameter[..., : draws.shape[1] // 2 * 2].reshape(len(by_parameter), 2, -1)
-    with np.errstate(all="ignore"):
-        diagnostics = {
-            "ess_bulk": array_stats.ess(by_parameter),
-            "ess_tail": array_stats.ess(by_parameter, method="tail", prob=(0.05, 0.95)),
-            "r_hat": array_stats.rhat(by_parameter if len(draws) > 1 else halves),
-        }
-    return Summary(describe(draws) | diagnostics, int(diverging.sum()), draws[..., 0].size)
+    """Add effective sample sizes and R-hat to `describe`."""
+    statistics = describe(draws) | diagnostics(np.moveaxis(draws, -1, 0))
+    return Summary(statistics, int(diverging.sum()), draws[..., 0].size)
 
 
 def separated(draws: np.ndarray) -> np.ndarray:

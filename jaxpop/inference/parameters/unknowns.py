@@ -15,7 +15,6 @@ from numpyro.distributions import biject_to
 from jaxpop.engine.scenario import STATIC
 from jaxpop.engine.spreads import Spread
 from jaxpop.inference.parameters.anchors import Anchor
-from jaxpop.models.vectors import MOST_SCALARS
 
 ONE_SD = np.array([0.158655, 0.841345])
 
@@ -175,14 +174,14 @@ class Unknown:
 
 
 def estimates(unknowns: Sequence[Unknown], coordinates: Sequence[Array]) -> list[Estimate]:
-    """Each one's `estimate`. Many of one kind are worked out together, so that a program does not grow with them."""
+    """Each one's `estimate`. Those of one kind are worked out together, so that a program does not grow with them."""
     bare = [replace(unknown, targets=(), first_of=None, anchors=(), guess=None) for unknown in unknowns]
     alike = defaultdict(list)
     for number, unknown in enumerate(bare):
         alike[jax.tree.structure(unknown)].append(number)
     found: dict[int, Estimate] = {}
     for numbers in alike.values():
-        if len(numbers) <= MOST_SCALARS:
+        if len(numbers) == 1:
             found |= {number: unknowns[number].estimate(coordinates[number]) for number in numbers}
             continue
         stacked = jax.tree.map(lambda *each: jnp.stack(each), *((bare[n], coordinates[n]) for n in numbers))
