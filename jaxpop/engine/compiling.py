@@ -17,6 +17,7 @@ _DISPATCHES_EACH_OPERATION = jax.__version_info__ < (0, 11)
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_copy_insertion_use_region_analysis": True,  # spares most copies of the state in each step
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # it cuts a vectorised sum into scalar ones
 }
 if _DISPATCHES_EACH_OPERATION:  # neither the newer emitters nor library fusions can be part of one routine
     _OPTIONS |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
@@ -28,7 +29,7 @@ _JOINABLE = frozenset(
     expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg
     nextafter not optimization_barrier or pad platform_index population_count pow random_bits random_fold_in
     random_gamma random_seed random_split random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem reshape rev round rsqrt scan scatter scatter-add scatter-max select_n shift_left
+    reduce_prod reduce_sum rem remat2 checkpoint reshape rev round rsqrt scan scatter scatter-add scatter-max select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub
     tanh tile transpose unstack while xor""".split()  # noqa: SIM905
 )

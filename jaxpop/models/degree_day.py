@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, NamedTuple
 
 import jax
@@ -116,10 +117,9 @@ class DegreeDay(Model):
     def conditions(self, p: Parameters, weather: Mapping[str, Array]) -> Day:
         temperature = weather["temperature"]
         heat = self._heat(p, temperature)
-        ageing = tuple(
-            cohort_ageing(curve, heat, self.age_classes) if self.clock == "cohort" else season_ageing(curve, heat)
-            for curve in self._curves(p)
-        )
+        ageing_of = partial(cohort_ageing, classes=self.age_classes) if self.clock == "cohort" else season_ageing
+        by_stage = jax.vmap(lambda curve: ageing_of(curve, heat))(self._curves_by_stage(p))
+        ageing = tuple(map(Ageing, *by_stage))
         return Day(ageing, _lactin(p).rate(temperature), temperature > p.hot_temperature)
 
     def step(self, p: Parameters, state: State, now: Now) -> State:
@@ -145,10 +145,12 @@ class DegreeDay(Model):
         shape = shape._replace(gamma=-shape.curve(0.0))
         return span / 2 * ratio(shape.rate(temperature - p.threshold), shape.rate(span / 2))
 
-    def _curves(self, p: Parameters) -> list[Weibull]:
+    def _curves_by_stage(self, p: Parameters) -> Weibull:
         scale = p.scale if self.shifted else p.median / math.log(2) ** (1 / p.shape)
-        stages = zip(*map(jnp.atleast_1d, (p.median, scale, p.shape)), strict=True)
-        return [Weibull.from_median(*stage) for stage in stages]
+        return Weibull.from_median(*map(jnp.atleast_1d, (p.median, scale, p.shape)))
+
+    def _curves(self, p: Parameters) -> list[Weibull]:
+        return list(map(Weibull, *self._curves_by_stage(p)))
 
     def abundance(self, state: State) -> tuple[Array, ...]:
         return state.numbers
@@ -169,7 +171,7 @@ class DegreeDay(Model):
 
     def responses(self) -> dict[str, Response]:
         def days(p: Parameters, temperature: Array, stage: Array | int = 0) -> Weibull:
-            curve = Weibull(*(jnp.stack(values)[stage] for values in zip(*self._curves(p), strict=True)))
+            curve = Weibull(*(values[stage] for values in self._curves_by_stage(p)))
             heat = jnp.maximum(self._heat(p, temperature), 1e-9)
             return Weibull(curve.start / heat, curve.scale / heat, curve.shape)
 
@@ -217,11 +219,16 @@ def _expected_day(state: State, rates: Rates) -> State:
     entering = rates.eggs
     numbers, classes = [], []
     for ages, ageing, spared in zip(state.classes, rates.ageing, rates.young_survival, strict=True):
-        classes.append(spared * ages * ageing.staying + entering * ageing.entering)
+        classes.append(spared * ages * ageing.staying + _shared_out(entering, ageing.entering))
         numbers.append(spared * (ages @ ageing.staying) + entering)
         entering = spared * (ages @ (1 - ageing.staying))
     adults = rates.adult_survival * state.numbers[-1] + entering
     return State((*numbers, adults), tuple(classes), tuple(ageing.entering for ageing in rates.ageing))
+
+
+def _shared_out(number: Array, shares: Array) -> Array:
+    """`number * shares`, as an outer product, whose derivative XLA computes several times faster."""
+    return jnp.tensordot(number, shares, axes=0)
 
 
 def _random_day(key: Array, state: State, rates: Rates) -> State:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.models.safe import log_or_zero
+from jaxpop.models.logarithm import vector_log
 
 _LARGEST_LOG_HAZARD = 60.0
 
@@ -29,7 +29,7 @@ class Weibull(NamedTuple):
     def hazard(self, age: Any) -> Array:
         """The cumulative hazard `H = −log(1 − G)`."""
         reduced = (age - self.start) / self.scale
-        log_hazard = jnp.minimum(self.shape * log_or_zero(reduced), _LARGEST_LOG_HAZARD)
+        log_hazard = jnp.minimum(self.shape * vector_log(jnp.where(reduced > 0, reduced, 1.0)), _LARGEST_LOG_HAZARD)
         return jnp.where((reduced > 0) & (age > 0), jnp.exp(log_hazard), 0)
 
     def age_at(self, hazard: Any) -> Any:

@@ -72,10 +72,15 @@ class Dynamics(Design):
     """At least as many rows as any census has, if the process draws them."""
     batches: tuple[tuple[tuple[int, ...], int], ...] = field(metadata=STATIC)
     """If a few units last much longer than the rest: sets of units, each with the steps that it needs."""
+    one_weather: bool = field(metadata=STATIC)
+    """Whether all units live through the same days, so that what follows from those is worked out once."""
     schedule: Schedule
     present: Any
     weather: dict[str, Any]
     conditions: Any = None
+    """By step and then by unit, where no free parameter changes them and the units' days differ."""
+    shared_conditions: Any = None
+    """By step, where they are known and are the same in all units."""
 
     @property
     def needs_filter(self) -> bool:
@@ -95,7 +100,20 @@ class Dynamics(Design):
     def prepared(self, fixed: Values, free: Sequence[str]) -> Self:
         if not self.weather or conditions_vary(self.model, [*free, *self.influences.effects.targets]):
             return self
-        return replace(self, conditions=jax.vmap(lambda days: conditions_of(self.model, fixed, days))(self.weather))
+        if self.one_weather:
+            return self._sharing(fixed)
+        by_step = jax.vmap(lambda days: conditions_of(self.model, fixed, days), out_axes=1)(self.weather)
+        return replace(self, conditions=by_step)
+
+    def _sharing(self, values: Values) -> Self:
+        """With `shared_conditions`, unless their parameters differ between units or over time."""
+        if not self.one_weather or self.shared_conditions is not None:
+            return self
+        by_unit = [name for name, value in values.items() if jnp.ndim(value)]
+        if conditions_vary(self.model, [*by_unit, *self.influences.effects.targets]):
+            return self
+        common = {name: value for name, value in values.items() if name not in by_unit}
+        return replace(self, shared_conditions=conditions_of(self.model, common, take(self.weather, 0)))
 
     def ignoring_padding(self, original: Self) -> Self:
         design = super().ignoring_padding(original)
@@ -121,7 +139,7 @@ class Dynamics(Design):
         return tally.abundance @ by_label, tally.weight @ by_label
 
     def predict(self, values: Values, latent: Array, observer: Observer, key: Array | None = None) -> Prediction:
-        return self.prediction(self._runs(values, latent, observer, key), observer)
+        return self.prediction(self._sharing(values)._runs(values, latent, observer, key), observer)
 
     def prediction(self, runs: Run, observer: Observer) -> Prediction:
         """What the rows are expected to be, given every unit's path."""
@@ -159,7 +177,12 @@ class Dynamics(Design):
             last_tick=schedule.last_tick,
             last_scored_tick=last_scored,
             timetable=Timetable(
-                censuses, schedule.first_row, schedule.row_count, self.weather, self.conditions, self.influences
+                censuses=censuses,
+                first_row=schedule.first_row,
+                row_count=schedule.row_count,
+                weather=self.weather,
+                conditions=jax.tree.map(lambda by_step: by_step.swapaxes(0, 1), self.conditions),
+                influences=self.influences,
             ),
         )
 
@@ -176,6 +199,8 @@ class Dynamics(Design):
 
     def conditions_in(self, values: Values, unit: Unit) -> Any:
         """The model's conditions at every step of one unit."""
+        if self.shared_conditions is not None:
+            return self.shared_conditions
         if unit.timetable.conditions is not None:
             return unit.timetable.conditions
         paths, weather = self.paths(values, unit), unit.timetable.weather
@@ -244,6 +269,8 @@ class Dynamics(Design):
         each_step = jnp.arange(ticks), conditions, during, censuses, timetable.first_row[1:], timetable.row_count[1:]
         population = self.population(values, unit, take(paths, 0))
         first = self.start(population, unit, stream(START_STREAM))
+        if self.model.weather:  # a gradient then reads each day's conditions where they are, and keeps no copies
+            advance = jax.checkpoint(advance, prevent_cse=False)
         (_, last_state), later = lax.scan(advance, (first, first), each_step)
         expected, abundance, log_density = later
         return Run(

@@ -135,10 +135,14 @@ def time_notes(table: Table, along: str, unit: np.ndarray, model: Model, setting
 def unit_weather(
     model: Model, weather: Weather | None, origins: np.ndarray, last_tick: np.ndarray
 ) -> tuple[dict[str, np.ndarray], list[str]]:
-    """Each unit's days from its own start, and notes on them. Shorter units repeat their last day, unseen."""
+    """Each unit's days from its own start, and notes on them.
+
+    Units that start together all get the days of the longest. Beyond those, a unit repeats its last day, unseen.
+    """
     if weather is None:
         return {}, []
-    days = -(-last_tick // model.steps_per_unit)
+    longest = pd.Series(last_tick).groupby(origins).transform("max").to_numpy()
+    days = -(-longest // model.steps_per_unit)
     ends = origins + days * DAY
     ends = np.where(ends.astype("datetime64[D]") - DAY == weather.daily.index[-1], ends - DAY, ends)  # no step needs it
     windows = [weather.window(origin, end, model.weather) for origin, end in zip(origins, ends, strict=True)]

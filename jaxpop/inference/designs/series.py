@@ -119,6 +119,7 @@ def lay_out(
         first_observed=first_observed,
         census_rows=1 << int(schedule.row_count.max() - 1).bit_length() if process.draws_rows else 0,
         batches=short_and_long(schedule.last_tick) if model.weather else (),
+        one_weather=bool(days) and bool(np.all(origins == origins[0])),
         schedule=schedule,
         present=present,
         weather=days,
