@@ -54,9 +54,18 @@ class Table:
         """The rows at these positions, or where a mask is true."""
         return replace(self, frame=self.frame.iloc[np.asarray(rows)])
 
+    def in_order(self) -> "Table":
+        """Sorted by the first column, then by the second, and so on. Blanks come last."""
+        columns = [self[name] for name in reversed(self.frame.columns)]
+        if any(column.dtype == object and pd.isna(column).any() for column in columns):
+            return replace(self, frame=self.frame.sort_values(list(self.frame), kind="stable"))
+        return self.select(np.lexsort(columns))  # several times quicker for a small table
+
     def without(self, rows: Any, reason: str) -> "Table":
         """Leave out the rows where a mask is true, for this reason."""
         rows = np.asarray(rows)
+        if not rows.any():
+            return self
         return replace(self, frame=self.frame[~rows], ledger=self.ledger.leaving_out(self.frame.index[rows], reason))
 
     def absorbing(self, rows: Any) -> "Table":

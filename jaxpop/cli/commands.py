@@ -11,6 +11,8 @@ from jaxpop.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
+    from jaxpop.runs.commands import Task
+
 Fitted = Annotated[str, Parameter(help="A stored fit, or a run.")]
 Members = Annotated[int | None, Parameter(help="How many members to run.")]
 Steps = Annotated[int | None, Parameter(help="How many time units to run for.")]
@@ -20,11 +22,16 @@ Thresholds = Annotated[
 NO_CHANGES, TO_TERMINAL = Changes(), Output()
 
 
-def _run(command: str, run: str, changes: Changes, output: Output, **own: Any) -> int:
-    from jaxpop.cli.terminal import deliver
+def _task(*arguments: Any) -> "Task":
     from jaxpop.runs.tasks import task_for
 
-    return deliver(lambda: task_for(run, command, changes.merged(**own)).run(), output)
+    return task_for(*arguments)
+
+
+def _run(command: str, run: str, changes: Changes, output: Output, **own: Any) -> int:
+    from jaxpop.cli.terminal import deliver
+
+    return deliver(lambda: _task(run, command, changes.merged(**own)).run(), output)
 
 
 def fit(
@@ -102,22 +109,20 @@ def viability(
         fit: The stored fit of this run, to spare repeating it.
     """
     from jaxpop.cli.terminal import deliver
-    from jaxpop.runs.tasks import task_for
 
     own = changes.merged(extinction_level=level, steps=steps, members=members)
-    return deliver(lambda: task_for(run, "viability", own, fit).run(), output)
+    return deliver(lambda: _task(run, "viability", own, fit).run(), output)
 
 
 def compare(*runs: Fitted, changes: Changes = NO_CHANGES, output: Output = TO_TERMINAL) -> int:
     """Rank fits of the same data by PSIS-LOO, or stored hindcasts by their scores."""
-    from jaxpop import api
     from jaxpop.cli.terminal import deliver
-    from jaxpop.runs.tasks import is_stored, task_for
 
     def compute() -> "xr.DataTree":
-        return api.compare(
-            {run: run if is_stored(run) else task_for(run, "fit", changes.merged()).run() for run in runs}
-        )
+        from jaxpop import api
+        from jaxpop.runs.tasks import is_stored
+
+        return api.compare({run: run if is_stored(run) else _task(run, "fit", changes.merged()).run() for run in runs})
 
     return deliver(compute, output)
 
@@ -157,13 +162,13 @@ def hindcast(
         steps: How many censuses ahead to forecast; 5 by default.
         laplace: Fit by a quick normal approximation.
     """
-    from jaxpop import api
     from jaxpop.cli.terminal import deliver
-    from jaxpop.runs.tasks import task_for
 
     def compute() -> "xr.DataTree":
+        from jaxpop import api
+
         own = changes.merged(origins=origins, steps=steps, method="laplace" if laplace else None)
-        tasks = {name: task_for(name, "hindcast", own) for name in (run, *rivals)}
+        tasks = {name: _task(name, "hindcast", own) for name in (run, *rivals)}
         return api.compare({name: task.run() for name, task in tasks.items()}) if rivals else tasks[run].run()
 
     return deliver(compute, output)

@@ -1,18 +1,17 @@
-"""Progress and results in the terminal. Labels from users' files are never read as markup."""
+"""Results in the terminal. Labels from users' files are never read as markup."""
 
 import json
 import sys
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rich import progress
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from jaxpop.cli.options import Output
+from jaxpop.cli.progress import working
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -79,63 +78,21 @@ def show(tree: "xr.DataTree", as_json: bool) -> int:
 
 
 def deliver(compute: Callable[[], "xr.DataTree"], output: Output) -> int:
-    """Compute with progress, store if asked to, and print."""
-    if output.out is None:
-        with working():
-            tree = compute()
-        return show(tree, output.json)
-    from jaxpop.report.folder import PAGE, check_folder, write_folder
-
-    check_folder(output.out, output.format_list, output.force)
+    """Compute with progress, store if asked to, and print. Slow imports belong inside `compute`."""
     with working():
-        tree = compute()
-    write_folder(tree, output.out, output.format_list, output.force)
+        tree = compute() if output.out is None else _stored(compute, output.out, output)
     status = show(tree, output.json)
-    print(f"Open {output.out / PAGE}", file=sys.stderr if output.json else sys.stdout)
+    if output.out is not None:
+        print(f"Open {output.out / 'report.html'}", file=sys.stderr if output.json else sys.stdout)
     return status
 
 
-@contextmanager
-def working() -> Iterator[None]:
-    """Use the compilation cache, and show progress on standard error: a bar, or in a log a line now and then."""
-    from jaxpop.engine.cache import use_compilation_cache
-    from jaxpop.engine.jobs import listening
+def _stored(compute: Callable[[], "xr.DataTree"], folder: Path, output: Output) -> "xr.DataTree":
+    from jaxpop.engine.jobs import report_progress
+    from jaxpop.report.folder import check_folder, write_folder
 
-    use_compilation_cache()
-    console = Console(stderr=True)
-    columns = (
-        progress.TextColumn("{task.description}"),
-        progress.BarColumn(),
-        progress.TaskProgressColumn(),
-        progress.TimeRemainingColumn(),
-    )
-    with redirect_stdout(sys.stderr):  # what a user's model prints must not end up in the JSON
-        if not console.is_terminal:
-            with listening(_log_lines()):
-                yield
-            return
-        with progress.Progress(*columns, console=console, transient=True) as bar:
-            task = bar.add_task("Reading", total=None)
-
-            def update(activity: str, done: int, total: int) -> None:
-                (bar.update if done else bar.reset)(task, description=activity, completed=done, total=total)
-
-            with listening(update):
-                yield
-
-
-def _log_lines() -> Callable[[str, int, int], None]:
-    """A line every ten seconds. The pace counts from the first piece done, which also paid for compiling."""
-    first, due = (0, 0.0), time.monotonic() + 1
-
-    def log(activity: str, done: int, total: int) -> None:
-        nonlocal first, due
-        now = time.monotonic()
-        first = (done, now) if not done or not first[0] else first
-        if done and now >= due:
-            pace = (now - first[1]) / (done - first[0]) if done > first[0] else None
-            left = "" if pace is None else f", about {pace * (total - done):.0f} s left"
-            print(f"{activity}: {done / total:.0%}{left}", file=sys.stderr)
-            due = now + 10
-
-    return log
+    check_folder(folder, output.format_list, output.force)
+    tree = compute()
+    report_progress("Writing", 0, 1)
+    write_folder(tree, folder, output.format_list, output.force)
+    return tree

@@ -44,6 +44,7 @@ class Kernel:
     """
 
     def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
+        self.__wrapped__ = function
         functools.update_wrapper(self, function)
         jit = functools.partial(jax.jit, static_argnames=static, compiler_options=_OPTIONS)
         self._for_gpu = jit(function)

@@ -1,6 +1,5 @@
 """Ensembles: any number of members, summarised as they finish."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -10,7 +9,7 @@ import xarray as xr
 from pydantic import Field
 
 from jaxpop.engine import summaries
-from jaxpop.engine.hardware import current_device
+from jaxpop.engine.hardware import current_device, meanwhile
 from jaxpop.engine.jobs import Job, Partial
 from jaxpop.engine.peaks import cut_short
 from jaxpop.engine.scenario import Scenario
@@ -79,6 +78,12 @@ class Ensemble(Job):
     @property
     def pieces(self) -> int:
         return -(-self.settings.members // self.tiling.size)
+
+    def run(self) -> xr.DataTree:
+        if not self.followed or self.platform != "cpu":
+            return super().run()
+        with meanwhile(self._tiling((), "cpu", record=True).rehearse):
+            return super().run()
 
     def compute(self, piece: int) -> Partial:
         members = _members(piece * self.tiling.size, self.tiling.size, self.settings.members)
@@ -153,14 +158,13 @@ class Ensemble(Job):
         for first in range(0, self.followed, tiling.size):
             members = _members(first, tiling.size, self.followed)
             outcome = tiling.run(members).outcome
-            block = np.stack([np.asarray(outcome.series[name])[: len(members)] for name in names], axis=1)
+            block = np.asarray(outcome.series)[: len(members)].mT
             paths[members] = np.where(np.asarray(outcome.finite)[: len(members), None, None], block, np.nan)
         return paths
 
     def _over_time(self, paths: np.ndarray) -> dict[str, xr.Dataset]:
         """Bands are quantiles of the first members: counting every step of all would cost more than the run."""
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # all members may have failed
-            bands = np.nanquantile(paths, list(_BANDS.values()), axis=0)
+        bands = summaries.quantiles_of_defined(paths, list(_BANDS.values()))
         coords = self.timeline.coords(self.scenario) | {"series": list(series_names(self.scenario.model))}
         variables = {name: (("series", "time"), band) for name, band in zip(_BANDS, bands, strict=True)}
         groups = {"bands": xr.Dataset(variables, coords, attrs={"table": 1})}

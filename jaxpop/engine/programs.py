@@ -24,6 +24,8 @@ SUFFIX = ".program"
 _DIGEST_BYTES = 32
 _FREE_SETTINGS = ("jax_compilation_cache", "jax_persistent_cache", "jax_default_device")
 
+being_compiled: list[str] = []
+"""The names of the kernels that some thread is tracing or compiling now."""
 _folder: Path | None = None
 _tracing = threading.RLock()
 """Python traces one kernel at a time anyway. In turn, the first can compile while the second is traced."""
@@ -56,7 +58,7 @@ class Programs:
         """The program for such arguments: from memory, from disk, or newly compiled."""
         leaves, structure = jax.tree.flatten(arguments)
         types = tuple(map(jax.typeof, leaves))
-        call = structure, types, tuple(sorted(options.items())), jax.config.jax_enable_x64, current_device()
+        call = structure, types, tuple(sorted(options.items())), jax.enable_x64.value, current_device()
         if program := self.ready.get(call):
             return program
         with self.locks[call]:
@@ -68,12 +70,15 @@ class Programs:
         file = self._file(arguments, options)
         if file and (program := _loaded(file, arguments)):
             return program
-        with _tracing:
-            lowered = self.jitted.lower(*arguments, **options)
-        if file is None:
-            return lowered.compile()
-        program = _compiled_afresh(lowered)
-        _store(file, program)
+        being_compiled.append(self.name)
+        try:
+            with _tracing:
+                lowered = self.jitted.lower(*arguments, **options)
+            program = _compiled_afresh(lowered) if file else lowered.compile()
+        finally:
+            being_compiled.remove(self.name)
+        if file:
+            _store(file, program)
         return program
 
     def _file(self, arguments: tuple[Any, ...], options: dict[str, Any]) -> Path | None:

@@ -10,6 +10,7 @@ from jaxpop.engine.peaks import cut_short
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import Outcome, metric_units, run_member, series_names
 from jaxpop.engine.streams import root_key
+from jaxpop.engine.tiles import as_run
 from jaxpop.engine.timeline import Timeline
 from jaxpop.record import notices, number, record, tabular
 
@@ -24,10 +25,10 @@ def simulate(scenario: Scenario, metrics: tuple[str, ...], seed: int, timeline: 
     model, uncertain = scenario.model, list(scenario.spreads)
     metrics, names, scenario = metrics or tuple(model.metrics()), series_names(model), scenario.at_centre()
     units = metric_units(model, metrics)
-    outcome = jax.device_get(_run(scenario, np.uint32(seed), metrics=metrics))
+    outcome = jax.device_get(_run(as_run(scenario), np.uint32(seed), metrics=metrics))
     values = [float(outcome.metrics[name]) if outcome.finite else np.nan for name in metrics]
     series = xr.Dataset(
-        {"value": (("series", "time"), np.stack([outcome.series[name] for name in names]))},
+        {"value": (("series", "time"), outcome.series.T)},
         timeline.coords(scenario) | {"series": list(names)},
         attrs={"table": 1},
     )
@@ -39,7 +40,7 @@ def simulate(scenario: Scenario, metrics: tuple[str, ...], seed: int, timeline: 
     medians = [
         f"The distribution of {name} is replaced by its median, {scenario.fixed[name]:.4g}." for name in uncertain
     ]
-    peaks = cut_short(model, metrics, {name: path[None] for name, path in outcome.series.items()})
+    peaks = cut_short(model, metrics, dict(zip(names, outcome.series.T[:, None], strict=True)))
     return record(
         "simulate",
         f"In a run of {scenario.steps:,} {model.time_unit}s, {', '.join(found)}.",

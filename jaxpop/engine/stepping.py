@@ -23,11 +23,11 @@ _COURSE_STREAM, _MANAGEMENT_STREAM = START_STREAM - 1, START_STREAM - 2
 
 
 class Outcome(NamedTuple):
-    """`series` is empty unless it was asked for. A member that is not `finite` has failed."""
+    """A member that is not `finite` has failed. `series` is by time and `series_names`, if it was asked for."""
 
     finite: Array
     metrics: dict[str, Array]
-    series: dict[str, Array]
+    series: Any
 
 
 class Member(NamedTuple):
@@ -91,8 +91,15 @@ def run_member(
 
     def observed(p: Parameters, state: Any, scale: Scale | None) -> dict[str, Array]:
         """What each metric is given."""
-        seen = model.observe(p, state)
+        seen = model.observe(p, state) if folds else {}
         return {name: _true_value(fold, pick(seen, fold.series), scale) for name, fold in folds.items()}
+
+    def recorded(p: Parameters, state: Any, scale: Scale | None) -> Array | None:
+        """All series as one array, so that the program does not grow with their number."""
+        if not record:
+            return None
+        series = _as_one_array(model.observe(p, state), model, state)
+        return series if scale is None else scale.true(series)
 
     def advance_and_look(carry: tuple[Any, ...], when: tuple[Array, Any]) -> tuple[Any, Any]:
         state, overflow, memory, scale = carry
@@ -102,8 +109,7 @@ def run_member(
             scale, state = scale.advanced(model, state, partial(run.through_time_unit, when=when))
         p, t = run.parameters(when[0][-1]), ((when[0][-1] + 1) / model.steps_per_unit).astype(float)
         memory = {name: folds[name].update(memory[name], t, x) for name, x in observed(p, state, scale).items()}
-        seen = {name: x if scale is None else scale.true(x) for name, x in model.observe(p, state).items()}
-        return (state, overflow + _overflow(model, state), memory, scale), seen if record else {}
+        return (state, overflow + _overflow(model, state), memory, scale), recorded(p, state, scale)
 
     schedule = jnp.arange(end * model.steps_per_unit), run.conditions() if conditions is None else conditions
     state, passed = scenario.first_state(run.parameters(0), run.stream(START_STREAM), member)
@@ -115,7 +121,7 @@ def run_member(
         now = Now(jnp.asarray(lead, float), None, jax.tree.map(lambda x: x[unrecorded.stop], schedule[1]))
         scale = Scale.tried(model, state, lambda state: model.step(p, state, now))
     schedule = jax.tree.map(lambda x: x.reshape(end, model.steps_per_unit, *x.shape[1:])[lead:], schedule)
-    first = model.observe(p, state)
+    first = recorded(p, state, None)
     memory = {name: folds[name].start(p, jnp.asarray(lead, float), x) for name, x in observed(p, state, scale).items()}
     (state, overflow, memory, scale), later = lax.scan(
         advance_and_look, (state, _overflow(model, state), memory, scale), schedule
@@ -124,8 +130,16 @@ def run_member(
     return Outcome(
         overflow == 0,
         {name: fold.finish(memory[name], jnp.asarray(end, float), last[name]) for name, fold in folds.items()},
-        {name: jnp.append(first[name], series) for name, series in later.items()},
+        None if first is None else jnp.vstack([first, later]),
     )
+
+
+def _as_one_array(series: Mapping[str, Array], model: Model, state: Any) -> Array:
+    """Labels that a state holds as one array are taken whole, unless the model observes them in a way of its own."""
+    abundance, values = model.abundance(state), list(series.values())
+    if isinstance(abundance, Array) and model.observe.__code__ is Model.observe.__code__:
+        return jnp.append(abundance, jnp.array(values[len(abundance) :]))
+    return jnp.stack(values)
 
 
 def _true_value(metric: Metric, value: Array, scale: Scale | None) -> Array:
@@ -147,7 +161,8 @@ def trajectory(
     It checks nothing and follows the caller's JAX precision. Without a `key`, random events are left out.
     """
     days = {name: jnp.asarray(series)[:steps] for name, series in (weather or {}).items()}
-    return run_member(Scenario(model, steps, {}, weather=days), values or {}, key, record=True).series
+    outcome = run_member(Scenario(model, steps, {}, weather=days), values or {}, key, record=True)
+    return dict(zip(series_names(model), outcome.series.T, strict=True))
 
 
 def one_time_unit(model: Model, p: Parameters, state: Any, conditions: Any = None) -> Any:

@@ -1,6 +1,6 @@
 """Many members at once: `lax.scan` under `vmap`, in tiles that suit the device."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -62,11 +62,17 @@ class Tiling:
 
     def run(self, members: np.ndarray, given: Mapping[str, np.ndarray] | None = None) -> Block:
         """Run up to `size` members, named by their random streams. `given` sets parameters for each."""
-        device = current_device()
+        return self._call(run_block, members, given)
+
+    def rehearse(self) -> None:
+        """Compile what `run` needs on a CPU."""
+        self._call(run_block.compile, np.zeros(1, np.uint32), None)
+
+    def _call(self, function: Callable[..., Any], members: np.ndarray, given: Mapping[str, np.ndarray] | None) -> Any:
         rows = jax.tree.map(lambda x: np.pad(x, (0, self.size - len(x)), "edge"), (members, dict(given or {})))
-        tile = min(tile_size(self.footprint, device), self.size)
+        tile = min(tile_size(self.footprint, current_device()), self.size)
         with jax.enable_x64(self.float64):
-            return run_block(
+            return function(
                 self._as_arrays,
                 np.uint32(self.seed),
                 *rows,
@@ -79,10 +85,7 @@ class Tiling:
 
     @cached_property
     def _as_arrays(self) -> Scenario:
-        model = self.scenario.model
-        state = jax.eval_shape(lambda: model.abundance(model.start(model.bind(), None, 1)))
-        is_long = len(model.labels) > MOST_SCALARS and not isinstance(state, tuple | list)
-        return self.scenario.packed() if is_long else self.scenario
+        return as_run(self.scenario)
 
     def parameters_in(self, block: Block, names: list[str]) -> list[Array]:
         """The members' values of these parameters, by their full names."""
@@ -101,6 +104,15 @@ class Tiling:
         values = np.concatenate([block.outcome.metrics[self.metrics[0]] for block in blocks])
         finite = np.concatenate([block.outcome.finite for block in blocks])
         return values[: len(members)], ~finite[: len(members)]
+
+
+def as_run(scenario: Scenario) -> Scenario:
+    """The scenario as a kernel takes it: with whole vectors of parameters, if its state is one long array."""
+    model = scenario.model
+    if len(model.labels) <= MOST_SCALARS:
+        return scenario
+    state = jax.eval_shape(lambda: model.abundance(model.start(model.bind(), None, 1)))
+    return scenario if isinstance(state, tuple | list) else scenario.packed()
 
 
 def tile_size(footprint: Footprint, device: Any) -> int:

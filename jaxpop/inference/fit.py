@@ -28,6 +28,8 @@ from jaxpop.record import Note, notices, number, record, tabular
 
 _PRIOR_DRAWS = 500
 _MOST_POINTWISE = 100_000_000
+_KEPT_POINTWISE = 10_000_000  # rows × draws, unless the user asks for more
+_FEWEST_POINTWISE_DRAWS = 400
 
 
 def fit(problem: Problem, seed: int, platform: str) -> xr.DataTree:
@@ -76,9 +78,28 @@ def refuse_hopeless(problem: Problem, seed: int, platform: str) -> None:
 
 
 def _check_size(problem: Problem) -> None:
-    rows = sum(len(layout.table) for layout in (problem.layout, *problem.others.values()))
-    pointwise = rows * problem.settings.chains * (problem.settings.draws or DRAWS)
+    pointwise = _rows(problem) * problem.settings.chains * (problem.settings.draws or DRAWS)
     within_limit("rows × draws", pointwise, _MOST_POINTWISE, "lower draws, combine rows, or fit sites apart with `by`")
+
+
+def _rows(problem: Problem) -> int:
+    return sum(len(layout.table) for layout in (problem.layout, *problem.others.values()))
+
+
+def _thinning(problem: Problem, draws: int) -> int:
+    """One in how many of all chains' `draws` keeps its predictions and log-likelihoods of every row."""
+    if problem.target.design.needs_filter:
+        return 1
+    wanted = problem.settings.pointwise_draws or max(_KEPT_POINTWISE // _rows(problem), _FEWEST_POINTWISE_DRAWS)
+    return max(draws // wanted, 1) if problem.settings.pointwise_draws else -(-draws // wanted)
+
+
+def _thinning_notes(every: int, draws: int) -> list[Note]:
+    text = (
+        f"To spare memory, each row's predictions and log-likelihood are kept for one draw in {every}. "
+        f"The estimates use all draws. To keep all, set pointwise_draws = {draws}."
+    )
+    return [Note("note", "draws", text)] * (every > 1)
 
 
 def _hopeless(problem: Problem) -> InputError:
@@ -89,20 +110,24 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
     if posterior is None:
         raise _hopeless(problem)
     target, summary = problem.target, posterior.summary
-    fitted, effective_particles = predictions(target, posterior, seed, 0, platform)
-    prior = evaluating.from_prior(in_coordinates_of(posterior, target), _PRIOR_DRAWS, seed, 0, platform)
+    shape = posterior.draws.reported.shape[:2]
+    every = _thinning(problem, shape[0] * shape[1])
+    fitted, effective_particles = predictions(target, posterior, seed, 0, platform, every)
+    tables_from_prior = max(_PRIOR_DRAWS // every, _PRIOR_DRAWS // 4)
+    prior = evaluating.from_prior(
+        in_coordinates_of(posterior, target), _PRIOR_DRAWS, seed, 0, platform, tables_from_prior
+    )
     posterior, unreached = _unreached(problem, posterior, fitted, effective_particles)
     decline = decline_notes(problem)
     if decline and all_die_out(problem):
         posterior = posterior._replace(converged=False)
 
-    shape = posterior.draws.reported.shape[:2]
     each = zip(problem.views().items(), fitted.tables, prior.tables, strict=True)
     main, *others = tables = [FittedTable(name, view, *chains) for (name, view), *chains in each]
     table = pd.DataFrame({"parameter": problem.names} | summary.statistics)
     table = table.assign(unit=[slot.unit for slot in problem.slots], prior=[slot.prior for slot in problem.slots])
     groups = labelling.arviz_groups(problem, posterior, fitted, prior)
-    by_observation = [own.arviz_groups(shape) for own in tables]
+    by_observation = [own.arviz_groups(shape[0], every) for own in tables]
     groups |= {name: xr.merge([own[name] for own in by_observation if name in own]) for name in by_observation[0]}
     groups["parameters"] = tabular(table, "parameter")
     groups |= {name: group for own in tables for name, group in own.groups().items()}
@@ -127,6 +152,7 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
         *model_notes(problem, upper_ends),
         *information_notes(problem.names, posterior.draws.reported, prior.reported, fitted.log_prior),
         *fit_notes(problem),
+        *_thinning_notes(every, shape[0] * shape[1]),
         *notices("data", problem.remarks),
     ]
     return record(

@@ -95,12 +95,20 @@ class FittedTable:
         names = "panel", "category", "individuals", "observed", "expected", "predicted_low", "predicted_high"
         return pd.DataFrame(rows, columns=names)
 
-    def arviz_groups(self, shape: tuple[int, ...]) -> dict[str, xr.Dataset]:
-        """Those that are by observation. A further table is a variable of its own name, along its own dimension."""
+    def arviz_groups(self, chains: int, every: int) -> dict[str, xr.Dataset]:
+        """Those that are by observation, for one in `every` draws.
+
+        A further table is a variable of its own name, along its own dimension.
+        """
+        shape = chains, len(self.fitted.replicated) // chains
         column, data, prior = self.view.layout.column, self.data, self.prior.replicated[:, self.scored]
         groups = {
-            "log_likelihood": labelling.by_draw({column: self.fitted.log_likelihood[:, self.scored]}, shape, data),
-            "posterior_predictive": labelling.by_draw({column: self.fitted.replicated[:, self.scored]}, shape, data),
+            "log_likelihood": labelling.by_draw(
+                {column: self.fitted.log_likelihood[:, self.scored]}, shape, data, every
+            ),
+            "posterior_predictive": labelling.by_draw(
+                {column: self.fitted.replicated[:, self.scored]}, shape, data, every
+            ),
             "prior_predictive": labelling.by_draw({column: prior}, (1, len(prior)), data),
             "observed_data": data[[column]],
         }

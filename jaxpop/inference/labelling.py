@@ -54,13 +54,15 @@ def flat_draws(tree: xr.DataTree, group: str = "posterior") -> np.ndarray:
     return np.stack([array.to_numpy() for array in each], axis=-1)
 
 
-def _draw_coords(shape: Sequence[int]) -> dict[str, np.ndarray]:
-    return {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+def _draw_coords(shape: Sequence[int], every: int = 1) -> dict[str, np.ndarray]:
+    return {"chain": np.arange(shape[0]), "draw": every * np.arange(shape[1])}
 
 
-def by_draw(arrays: Mapping[str, np.ndarray], shape: Sequence[int], data: xr.Dataset | None = None) -> xr.Dataset:
-    """Arrays by chain and draw, and by observation too if `data` is given."""
-    coords = _draw_coords(shape) | ({} if data is None else {"observation": data["observation"].to_numpy()})
+def by_draw(
+    arrays: Mapping[str, np.ndarray], shape: Sequence[int], data: xr.Dataset | None = None, every: int = 1
+) -> xr.Dataset:
+    """Arrays by chain and draw, and by observation too if `data` is given. They hold one in `every` draws."""
+    coords = _draw_coords(shape, every) | ({} if data is None else {"observation": data["observation"].to_numpy()})
     sizes = [len(values) for values in coords.values()]
     return xr.Dataset({name: (list(coords), array.reshape(sizes)) for name, array in arrays.items()}, coords)
 

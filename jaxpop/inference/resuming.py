@@ -33,6 +33,8 @@ def last_states(fit: xr.DataTree, fitted_model: Model, unit: int, past: Scenario
     """
     continuation = cast(Continuation, past.model)
     model, stored = continuation.base, take(stored_last_state(fit, unit), past.draw_order)
+    if stored and stored.parts and len(state_shapes(fitted_model)) == 1 < len(stored.parts):
+        stored = stored._replace(parts=[np.stack(stored.parts, axis=-1)])  # a long vector, stored number by number
     if stored and state_shapes(model) == state_shapes(fitted_model):
         if stored.start_key is None or not any(constant_parts(model)):
             return stored._replace(start_key=None)

@@ -41,6 +41,7 @@ class FitSettings(DesignSettings):
     method: Literal["nuts", "laplace", "particle-filter"] = "nuts"
     chains: int = Field(default=4, ge=1, le=256)
     draws: int | None = Field(default=None, ge=10, le=1_000_000)
+    pointwise_draws: int | None = Field(default=None, ge=100)
     warmup: int = Field(default=500, ge=20, le=1_000_000)
     target_accept: float = Field(default=0.9, gt=0, lt=1)
     retries: int = Field(default=2, ge=0, le=5)

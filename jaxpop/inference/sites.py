@@ -12,6 +12,7 @@ from jaxpop.errors import InputError, listed, within_limit
 from jaxpop.inference.checks.bounds import bound_notes, piles
 from jaxpop.inference.checks.model import decline_notes
 from jaxpop.inference.fixed_values import fit_notes
+from jaxpop.inference.methods import independence
 from jaxpop.inference.methods.choosing import NO_START, data_sets_per_piece, posteriors
 from jaxpop.inference.methods.posterior import DRAWS, STATISTICS, Posterior
 from jaxpop.inference.problem import Problem
@@ -96,6 +97,7 @@ class SiteFits(Job):
         draws = [np.moveaxis(fit.draws.reported[:, :: fit.effort.draws // kept[1]], -1, 0) for fit in fits.values()]
         return {
             "converged": np.array([n in fits and fits[n].converged for n in numbers]),
+            "by_independence": np.array([n in fits and fits[n].method == independence.METHOD for n in numbers]),
             "divergences": np.array([fits[n].summary.divergences if n in fits else 0 for n in numbers]),
             "error": np.array(["" if n in fits else errors.get(n, NO_START) for n in numbers], str),
             "doubt": np.array([_doubt(problems[n], fits[n]) if n in fits else "" for n in numbers], str),
@@ -128,6 +130,12 @@ class SiteFits(Job):
             notes.append(Note("warning", "failed", text))
         if stuck.any():
             notes.append(Note("warning", "r_hat", f"Not converged: {listed(sites[stuck])}. Fit one alone to see why."))
+        if quick := int(total["by_independence"].sum()):
+            text = (
+                f"{quick:,} of the fits were drawn by an independence sampler that passed its checks, and any others "
+                'by NUTS. For NUTS throughout, set method = "nuts".'
+            )
+            notes.append(Note("note", "sampler", text))
         done = int(total["converged"].sum())
         return record(
             "fits",

@@ -16,7 +16,7 @@ from jaxpop.models.presets import HORST, HORST_STAGES, by_label
 from jaxpop.models.safe import at_least, at_most
 from jaxpop.models.vectors import Vector, each, joined, like, total
 
-_MOST_SCALARS = 64
+_MOST_SCALARS = 24
 """Scalars run about twice as fast as an array. Beyond this many, they take much longer to compile."""
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from jaxpop.record import Note
 
 _RARE = 0.005
-_FEWEST_DRAWS, _MOST_DRAWS = 400, 1000
-_MOST_NUMBERS = 4_000_000
+_FEWEST_DRAWS, _MOST_DRAWS = 250, 1000
+_MOST_NUMBERS = 2_000_000
 
 
 class Checks(NamedTuple):

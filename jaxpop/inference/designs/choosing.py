@@ -103,8 +103,7 @@ def cure_for_unused(model: Model, table: Table, settings: FitSettings) -> Cure:
 def lay_out(model: Model, table: Table, settings: FitSettings, weather: Weather | None) -> Layout:
     """Arrange the table for its design."""
     groups = [name for name in group_columns(model, settings) if name in table]
-    in_order = table.frame.sort_values(list(table.frame), kind="stable")  # one answer for any row order
-    table = replace(table, frame=in_order)
+    table = table.in_order()  # one answer for any row order
     if settings.design == "series":
         return series.lay_out(model, table, settings, groups, weather)
     if unused := settings.model_fields_set & {"units", "alone", "start", "time_step", "first_state", "noise_gap"}:

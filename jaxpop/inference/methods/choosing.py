@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.engine.compiling import kernel
-from jaxpop.inference.methods import importance, sampling
+from jaxpop.inference.methods import importance, independence, sampling
 from jaxpop.inference.methods.evaluating import evaluate_all
 from jaxpop.inference.methods.posterior import Posterior
 from jaxpop.inference.settings import FitSettings
@@ -21,7 +21,9 @@ def data_sets_per_piece(target: Target, settings: FitSettings, platform: str) ->
     """How many data sets like this make one piece of a job. Only NUTS takes several in one call."""
     if target.design.needs_filter or settings.method == "laplace":
         return 1
-    return 16 if platform == "cpu" else 1024
+    if platform != "cpu":
+        return 1024
+    return 50 if independence.suits(target, settings) else 16
 
 
 def posteriors(
@@ -92,10 +94,14 @@ def in_coordinates_of(posterior: Posterior, target: Target) -> Target:
 
 
 def predictions(
-    target: Target, posterior: Posterior, seed: int, number: int, platform: str
+    target: Target, posterior: Posterior, seed: int, number: int, platform: str, every: int = 1
 ) -> tuple[Evaluation, np.ndarray | None]:
-    """The chain at every draw, with chains end to end; and after a filter, its effective particles by draw and row."""
+    """The chain at every draw, with chains end to end; and after a filter, its effective particles by draw and row.
+
+    Without a filter, what is by row is kept for one in `every` draws of each chain.
+    """
     if target.design.needs_filter:
         return importance.traced(target, posterior.draws, seed, number, platform)
     points = posterior.draws.points.reshape(-1, target.size)
-    return evaluate_all(in_coordinates_of(posterior, target), points, (seed, number, 2), platform), None
+    kept = np.arange(len(points)).reshape(posterior.draws.points.shape[:2])[:, ::every].ravel()
+    return evaluate_all(in_coordinates_of(posterior, target), points, (seed, number, 2), platform, kept), None

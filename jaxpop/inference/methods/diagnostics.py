@@ -4,6 +4,8 @@ They are the numbers that ArviZ gives. Here they are computed for all parameters
 to import, and to go through a thousand sites, than the sampler takes to draw. Arrays end in chain and draw.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import special
 
@@ -43,10 +45,15 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     opens = np.diff(in_order, prepend=np.nan) != 0
     first = np.maximum.accumulate(opens * place, axis=-1)
     last = np.minimum.accumulate(np.where(np.roll(opens, -1, axis=-1), place, size)[..., ::-1], axis=-1)[..., ::-1]
-    ranks = 1 + np.arange(2 * size) / 2
     scores = np.empty(flat.shape)
-    np.put_along_axis(scores, order, special.ndtri((ranks - 3 / 8) / (size + 1 / 4))[first + last], -1)
+    np.put_along_axis(scores, order, _scores_of_half_ranks(size)[first + last], -1)
     return scores.reshape(draws.shape)
+
+
+@lru_cache(maxsize=8)
+def _scores_of_half_ranks(size: int) -> np.ndarray:
+    ranks = 1 + np.arange(2 * size) / 2
+    return special.ndtri((ranks - 3 / 8) / (size + 1 / 4))
 
 
 def _r_hat(draws: np.ndarray) -> np.ndarray:

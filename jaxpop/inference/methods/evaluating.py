@@ -15,6 +15,7 @@ from jaxpop.inference.target import Evaluation, Target
 
 TILE = 250
 _MOST_IN_A_TILE = 500_000  # points × rows
+_BY_ROW = ("mean", "replicated", "completed", "log_likelihood", "possible")
 
 
 def numbered_streams(count: int, *stream: int) -> np.ndarray:
@@ -46,10 +47,27 @@ def evaluate_tile(target: Target, points: Array, streams: Array) -> Evaluation:
     return lax.map(lambda row: target.evaluate(row[0], stream_key(row[1])), (points, streams))
 
 
-def evaluate_all(target: Target, points: np.ndarray, stream: tuple[int, int, int], platform: str) -> Evaluation:
-    """The chain at each row of `points`, as NumPy arrays."""
-    streams = numbered_streams(len(points), *stream)
-    return in_tiles(evaluate_tile, target, (points, streams), _tile_size(target), platform)
+def evaluate_all(
+    target: Target, points: np.ndarray, stream: tuple[int, int, int], platform: str, kept: np.ndarray | None = None
+) -> Evaluation:
+    """The chain at each of `points`, as NumPy arrays. What is by row is only for the `kept` points, if given."""
+    streams, tile = numbered_streams(len(points), *stream), _tile_size(target)
+    if kept is None or len(kept) == len(points):
+        return in_tiles(evaluate_tile, target, (points, streams), tile, platform)
+    some = in_tiles(evaluate_tile, target, (points[kept], streams[kept]), tile, platform)
+    rest = in_tiles(evaluate_tile_without_rows, target, (points, streams), tile, platform)
+    main, *others = (
+        own._replace(**{name: getattr(rows, name) for name in _BY_ROW})
+        for own, rows in zip(rest.tables, some.tables, strict=True)
+    )
+    return main._replace(others=tuple(others))
+
+
+@kernel()
+def evaluate_tile_without_rows(target: Target, points: Array, streams: Array) -> Evaluation:
+    """The same, less all that is by row."""
+    found, nothing = evaluate_tile.__wrapped__(target, points, streams), dict.fromkeys(_BY_ROW)
+    return found._replace(others=tuple(other._replace(**nothing) for other in found.others), **nothing)
 
 
 def rehearse(target: Target) -> None:
@@ -63,7 +81,9 @@ def _tile_size(target: Target) -> int:
     return int(np.clip(_MOST_IN_A_TILE // rows, 1, TILE))
 
 
-def from_prior(target: Target, count: int, seed: int, number: int, platform: str) -> Evaluation:
-    """Parameters drawn from the prior, each with the states and the table that it leads to."""
+def from_prior(
+    target: Target, count: int, seed: int, number: int, platform: str, tables: int | None = None
+) -> Evaluation:
+    """Parameters drawn from the prior, each with the states that it leads to; and all, or so many, with a table."""
     points = target.draw(np.random.default_rng([seed, number, 1]), count)
-    return evaluate_all(target.without_data(), points, (seed, number, 1), platform)
+    return evaluate_all(target.without_data(), points, (seed, number, 1), platform, np.arange(tables or count))

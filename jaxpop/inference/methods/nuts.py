@@ -88,10 +88,15 @@ def rehearse(target: Target) -> None:
 
 
 def sample(data_sets: Sequence[Sequence[Chain]], warmup: int, draws: int, platform: str, together: bool) -> Draws:
-    """Run each data set's chains: `together` in one call, or else each on a core of its own."""
+    """Run each data set's chains: `together` in this thread, or else each on a core of its own.
+
+    A CPU takes one data set in a call, so that any number of them share a compilation.
+    """
     chains, per_set = stack([chain for own in data_sets for chain in own]), len(data_sets[0])
     chains = _turned(chains, chains.spot.gradient, chains.axes)
-    lanes = [slice(None)] if together else [slice(i, i + 1) for i in range(len(chains.step_size))]
+    count = len(chains.step_size)
+    per_call = count if platform != "cpu" else per_set if together else 1
+    lanes = [slice(first, first + per_call) for first in range(0, count, per_call)]
     windows = [max(round(share * warmup), 2) for share in _WINDOWS]
     done = legs = 0
 

@@ -11,6 +11,7 @@ DRAWS = 1000
 MOST_R_HAT = 1.01
 LEAST_ESS, AMPLE_ESS = 400, 1000
 _LEAST_EFFICIENCY = 0.1
+_DIAGNOSED_AT_ONCE = 16  # parameters
 STATISTICS = ("mean", "sd", "median", "low", "high", "ess_bulk", "ess_tail", "r_hat")
 
 
@@ -60,7 +61,7 @@ class Summary(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """One data set's draws. `method` is nuts, laplace or particle-filter."""
+    """One data set's draws. `method` is nuts, independence, laplace or particle-filter."""
 
     method: str
     draws: Draws
@@ -71,16 +72,25 @@ class Posterior(NamedTuple):
 
 
 def describe(draws: np.ndarray) -> dict[str, np.ndarray]:
-    """Moments and intervals of draws by chain, draw and parameter."""
-    flat = draws.reshape(-1, draws.shape[-1])
-    quantiles = np.quantile(flat, [0.5, *INTERVAL], axis=0)
-    return dict(zip(STATISTICS, [flat.mean(axis=0), flat.std(axis=0, ddof=1), *quantiles], strict=False))
+    """Moments and intervals of draws that end in chain, draw and parameter."""
+    flat = draws.reshape(*draws.shape[:-3], -1, draws.shape[-1])
+    quantiles = np.quantile(flat, [0.5, *INTERVAL], axis=-2)
+    return dict(zip(STATISTICS, [flat.mean(axis=-2), flat.std(axis=-2, ddof=1), *quantiles], strict=False))
 
 
 def summarise(draws: np.ndarray, diverging: np.ndarray) -> Summary:
-    """Add effective sample sizes and R-hat to `describe`."""
-    statistics = describe(draws) | diagnostics(np.moveaxis(draws, -1, 0))
-    return Summary(statistics, int(diverging.sum()), draws[..., 0].size)
+    """Of draws by chain, draw and parameter: `describe`, with effective sample sizes and R-hat."""
+    return summaries(draws[None])[0]._replace(divergences=int(diverging.sum()))
+
+
+def summaries(draws: np.ndarray) -> list[Summary]:
+    """The same for several data sets, which have the first axis and no divergences."""
+    by_parameter = np.moveaxis(draws, -1, 1)
+    batches = np.array_split(by_parameter, -(-draws.shape[-1] // _DIAGNOSED_AT_ONCE), axis=1)
+    found = [diagnostics(batch) for batch in batches]
+    statistics = describe(draws) | {name: np.hstack([batch[name] for batch in found]) for name in found[0]}
+    count = draws.shape[1] * draws.shape[2]
+    return [Summary({name: rows[i] for name, rows in statistics.items()}, 0, count) for i in range(len(draws))]
 
 
 def separated(draws: np.ndarray) -> np.ndarray:

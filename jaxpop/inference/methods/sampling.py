@@ -9,7 +9,7 @@ import numpy as np
 from jaxpop.engine.hardware import meanwhile
 from jaxpop.engine.jobs import report_progress
 from jaxpop.inference.lanes import stack, take
-from jaxpop.inference.methods import nuts, starts
+from jaxpop.inference.methods import independence, nuts, starts
 from jaxpop.inference.methods.metric import first_axes
 from jaxpop.inference.methods.nuts import Chain
 from jaxpop.inference.methods.posterior import DRAWS, Effort, Posterior, separated, summarise
@@ -24,7 +24,7 @@ def survey(
     targets: Sequence[Target], numbers: Sequence[int], seed: int, platform: str, steps: int = starts.STEPS
 ) -> Survey:
     """For targets of one shape: where their climbs end, and what each end weighs."""
-    report_progress("Compiling, and finding starting points", 0, 1)
+    report_progress("Finding starting points", 0, 1)
     rngs, stacked = (np.random.default_rng([seed, number]) for number in numbers), stack(targets)
     points = np.array([starts.footholds(target, rng) for target, rng in zip(targets, rngs, strict=True)])
     ends = starts.peaks(stacked, points, platform, steps)
@@ -37,8 +37,8 @@ def posteriors(
     targets: Sequence[Target], numbers: Sequence[int], settings: FitSettings, seed: int, platform: str
 ) -> list[Posterior | None]:
     """Sample targets of one shape, each with the random stream of its number. None marks a hopeless one."""
-    together = len(targets) > 1 or platform != "cpu"
-    with nullcontext() if together else meanwhile(partial(nuts.rehearse, targets[0])):
+    together, is_small = len(targets) > 1 or platform != "cpu", independence.suits(targets[0], settings)
+    with nullcontext() if together or is_small else meanwhile(partial(nuts.rehearse, targets[0])):
         surveyed = survey(targets, numbers, seed, platform)
 
     def chains_of(i: int, attempt: int, target_accept: float) -> list[Chain]:
@@ -56,7 +56,9 @@ def posteriors(
         ]
 
     found: list[Posterior | None] = [None] * len(targets)
-    hopeful = np.flatnonzero(surveyed.depth.min(axis=1) < np.inf).tolist()
+    if is_small:
+        found = independence.posteriors(stack(targets), surveyed, numbers, settings, seed, platform)
+    hopeful = [i for i, depths in enumerate(surveyed.depth) if depths.min() < np.inf and found[i] is None]
     pending = dict.fromkeys(hopeful, Effort(settings.draws or DRAWS, settings.target_accept))
     for attempt in range(settings.retries + 1):
         if not pending:
