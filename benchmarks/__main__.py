@@ -43,6 +43,9 @@ def report(name: str, device: str, only_jaxpop: bool) -> bool:
             if contender.target is None
             else f"{contender.target:.2g}×, {'met' if ratio >= contender.target else '**missed**'}"
         )
+        if case.most_megabytes:
+            is_met = found["megabytes"] < case.most_megabytes and found["answer"] == [0]
+            verdict = f"{case.most_megabytes} MB, {'met' if is_met else '**missed**'}"
         if not np.allclose(found["answer"], ours["answer"], *case.tolerance):
             verdict, agreed = f"answers differ: {found['answer']} against {ours['answer']}", False
         rate = f" ({found['work'] / found['seconds']:.3g} per s)" if found["work"] != 1 else ""

@@ -152,3 +152,15 @@ def large_first_look(rows: int) -> list[float]:
     initial = rng.integers(5, 100, rows)
     data = {"initial": initial, "emigrants": rng.binomial(initial, initial / 137)}
     return [jaxpop.fit("emigration", data, method="laplace", device=DEVICE).summary().loc["A", "median"]]
+
+
+def ages(stages: int) -> list[float]:
+    """Every age has its own survival. The answer is the share of members that did not fail."""
+    values = {"survival": "Uniform(0.8, 0.95)", "fecundity": 0.15}
+    names, members = [f"a{age}" for age in range(stages)], 2**16
+    settings = {"stages": names, "survivorship": "constant", "band_members": 0, "device": DEVICE}
+    return [1 - jaxpop.ensemble("leslie", values, members=members, steps=100, **settings).to_json()["failed"] / members]
+
+
+def one_likelihood(particles: int) -> list[float]:
+    return ricker(particles, filters=400, seed=0)["answer"]

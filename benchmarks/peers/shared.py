@@ -1,12 +1,18 @@
 """What the peers of an ensemble share: drawing parameters, the papers' values, and summarising."""
 
+import os
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 BUNDLED = Path(__file__).parents[2] / "fits" / "bundled"
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 YEARS = 100
+_CHUNK = 2**14  # members, whose arrays stay in a core's second-level cache
 INTERCEPT = np.array([0.127, 0.710, 0.600, 0.820, 0.530, 1.460, 0.840])
 SLOPE = np.array([0.0, -0.0025, -0.0037, -0.0190, -0.0160, -0.250, 0.0])
 FIRST = np.array([1158.95, 110.39, 58.99, 24.53, 10.48, 3.74, 1.59, 2.07])
@@ -38,6 +44,28 @@ def summarise(*metrics: np.ndarray) -> list[float]:
     defined = [values[np.isfinite(values)] for values in metrics]
     table = [(x.mean(), x.std(), x.min(), x.max(), *np.quantile(x, [0.025, 0.5, 0.975])) for x in defined]
     return [row[0] for row in table]
+
+
+def on_all_cores(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """`map`, in threads. NumPy and JAX let go of the interpreter while they compute."""
+    with ThreadPoolExecutor(CORES) as pool:
+        return list(pool.map(function, items))
+
+
+def in_chunks(function: Callable[..., Any], *by_member: np.ndarray, size: int = _CHUNK) -> np.ndarray:
+    """The metrics that `function` gives for these members, by metric and member."""
+    chunks = [[each[first : first + size] for each in by_member] for first in range(0, len(by_member[0]), size)]
+    return np.hstack(on_all_cores(lambda chunk: np.array(function(*chunk)), chunks))
+
+
+def answer_and_ess(run: str, draws: Mapping[str, np.ndarray]) -> dict[str, object]:
+    """Two medians to compare, and the smallest bulk ESS, from four chains' draws by name."""
+    from arviz_stats.base import array_stats
+
+    draws = {name: np.reshape(own, (4, np.shape(own)[1], -1)) for name, own in draws.items()}
+    ess = array_stats.ess(np.moveaxis(np.concatenate(list(draws.values()), axis=-1), -1, 0)).min()
+    compared = "k_max" if run == "season" else "K", "extra_cv"
+    return {"answer": [np.median(draws[name][..., 0]) for name in compared], "work": ess}
 
 
 def season_days(classes: int = 48) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -1,9 +1,22 @@
-"""NumPy, vectorised over members."""
+"""NumPy, vectorised over members, in chunks on all cores."""
+
+from functools import partial
 
 import numpy as np
 from scipy import stats
+from threadpoolctl import threadpool_limits
 
-from benchmarks.peers.shared import FIRST, INTERCEPT, SLOPE, YEARS, draw, season_days, summarise
+from benchmarks.peers.shared import (
+    FIRST,
+    INTERCEPT,
+    SLOPE,
+    YEARS,
+    draw,
+    in_chunks,
+    on_all_cores,
+    season_days,
+    summarise,
+)
 
 
 def recovery(r: np.ndarray, event: np.ndarray | int, **given: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -25,12 +38,16 @@ def recovery(r: np.ndarray, event: np.ndarray | int, **given: np.ndarray) -> tup
 
 
 def lake_erie(members: int) -> list[float]:
-    year, final = recovery(*draw("lake-erie", members))
+    year, final = in_chunks(recovery, *draw("lake-erie", members))
     return summarise(np.where(year > YEARS, np.nan, year), final)
 
 
 def leslie(members: int) -> list[float]:
-    fecundity, *line = draw("survivorship", members)
+    return summarise(*in_chunks(_leslie, *draw("survivorship", members)))
+
+
+def _leslie(fecundity: np.ndarray, *line: np.ndarray) -> tuple[np.ndarray, ...]:
+    members = len(fecundity)
     intercept, slope = (np.repeat(x[:, None], members, axis=1) for x in (INTERCEPT, SLOPE))
     intercept[1], slope[1] = line
     n = np.repeat(FIRST[:, None], members, axis=1)
@@ -38,15 +55,20 @@ def leslie(members: int) -> list[float]:
     for _ in range(YEARS):
         n[0], n[1:] = fecundity * n[-1], np.clip(intercept + slope * n[:-1], 0, 1) * n[:-1]
         lowest = np.minimum(lowest, n[1:-1].sum(axis=0))
-    return summarise(n[1:-1].sum(axis=0), lowest)
+    return n[1:-1].sum(axis=0), lowest
 
 
 def degree_day(members: int) -> list[float]:
-    fertility, survival, k_max = draw("season", members)
+    with threadpool_limits(1):
+        return summarise(*in_chunks(partial(_season, season_days()), *draw("season", members), size=2**12))
+
+
+def _season(days: tuple, fertility: np.ndarray, survival: np.ndarray, k_max: np.ndarray) -> tuple[np.ndarray, ...]:
+    members = len(fertility)
     young, adults = np.zeros((2, 48, members)), np.full(members, 5.0)
     young[:, 0] = 5
     active, peak, when = adults + 5, adults + 5, np.zeros(members)
-    for day, (staying, entering, eggs, hot) in enumerate(zip(*season_days(), strict=True)):
+    for day, (staying, entering, eggs, hot) in enumerate(zip(*days, strict=True)):
         laid = fertility * eggs * np.maximum(1 - active / k_max, 0) * adults
         hatched, matured = (1 - staying[0]) @ young[0], (1 - staying[1]) @ young[1]
         young *= staying[..., None]
@@ -57,20 +79,28 @@ def degree_day(members: int) -> list[float]:
         active = young[1].sum(axis=0) + adults
         when[active > peak] = day + 1
         peak = np.maximum(peak, active)
-    return summarise(peak, when, active)
+    return peak, when, active
 
 
 def dispersal(members: int, binomial: bool = False) -> list[float]:
-    (saturation, arriving), n, rng = (draw("emigration", members), np.full(members, 80.0), np.random.default_rng(1))
+    return summarise(*in_chunks(partial(_dispersal, binomial), *draw("emigration", members)))
+
+
+def _dispersal(binomial: bool, saturation: np.ndarray, arriving: np.ndarray) -> tuple[np.ndarray]:
+    n, rng = np.full(len(saturation), 80.0), np.random.default_rng(saturation[:1].view(np.uint64))
     for _ in range(YEARS):
         rate = np.minimum(n / saturation, 1)
         n += arriving - (np.minimum(rng.binomial(np.rint(n).astype(int), rate), n) if binomial else rate * n)
-    return summarise(n)
+    return (n,)
 
 
 def power(runs: int) -> list[float]:
     """Power, then size, of POLY, CHI 1 and CHI 2."""
-    rng, x, rates = np.random.default_rng(0), np.array([10.0, 20, 40, 80]), []
+    return np.mean(on_all_cores(partial(_power, runs // 50), range(50)), axis=0).tolist()
+
+
+def _power(runs: int, seed: int) -> list[float]:
+    rng, x, rates = np.random.default_rng(seed), np.array([10.0, 20, 40, 80]), []
     n = np.repeat(x, 3)
     basis, _ = np.linalg.qr(np.column_stack([n, n**2]))
     centred = x - x @ x / x.sum()
@@ -96,5 +126,5 @@ def salib(samples: int, ranges: dict[str, tuple[float, float]]) -> list[float]:
 
     problem = {"num_vars": len(ranges), "names": list(ranges), "bounds": list(ranges.values())}
     points = np.ascontiguousarray(design.sample(problem, samples, calc_second_order=False, seed=0).T)
-    year, _ = recovery(event=-1, **dict(zip(ranges, points, strict=True)))
+    year, _ = in_chunks(lambda *own: recovery(event=-1, **dict(zip(ranges, own, strict=True))), *points)
     return analyse.analyze(problem, year, calc_second_order=False, seed=1)["ST"].tolist()

@@ -1,8 +1,10 @@
-"""The same fits written for NumPyro, at its defaults: four chains in turn, 1,000 + 1,000 draws, a diagonal metric.
+"""The same fits written for NumPyro, with four chains of 1,000 + 1,000 draws and a diagonal metric.
 
+A whole chain is under `jax.jit`, without which NumPyro would compile anew for each. Chains run on all cores.
 Chains start at the priors' medians. From NumPyro's random starts, those of `competition` stick and never agree.
 """
 
+import threading
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -17,8 +19,10 @@ from jax import Array, lax
 from numpyro.infer import MCMC, NUTS, init_to_median
 
 from benchmarks.peers import fit_data
+from benchmarks.peers.shared import answer_and_ess, on_all_cores
 
 numpyro.enable_x64()
+_tracing = threading.Lock()
 
 
 def _counts(mean: Array, count: Array) -> None:
@@ -63,35 +67,36 @@ def emigration(initial: Array, emigrants: Array) -> None:
 
 
 @cache
-def _sampler(model: Callable[..., None], jit: bool) -> Callable[..., dict[str, Array]]:
-    """`MCMC.run` compiles anew for each chain of each fit, unless the whole of it is put under `jax.jit`."""
-
+def _chain(model: Callable[..., None]) -> Callable[..., dict[str, Array]]:
     def sample(key: Array, *data: Any) -> dict[str, Array]:
-        nuts = NUTS(model, init_strategy=init_to_median)
-        mcmc = MCMC(
-            nuts, num_warmup=1000, num_samples=1000, num_chains=4, chain_method="sequential", progress_bar=False
-        )
+        mcmc = MCMC(NUTS(model, init_strategy=init_to_median), num_warmup=1000, num_samples=1000, progress_bar=False)
         mcmc.run(key, *data)
-        return mcmc.get_samples(group_by_chain=True)
+        return mcmc.get_samples()
 
-    return jax.jit(sample) if jit else sample
+    compiled, jitted = [], jax.jit(sample)
 
+    def run(*arguments: Any) -> dict[str, Array]:
+        with _tracing:  # NumPyro's handlers are one stack for all threads
+            compiled.extend([] if compiled else [jitted.lower(*arguments).compile()])
+        return jax.device_get(compiled[0](*arguments))
 
-def fit(run: str, seed: int, jit: bool = False) -> dict[str, object]:
-    sample = _sampler({"season": season, "competition": competition}[run], jit)
-    found = sample(jax.random.key(seed), jax.tree.map(jnp.asarray, getattr(fit_data, run)()))
-    draws = {name: np.asarray(x).reshape(4, 1000, -1) for name, x in found.items()}
-    ess = array_stats.ess(np.moveaxis(np.concatenate(list(draws.values()), axis=-1), -1, 0)).min()
-    return {
-        "answer": [np.median(draws[name][..., 0]) for name in ("k_max" if run == "season" else "K", "extra_cv")],
-        "work": ess,
-    }
+    return run
 
 
-def emigration_fits(initial: np.ndarray, emigrants: np.ndarray, jit: bool = False) -> list[float]:
-    """One fit after another, each with its diagnostics. The answer is the posterior means."""
-    means = []
-    for i, counts in enumerate(emigrants):
-        draws = np.asarray(_sampler(emigration, jit)(jax.random.key(i), initial, counts)["A"])
-        means.append((draws.mean(), array_stats.ess(draws), array_stats.rhat(draws))[0])
-    return means
+def fit(run: str, seed: int) -> dict[str, object]:
+    chain = _chain({"season": season, "competition": competition}[run])
+    data = jax.tree.map(jnp.asarray, getattr(fit_data, run)())
+    chains = on_all_cores(lambda key: chain(key, data), jax.random.split(jax.random.key(seed), 4))
+    return answer_and_ess(run, jax.tree.map(lambda *each: np.stack(each), *chains))
+
+
+def emigration_fits(initial: np.ndarray, emigrants: np.ndarray, one_core: bool = False) -> list[float]:
+    """A loop over fits, each with its diagnostics. The answer is the posterior means."""
+    chain = _chain(emigration)
+
+    def one(site: int) -> float:
+        keys = jax.random.split(jax.random.key(site), 4)
+        draws = np.array([chain(key, initial, emigrants[site])["A"] for key in keys])
+        return (draws.mean(), array_stats.ess(draws), array_stats.rhat(draws))[0]
+
+    return list((map if one_core else on_all_cores)(one, range(len(emigrants))))

@@ -2,19 +2,23 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from jaxpop.batch.runner import Batch
-from jaxpop.batch.store import Store
 from jaxpop.cli.options import Output
-from jaxpop.cli.terminal import print_json, say, show, working
-from jaxpop.engine.hardware import devices
-from jaxpop.io import storage
-from jaxpop.runs.tasks import task_for
+from jaxpop.cli.progress import working
+from jaxpop.cli.terminal import print_json, say, show
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from jaxpop.batch.runner import Batch
 
 
 def show_status(folder: Path, as_json: bool) -> int:
     """How many chunks are done."""
+    from jaxpop.batch.store import Store
+    from jaxpop.io import storage
+
     status = Store.open(folder).status()
     if as_json:
         print_json(status)
@@ -39,25 +43,34 @@ def run_batch(
     where: tuple[str | None, int | None, str | None] | None,
 ) -> int:
     """Compute what is missing (`where` is the shard, the workers and the scheduler), then merge and store."""
-    from jaxpop.report.folder import check_folder, write_folder, write_views
-
     folder = Path(str(output.out))
-    check_folder(folder, output.format_list, force=True)
     if where and (where[1] or where[2]):
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leave the GPUs' memory to the workers
     with working():
+        from jaxpop.batch.runner import Batch
+        from jaxpop.engine.hardware import devices
+        from jaxpop.report.folder import check_folder
+        from jaxpop.runs.tasks import task_for
+
+        check_folder(folder, output.format_list, force=True)
         task = task_for(run, command, changes)
         if where and not where[2]:
             devices(task.request.run.device)  # an absent GPU stops the job before it claims the folder
         batch = Batch.start(task, folder, output.force)
         if where:
             batch.compute(*where)
-        tree = None if where and where[0] else batch.merge()
-    if tree is None:
-        return show_status(folder, output.json)
+        tree = None if where and where[0] else _merged_and_stored(batch, folder, output)
+    return show_status(folder, output.json) if tree is None else show(tree, output.json)
+
+
+def _merged_and_stored(batch: "Batch", folder: Path, output: Output) -> "xr.DataTree":
+    from jaxpop.io import storage
+    from jaxpop.report.folder import write_folder, write_views
+
+    tree = batch.merge()
     if batch.is_stored() or not (output.force or storage.result_file(folder).exists()):
         storage.save(tree, storage.result_file(folder), force=True)  # whoever else merges this job writes the same
         write_views(tree, folder, output.format_list, output.force)
     else:
         write_folder(tree, folder, output.format_list, output.force or batch.is_stored())
-    return show(tree, output.json)
+    return tree

@@ -1,5 +1,6 @@
 """The commands around runs: analyses, the papers, reports, templates and devices."""
 
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -35,12 +36,13 @@ def analyze(
         set: NAME=VALUE sets an argument of the analysis, or with data.NAME a reader setting. Repeatable.
     """
     from jaxpop.cli.terminal import deliver, print_json, print_rows
-    from jaxpop.runs.analyses import ANALYSES, run_analysis
 
     if name is not None:
         columns = pairs("column", column) | pairs("weather-column", weather_column)
         changes = {"data": data or weather, "data.columns": columns or None} | values(set)
-        return deliver(lambda: run_analysis(name, run, changes), output)
+        return deliver(lambda: import_module("jaxpop.runs.analyses").run_analysis(name, run, changes), output)
+    from jaxpop.runs.analyses import ANALYSES
+
     about = {key: str(each.function.__doc__).splitlines()[0] for key, each in ANALYSES.items()}
     about["demography"] = "λ, stochastic growth with its elasticities, R₀, life expectancy and generation time."
     if output.json:
@@ -59,9 +61,8 @@ def reproduce(
         paper: One paper; by default all four.
     """
     from jaxpop.cli.terminal import deliver
-    from jaxpop.papers.reproduction import reproduction
 
-    return deliver(lambda: reproduction(paper), output)
+    return deliver(lambda: import_module("jaxpop.papers.reproduction").reproduction(paper), output)
 
 
 def report(result: Path, /, *, output: Output = TO_TERMINAL) -> int:
@@ -70,16 +71,23 @@ def report(result: Path, /, *, output: Output = TO_TERMINAL) -> int:
     Args:
         result: The folder that --out wrote, or a netCDF file.
     """
+    from jaxpop.cli.progress import working
     from jaxpop.cli.terminal import deliver, say, show
-    from jaxpop.io import storage
-    from jaxpop.report.folder import PAGE, check_folder, write_views
 
-    tree, beside = storage.load(result), storage.result_file(result).parent
-    if output.out and output.out.resolve() != beside.resolve():
+    with working():
+        from jaxpop.engine.jobs import report_progress
+        from jaxpop.io import storage
+        from jaxpop.report.folder import PAGE, check_folder, write_views
+
+        tree, beside = storage.load(result), storage.result_file(result).parent
+        is_in_place = not output.out or output.out.resolve() == beside.resolve()
+        if is_in_place:
+            check_folder(beside, output.format_list, force=True)
+            report_progress("Writing", 0, 1)
+            kept = write_views(tree, beside, output.format_list, output.force)
+    if not is_in_place:
         deliver(lambda: tree, output)
         return 0
-    check_folder(beside, output.format_list, force=True)
-    kept = write_views(tree, beside, output.format_list, output.force)
     show(tree, output.json)
     if not output.json:
         if kept:

@@ -41,6 +41,7 @@ def is_self_contained(source: bytes) -> bool:
     """Whether Python code imports only JAX, jaxpop and pure parts of the standard library, and opens no file."""
     modules: set[str] = set()
     names: set[str] = set()
+    of_jaxpop: set[str] = set()
     for node in ast.walk(ast.parse(source)):
         match node:
             case ast.Import():
@@ -48,11 +49,15 @@ def is_self_contained(source: bytes) -> bool:
             case ast.ImportFrom():
                 modules.add("." * node.level + (node.module or ""))
                 names.update(alias.name for alias in node.names)
+                of_jaxpop.update(alias.name for alias in node.names if node.module == "jaxpop")
+            case ast.Attribute(value=ast.Name(id="jaxpop"), attr=name):
+                of_jaxpop.add(name)
             case ast.Name(id=name) | ast.Attribute(attr=name):
                 names.add(name)
     names.update(part for module in modules for part in module.split("."))
+    of_jaxpop.update(module.split(".")[1] for module in modules if module.startswith("jaxpop."))
     packages = {module.partition(".")[0] for module in modules}
-    return packages <= _PURE_MODULES and names.isdisjoint(_WAYS_OUT)
+    return packages <= _PURE_MODULES and names.isdisjoint(_WAYS_OUT) and of_jaxpop <= {"models", "Family", "InputError"}
 
 
 def fingerprint(call: Any) -> str | None:

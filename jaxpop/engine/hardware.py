@@ -1,5 +1,6 @@
 """Where work runs: the devices, and the threads that keep them busy."""
 
+import ctypes
 import math
 import os
 import threading
@@ -98,6 +99,12 @@ def _quota_in(folder: Path) -> int | None:
             quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
             return math.ceil(quota / period) if quota > 0 else None
     return None
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system. The GNU C library keeps the compiler's hundreds of megabytes otherwise."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
 def current_device() -> Any:

@@ -16,7 +16,7 @@ from jax._src.config import persistent_cache_min_compile_time_secs
 from jax.experimental import serialize_executable
 
 from jaxpop.engine.fingerprints import fingerprint
-from jaxpop.engine.hardware import current_device
+from jaxpop.engine.hardware import current_device, release_memory
 from jaxpop.errors import InputError
 from jaxpop.folders import writing
 
@@ -77,6 +77,7 @@ class Programs:
             program = _compiled_afresh(lowered) if file else lowered.compile()
         finally:
             being_compiled.remove(self.name)
+        release_memory()
         if file:
             _store(file, program)
         return program

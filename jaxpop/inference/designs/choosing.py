@@ -3,7 +3,6 @@
 import json
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 
 from jaxpop.errors import InputError, unknown
 from jaxpop.inference.designs import life_tables, responses, series

@@ -1,0 +1,98 @@
+"""Programs kept on disk are used again, and never after anything has changed that they depend on."""
+
+import json
+import os
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+
+from jaxpop.engine import fingerprints
+from jaxpop.engine.cache import trim
+from jaxpop.engine.fingerprints import fingerprint, is_self_contained
+from jaxpop.engine.scenario import Scenario
+from jaxpop.engine.summaries import quantiles_of_defined
+from jaxpop.models import Leslie
+
+MODEL = """
+{imports}
+from jaxpop.models import Model, Parameter
+
+class Growth(Model):
+    def parameters(self):
+        return dict(initial=Parameter(1.0, per=self.labels))
+
+    def step(self, p, state, now):
+        return {factor} * state
+"""
+RUNS = """
+import json, sys
+import jax, jaxpop
+from pathlib import Path
+traced = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **about: traced.append(about["fun_name"]) if event.endswith("mlir_module_duration") else None
+)
+sys.dont_write_bytecode = True
+sys.path.insert(0, ".")
+jaxpop.engine.use_compilation_cache()
+found = [jaxpop.simulate(name, steps=2).to_json()["metrics"]["final_density"] for name in ("own.py", "helped.py")]
+print(json.dumps([found, sum("_run" in name or "routine" in name for name in traced)]))
+"""
+
+
+def test_a_later_process_loads_programs_unless_their_model_changed(python, tmp_path):
+    def run(own, helper):
+        (tmp_path / "own.py").write_text(MODEL.format(imports="", factor=own))
+        (tmp_path / "helped.py").write_text(MODEL.format(imports="import helper", factor="helper.FACTOR"))
+        (tmp_path / "helper.py").write_text(f"FACTOR = {helper}")
+        return json.loads(python("-c", RUNS, JAXPOP_CACHE_DIR=str(tmp_path / "cache")))
+
+    assert run(2, 3) == [[4, 9], 2]
+    assert run(2, 5) == [[4, 25], 1]  # only the model that imports other code is traced again
+    [program] = (tmp_path / "cache/programs").iterdir()
+    program.write_bytes(program.read_bytes()[:-100])
+    assert run(2, 5) == [[4, 25], 2]
+    assert run(2, 5) == [[4, 25], 1]
+    assert run(7, 5) == [[49, 25], 2]
+
+
+def test_the_fingerprint_follows_options_and_versions_but_not_values(monkeypatch):
+    def name(model, **values):
+        return fingerprint(jax.tree.structure(Scenario.of(model, values)))
+
+    assert name(Leslie()) == name(Leslie(), last_survival=0.3) is not None
+    assert name(Leslie()) != name(Leslie(survivorship="logistic"))
+    assert name(Leslie()) != fingerprint(jax.tree.structure(replace(Scenario.of(Leslie()), steps=7)))
+    assert name(type("Mine", (Leslie,), {"__module__": "__main__"})()) is None
+    before = name(Leslie())
+    monkeypatch.setattr(jax, "__version__", "9")
+    monkeypatch.setattr(fingerprints, "_surroundings", fingerprints._surroundings.__wrapped__)
+    assert name(Leslie()) != before
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["import numpy", "from . import x", "x = open('f')", "import jax.numpy as j; j.load('f')", "from jaxpop import load",
+     "from jaxpop.io.sheet import x", "import jaxpop; jaxpop.fit('run.toml')", "import os", "from pathlib import Path"],
+)  # fmt: skip
+def test_code_that_could_read_something_else_is_not_self_contained(line):
+    plain = "import jax.numpy as jnp\nfrom jaxpop.models import Model\nfrom jaxpop import Family\n"
+    assert is_self_contained(plain.encode()) and not is_self_contained((plain + line).encode())
+
+
+def test_the_programs_that_were_used_last_stay(tmp_path):
+    for age in range(4):
+        (file := tmp_path / f"{age}.program").write_bytes(bytes(10))
+        os.utime(file, (1000 - age, 1000 - age))
+    trim(tmp_path, 25)
+    assert sorted(file.stem for file in tmp_path.iterdir()) == ["0", "1"]
+
+
+@pytest.mark.filterwarnings("ignore:All-NaN")
+def test_bands_are_the_quantiles_of_the_members_that_have_a_value():
+    rng = np.random.default_rng(0)
+    paths = np.where(rng.random((7, 5, 6)) < 0.6, np.nan, rng.normal(size=(7, 5, 6)))
+    levels = [0.025, 0.5, 0.75]
+    np.testing.assert_allclose(quantiles_of_defined(paths, levels), np.nanquantile(paths, levels, axis=0))

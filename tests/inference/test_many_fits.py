@@ -1,0 +1,79 @@
+"""The quick routes of large work give the answers of the plain ones."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxpop
+from jaxpop.inference import fit as fitting
+from jaxpop.models import Model, Parameter, Response
+from jaxpop.runs.tasks import task_for
+
+INITIAL = np.array([10, 20, 40, 80])
+
+
+def test_sites_drawn_by_the_independence_sampler_agree_with_quadrature():
+    emigrants = {"many": [1, 3, 9, 35], "one": [0, 0, 1, 0], "none": [0, 0, 0, 0]}
+    data = pd.concat(pd.DataFrame({"site": s, "initial": INITIAL, "emigrants": y}) for s, y in emigrants.items())
+    found = jaxpop.fit("emigration", data, {"A": "LogNormal(6, 2)"}, by="site")
+    assert found.converged and "3 of the fits were drawn by an independence sampler" in str(found)
+    grid = np.linspace(np.log(80.001), 20, 20_000)
+    for site, counts in emigrants.items():
+        log_density = stats.binom.logpmf(counts, INITIAL, INITIAL / np.exp(grid)[:, None]).sum(axis=1)
+        weights = np.exp(log_density + stats.norm.logpdf(grid, 6, 2))
+        draws = found["posterior"]["value"].sel(site=site, parameter="A").to_numpy().ravel()
+        ranks = np.interp(np.log(draws), grid, weights.cumsum() / weights.sum())
+        ess = found.summary().loc[(site, "A"), "ess_bulk"]
+        assert stats.kstest(ranks, "uniform").statistic < 1.95 / np.sqrt(ess)  # a level of 0.001
+
+
+class Square(Model):
+    def parameters(self):
+        return {"x": Parameter(1.0)}
+
+    def responses(self):
+        return {"square": Response("y", (), lambda p: p.x**2)}
+
+
+def test_a_site_with_two_peaks_goes_to_nuts_and_is_not_called_converged():
+    data = {"site": ["flat"] * 3 + ["two"] * 3, "y": [0.1, -0.2, 0.0, 4.1, 3.9, 4.0]}
+    found = jaxpop.fit(Square(), data, {"x": "Normal(0, 2)", "sigma": 0.3}, by="site")
+    assert found.tables["sites"].set_index("site")["converged"].to_dict() == {"flat": True, "two": False}
+    assert "1 of the fits were drawn by an independence sampler" in str(found)
+
+
+@pytest.mark.slow
+def test_the_independence_sampler_is_calibrated():
+    data = {"site": "a", "initial": np.tile(INITIAL, 2), "emigrants": [1, 3, 9, 35, 0, 5, 12, 28]}
+    found = jaxpop.calibrate("emigration", pd.DataFrame(data), observation="beta-binomial", **{"fit.by": "site"})
+    assert found.to_json()["calibrated"]
+
+
+def test_thinned_rows_are_those_of_the_same_draws(emigration, monkeypatch):
+    monkeypatch.setattr(fitting, "_KEPT_POINTWISE", 1)
+    thinned = jaxpop.fit("emigration")
+    pd.testing.assert_frame_equal(thinned.summary(), emigration.summary())
+    assert "one draw in 10" in str(thinned)
+    for group in ("log_likelihood", "posterior_predictive"):
+        own = thinned[group]["emigrants"]
+        assert own.sizes["draw"] == 100 and own.equals(emigration[group]["emigrants"].sel(draw=own["draw"]))
+    assert jaxpop.fit("emigration", pointwise_draws=4000)["log_likelihood"].sizes["draw"] == 1000
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"threshold": "Normal(8, 1)"}, {"threshold": "Normal(8, 1)", "groups": {"threshold": "separate(site)"}}],
+)
+def test_sites_that_share_weather_have_the_density_that_they_have_apart(root, changes, x64):
+    counts = pd.read_csv(root / "fits/bundled/season.csv")
+    data = pd.concat([counts.head(30).assign(site="long"), counts.head(12).assign(site="short")])
+    target = task_for("season", "fit", {"data": data, **changes}).work.args[0].target
+    apart = target.with_designs([replace(target.design, one_weather=False)])
+    assert target.design.one_weather
+    point = np.random.default_rng(0).normal(size=target.size) / 3
+    shared, separate = (jax.jit(lambda own: own.prepared().potential(point))(own) for own in (target, apart))
+    assert shared == pytest.approx(separate, rel=1e-12)
