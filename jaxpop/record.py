@@ -14,6 +14,11 @@ INTERVAL = (0.025, 0.975)
 """The probabilities of `low` and `high`, everywhere."""
 
 
+_RANKS = dict.fromkeys(("collapse", "decline", "failed", "modes", "divergences", "r_hat", "pareto_k", "ess", "fit"), 0)
+_RANKS |= dict.fromkeys(("preset", "fixed", "data", "weather"), 2) | dict.fromkeys(("sampler", "draws", "source"), 3)
+"""By topic: reasons not to report an answer, then doubts and findings (the rest), then its inputs, then its making."""
+
+
 class Note(NamedTuple):
     """Something the user should know. A `warning` casts doubt on the answer; a `note` does not."""
 
@@ -42,9 +47,9 @@ def facts_of(tree: xr.DataTree) -> dict[str, Any]:
 
 
 def notes_of(tree: xr.DataTree) -> list[Note]:
-    """A result's notes, warnings first."""
+    """A result's notes: warnings first, and within each level those that bear most on the answer."""
     notes = [Note(*note) for note in json.loads(tree.attrs["notes"])]
-    return sorted(dict.fromkeys(notes), key=lambda note: note.level != "warning")
+    return sorted(dict.fromkeys(notes), key=lambda note: (note.level != "warning", _RANKS.get(note.topic, 1)))
 
 
 def add_notes(tree: xr.DataTree, notes: Iterable[Note]) -> None:
@@ -78,6 +83,11 @@ def plain(value: Any) -> Any:
     if isinstance(value, float):
         return value if np.isfinite(value) else None
     return value if value is None or isinstance(value, str | int) else str(value)
+
+
+def probability(share: float | np.floating) -> str:
+    """A probability for a sentence. A few thousand draws show neither 0 nor 1."""
+    return "over 0.99" if share > 0.99 else "under 0.01" if share < 0.01 else f"{share:.2f}"
 
 
 def number(value: float, digits: int = 3) -> str:

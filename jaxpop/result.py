@@ -14,8 +14,9 @@ import xarray as xr
 from jaxpop.errors import InputError
 from jaxpop.inference.labelling import flat_draws
 from jaxpop.io import storage
-from jaxpop.record import facts_of, notes_of
+from jaxpop.record import facts_of
 from jaxpop.report.document import document
+from jaxpop.report.notes import shown_notes
 from jaxpop.report.tables import shown_tables, tables_of
 
 if TYPE_CHECKING:
@@ -101,7 +102,7 @@ class Result(xr.DataTree):
         if "answer" not in self.attrs:
             return super().__repr__()
         tables = (table.to_string(index=False, max_rows=60) for table in shown_tables(self).values())
-        notes = "\n".join(f"{note.level.capitalize()}: {note.text}" for note in notes_of(self))
+        notes = "\n".join(f"{note.level.capitalize()}: {note.text}" for note in shown_notes(self))
         return "\n\n".join(filter(None, [self.answer, facts_of(self).get("verdict"), *tables, notes]))
 
     __str__ = __repr__

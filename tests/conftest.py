@@ -69,7 +69,7 @@ def cli(capsys, tmp_path, monkeypatch):
 
         def error(self, *arguments):
             status, out, err = self(*arguments)
-            err = re.sub(r"\A(.* \.+\n)+", "", err)  # progress, where the fault shows only after compiling
+            err = re.sub(r"\A((?!Error).* \.+\n)+", "", err)  # progress, where the fault shows only after compiling
             assert (status, out, err.count("\n")) == (2, "", 1), out + err
             return err
 

@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 NOT_CONVERGED = 3
-_MOST_ROWS = 400
 _LEFT_OUT = ("ess_tail", "prior")  # the terminal is narrow; the CSV and the page have them
 
 
@@ -36,11 +35,16 @@ def print_rows(header: list[str], rows: list[list[str]], numeric: list[bool] | N
     """A table whose numbers are never cut short, however narrow the terminal."""
     numeric = numeric or [False] * len(header)
     table, console = Table(box=None, pad_edge=False, padding=(0, 1)), Console()
-    for name, right in zip(header, numeric, strict=True):
-        table.add_column(Text(name), justify="right" if right else "left", no_wrap=right, overflow="fold")
-    for row in rows:
-        table.add_row(*(Text("".join(filter(str.isprintable, cell))) for cell in row))
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+
+    def cells(row: list[str]) -> list[Text]:
+        each = zip(row, widths, numeric, strict=True)
+        return [Text("".join(filter(str.isprintable, cell)).rjust(width * right)) for cell, width, right in each]
+
+    for name, right in zip(cells(header), numeric, strict=True):
+        table.add_column(name, no_wrap=right, overflow="fold")
+    for row in rows:
+        table.add_row(*cells(row))
     least = sum(2 + min(width, 40) for width in widths)
     console.width = max(console.width, least) if console.is_terminal else sum(widths) + 2 * len(widths)
     for line in console.render_lines(table, pad=False):
@@ -48,31 +52,35 @@ def print_rows(header: list[str], rows: list[list[str]], numeric: list[bool] | N
 
 
 def _print_table(table: "pd.DataFrame") -> None:
-    from jaxpop.report.tables import cell_text
+    from jaxpop.report.formatting import formatted
 
-    table = table.drop(columns=list(_LEFT_OUT), errors="ignore")
-    rows = [[cell_text(name, cell) for name, cell in row.items()] for row in table.head(_MOST_ROWS).to_dict("records")]
-    print_rows(list(table), rows, [table[name].dtype.kind in "fiu" for name in table])
-    if len(table) > _MOST_ROWS:
-        say(f"… and {len(table) - _MOST_ROWS:,} more rows; --out or --json gives them all.")
+    text = formatted(table.drop(columns=list(_LEFT_OUT), errors="ignore"))
+    print_rows(text.header, text.rows, text.is_numeric)
+    if text.left_out:
+        say(f"… and {text.left_out:,} more rows; --out or --json gives them all.")
     say()
 
 
 def show(tree: "xr.DataTree", as_json: bool) -> int:
     """Print a result, and give the exit status that it calls for."""
-    from jaxpop.record import facts_of, notes_of
+    from jaxpop.record import facts_of
     from jaxpop.report.document import document
+    from jaxpop.report.notes import shown_notes
     from jaxpop.report.tables import shown_tables
 
     facts = facts_of(tree)
     if as_json:
         print_json(document(tree))
     else:
+        say(tree.attrs["answer"], "bold")
+        if not facts.get("converged", True):
+            say("Not converged; see below.", "bold yellow")
+        say()
         for table in shown_tables(tree).values():
             _print_table(table)
-        for line in filter(None, (tree.attrs["answer"], facts.get("verdict"))):
-            say(line, "bold")
-        for note in notes_of(tree):
+        if verdict := facts.get("verdict"):
+            say(verdict, "bold")
+        for note in shown_notes(tree):
             say(f"{note.level.capitalize()}: {note.text}", "yellow" if note.level == "warning" else "")
     return 0 if facts.get("converged", True) else NOT_CONVERGED
 

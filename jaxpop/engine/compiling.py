@@ -29,7 +29,8 @@ _JOINABLE = frozenset(
     expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min mul ne neg
     nextafter not optimization_barrier or pad platform_index population_count pow random_bits random_fold_in
     random_gamma random_seed random_split random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem remat2 checkpoint reshape rev round rsqrt scan scatter scatter-add scatter-max select_n shift_left
+    reduce_prod reduce_sum rem remat2
+    checkpoint reshape rev round rsqrt scan scatter scatter-add scatter-max select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub
     tanh tile transpose unstack while xor""".split()  # noqa: SIM905
 )

@@ -16,6 +16,7 @@ from jaxpop.inference.checks import collapse, convergence
 from jaxpop.inference.checks.bounds import bound_notes, piles
 from jaxpop.inference.checks.information import information_notes
 from jaxpop.inference.checks.model import all_die_out, decline_notes, model_notes
+from jaxpop.inference.description import description
 from jaxpop.inference.fitted import FittedTable
 from jaxpop.inference.fitted_effects import FittedEffects
 from jaxpop.inference.fixed_values import fit_notes
@@ -132,7 +133,7 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
     groups["parameters"] = tabular(table, "parameter")
     groups |= {name: group for own in tables for name, group in own.groups().items()}
     groups |= states.state_groups(problem, fitted.states, shape)
-    facts = labelling.problem_facts(problem) | main.facts()
+    facts = labelling.problem_facts(problem) | main.facts() | {"equations": description(problem)}
     facts |= {"tables": {own.name: own.facts() for own in others}} if others else {}
     if problem.resolved.effects:
         more_groups, facts["fitted_effects"] = FittedEffects(problem, fitted.reported, fitted.deviates).stored(shape)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from jaxpop.inference import labelling
 from jaxpop.inference.checks import collapse
@@ -74,9 +75,17 @@ class FittedTable:
     def groups(self) -> dict[str, xr.Dataset]:
         """`fitted`, and for categories `shares`, each with the table's name after it."""
         table = labelling.fitted_table(self.view, self.fitted, self.data)
+        table = table if self.categories else table.assign(residual=("observation", self._residuals()))
         groups = {"fitted": table.assign(outlier=("observation", self.checks.outliers))}
         groups |= {"shares": tabular(self._shares())} if self.categories else {}
         return {f"{kind}_{self.name}" if self.name else kind: group for kind, group in groups.items()}
+
+    def _residuals(self) -> np.ndarray:
+        """Each row's rank among its replicates, as a normal score (Dunn and Smyth 1996). Ties are broken by lot."""
+        replicated, observed = self.fitted.replicated[:, self.scored], self.view.target.design.rows.value[self.scored]
+        below, equal = np.sum(replicated < observed, axis=0), np.sum(replicated == observed, axis=0)
+        lot = np.random.default_rng(0).random(len(observed))
+        return special.ndtri((below + lot * equal + 0.5) / (len(replicated) + 1))
 
     def _shares(self) -> pd.DataFrame:
         """In each panel, the share of each category, and its range in tables that the fitted model simulates."""

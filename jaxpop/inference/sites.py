@@ -11,6 +11,7 @@ from jaxpop.engine.jobs import Job, Partial
 from jaxpop.errors import InputError, listed, within_limit
 from jaxpop.inference.checks.bounds import bound_notes, piles
 from jaxpop.inference.checks.model import decline_notes
+from jaxpop.inference.description import description
 from jaxpop.inference.fixed_values import fit_notes
 from jaxpop.inference.methods import independence
 from jaxpop.inference.methods.choosing import NO_START, data_sets_per_piece, posteriors
@@ -147,6 +148,9 @@ class SiteFits(Job):
             divergences=int(total["divergences"].sum()),
             failed=int(failed.sum()),
             by=self.settings.by,
+            equations=description(self.example),
+            observations=len(self.as_fitted()),
+            by_independence=quick,
         )
 
 

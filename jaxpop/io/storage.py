@@ -6,17 +6,43 @@ from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import tomli_w
 import xarray as xr
 
 from jaxpop.errors import InputError
 from jaxpop.folders import refuse_to_overwrite, writing
 from jaxpop.record import plain
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 RESULT_FILE = "result.nc"
+INPUTS = "inputs"
 _PACKAGES = ("jaxpop", "jax", "jaxlib", "numpyro", "numpy", "scipy", "arviz-stats", "xarray")
+
+
+class Recipe(NamedTuple):
+    """How to make a result again.
+
+    Attributes:
+        command: What to run.
+        keys: The run file's.
+        inputs: By file name in the folder `inputs`: a path, a DataFrame or a fit. A stored result holds none of them.
+        lacking: What a run file cannot say, each as a sentence with the cure.
+    """
+
+    command: str
+    keys: dict[str, Any]
+    inputs: dict[str, Any]
+    lacking: list[str]
+
+
+def keep_recipe(tree: xr.DataTree, recipe: Recipe) -> None:
+    """Store the run file as the attribute `run`, and remember its inputs for as long as the result is in memory."""
+    heading = [f"jaxpop {recipe.command} run.toml", *dict.fromkeys(recipe.lacking)]
+    comments = "".join(f"# {' '.join(line.split())}\n" for line in heading)
+    tree.attrs["run"] = f"{comments}\n{tomli_w.dumps(recipe.keys)}"
+    tree.encoding[INPUTS] = recipe.inputs
 
 
 @cache
@@ -73,6 +99,8 @@ def load(path: str | Path) -> xr.DataTree:
         raise InputError(
             f"{path} has format version {tree.attrs['format_version']}, from a newer jaxpop; upgrade jaxpop"
         )
+    beside = (path.parent / INPUTS).glob("*")
+    tree.encoding[INPUTS] = {file.name: file for file in beside if f"/{file.name}" in tree.attrs.get("run", "")}
     return tree
 
 

@@ -5,6 +5,7 @@ from jaxpop.models.contract import Model, Now, Response
 from jaxpop.models.degree_day import DegreeDay
 from jaxpop.models.dispersal import Dispersal
 from jaxpop.models.draws import binomial, normal, poisson
+from jaxpop.models.equations import Equation
 from jaxpop.models.leslie import Leslie
 from jaxpop.models.matrix import Matrix
 from jaxpop.models.metrics import Final, Lowest, Mean, Metric, Peak, PeakTime, SettlesAbove
@@ -17,6 +18,7 @@ __all__ = [
     "Community",
     "DegreeDay",
     "Dispersal",
+    "Equation",
     "Final",
     "Lactin",
     "Leslie",

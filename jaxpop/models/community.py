@@ -1,6 +1,7 @@
 """Any number of species, whose growth rates change with each other's abundance."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
@@ -10,6 +11,7 @@ from jax import Array
 from jaxpop.errors import InputError
 from jaxpop.models.contract import Model, Now, checked_substeps
 from jaxpop.models.demography import survivors_and_recruits
+from jaxpop.models.equations import Equation
 from jaxpop.models.logarithm import vector_log
 from jaxpop.models.metrics import Final, Lowest, Metric
 from jaxpop.models.parameters import Parameter, Parameters
@@ -114,6 +116,18 @@ class Community(Model):
 
     def metrics(self) -> dict[str, Metric]:
         return {"final_density": Final("total"), "lowest_density": Lowest("total")}
+
+    def equations(self, zero: Collection[str]) -> list[Equation]:
+        felt = {"ricker": "N_j", "gompertz": r"\log N_j", "exponential": ""}[self.form]
+        rate = "r_i" + rf" + \sum_j `interaction`_{{ij}} \cdot {felt}" * bool(felt)
+        if not self.species:
+            rate = "r" + rf" + `interaction` \cdot {felt.removesuffix('_j')}" * bool(felt)
+        own, of = ("_i", "each species i") if self.species else ("", "the population")
+        if self.continuous:
+            meaning = f"The growth of {of}, solved in {self.substeps} Runge–Kutta steps for each time unit."
+            return [Equation(rf"\frac{{dN{own}}}{{dt}} = N{own} \left({rate}\right)", meaning)]
+        exponent = rate if self.substeps == 1 else rf"\frac{{{rate}}}{{{self.substeps}}}"
+        return [Equation(rf"N'{own} = N{own} \exp\left({exponent}\right)", f"The growth of {of} in one step.")]
 
     def randomness(self, p: Parameters) -> str:
         return "the demographic noise in births and deaths" if self.noise == "demographic" else ""

@@ -1,13 +1,14 @@
 """What a model is: a pure step function, and the declarations that let generic tools use it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Literal, NamedTuple, Self, get_args, get_origin, get_type_hints
 
 from jax import Array
 
 from jaxpop.errors import InputError, unknown, within_limit
+from jaxpop.models.equations import Equation
 from jaxpop.models.metrics import Final, Metric
 from jaxpop.models.parameters import Parameter, Parameters
 from jaxpop.models.vectors import total
@@ -28,7 +29,7 @@ class Now(NamedTuple):
 
 
 class Response(NamedTuple):
-    """A measurement that is not a time series: `expected(p, *inputs)` predicts one row of `column`.
+    r"""A measurement that is not a time series: `expected(p, *inputs)` predicts one row of `column`.
 
 
     Attributes:
@@ -40,6 +41,7 @@ class Response(NamedTuple):
         trials: The column that a binomial count is out of.
         categories: What a multinomial row can hold.
         beside: Another response, which is fitted too if the same table has its column.
+        equation: `expected` in LaTeX, for the page. The prediction is `\mu`.
     """
 
     column: str
@@ -49,6 +51,7 @@ class Response(NamedTuple):
     trials: str = "trials"
     categories: tuple[str, ...] = ()
     beside: str = ""
+    equation: str = ""
 
 
 class PaperValues(NamedTuple):
@@ -160,6 +163,10 @@ class Model(ABC):
         """The measurements other than time series that the model can be fitted to."""
         return {}
 
+    def advice_on_labels(self) -> str:
+        """What to do about a stage or species that the model does not have, if it can take other names."""
+        return ""
+
     def for_labels(self, labels: tuple[str, ...]) -> Self:
         """The same model for the stages or species of a data set, if it can take any names."""
         return self
@@ -167,6 +174,14 @@ class Model(ABC):
     def for_own_labels(self, labels: tuple[str, ...]) -> Self:
         """The same, for data that may share a paper's names and not its population. They may name none."""
         return self.for_labels(labels) if labels else self
+
+    def equations(self, zero: Collection[str]) -> list[Equation]:
+        """The step in writing, for the page of a fit.
+
+        Args:
+            zero: The full names of the parameters that the fit fixes at 0, whose terms may be left out.
+        """
+        return []
 
     def cautions(self, p: Parameters) -> list[str]:
         """In plain words, why results at these (concrete) values might mislead."""
@@ -191,6 +206,9 @@ class Model(ABC):
     def bind(self, values: Mapping[str, Any] | None = None) -> Parameters:
         """The `p` of these values, given by full name (`"slope[egg]"`); the others keep their defaults."""
         return Parameters(self.parameters(), {} if values is None else values)
+
+
+NAME_THE_STAGES = "name your stages, youngest first, with --set stages=A,B,C and set their parameters"
 
 
 def without_step(model: Model) -> InputError:

@@ -1,7 +1,7 @@
 """Choi and Ryoo (2003): a chain of stages driven by daily temperature."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal, NamedTuple
@@ -12,15 +12,17 @@ from jax import Array, lax
 
 from jaxpop.errors import InputError
 from jaxpop.models.cohorts import Ageing, cohort_ageing, cohort_error, draw_entrants, season_ageing
-from jaxpop.models.contract import Model, Now, PaperValues, Response
+from jaxpop.models.contract import NAME_THE_STAGES, Model, Now, PaperValues, Response
 from jaxpop.models.demography import multinomial, survivors, whole_classes
 from jaxpop.models.draws import poisson
+from jaxpop.models.equations import Equation
 from jaxpop.models.metrics import Final, Metric, Peak, PeakTime
 from jaxpop.models.parameters import Parameter, Parameters
 from jaxpop.models.presets import CHOI, CHOI_STAGES, by_label
 from jaxpop.models.safe import ratio
 from jaxpop.models.thermal import Lactin, Weibull, heat_above
 
+_LACTIN = r"\max\left(0, e^{\alpha T} - e^{\alpha `t_max` - (`t_max` - T) / \beta} + \gamma\right)"
 _OF_LAYING = ("alpha", "beta", "gamma", "t_max", "k_max")
 
 
@@ -183,11 +185,23 @@ class DegreeDay(Model):
             return -jnp.diff(past, prepend=1.0, append=0.0)[stage]
 
         which = ("stage",) if len(self.stages) > 2 else ()
+        heat, curve = f"h = {self._heat_in_writing()}", self._curve_in_writing()
+        inputs = ("temperature", *which)
         return {
-            "development": Response("days", ("temperature", *which), days, "censored"),
-            "phenology": Response("count", ("degree_days", "stage"), share, "poisson"),
-            "fertility": Response("eggs", ("temperature",), lambda p, t: _lactin(p).rate(t)),
-            "development-rate": Response("rate", ("temperature", *which), rate),
+            "development": Response(
+                "days", inputs, days, "censored", equation=rf"{curve}, \quad x = `days` \cdot h, \quad {heat}"
+            ),
+            "phenology": Response(
+                "count",
+                ("degree_days", "stage"),
+                share,
+                "poisson",
+                equation=rf"\mu = `effort` \cdot (G_{{i-1}}(x) - G_i(x)), \quad {curve}",
+            ),
+            "fertility": Response(
+                "eggs", ("temperature",), lambda p, t: _lactin(p).rate(t), equation=rf"\mu = {_LACTIN}"
+            ),
+            "development-rate": Response("rate", inputs, rate, equation=rf"\mu = h / `median`, \quad {heat}"),
         }
 
     def paper_values(self) -> PaperValues:
@@ -198,6 +212,41 @@ class DegreeDay(Model):
     def idle_parameters(self, fixed: Mapping[str, float]) -> set[str]:
         heat_is_harmless = fixed.get("adult_survival", -1) == fixed.get("adult_survival_hot")
         return {*_OF_LAYING * (fixed.get("fertility") == 0), *["hot_temperature"] * heat_is_harmless}
+
+    def advice_on_labels(self) -> str:
+        return NAME_THE_STAGES
+
+    def equations(self, zero: Collection[str]) -> list[Equation]:
+        clock = "since it entered the stage" if self.clock == "cohort" else "since the season began"
+        development = [
+            Equation(f"h = {self._heat_in_writing()}", "The degree-days of a day with mean temperature T."),
+            Equation(
+                self._curve_in_writing(),
+                f"The share that has finished a young stage at an age of x degree-days {clock}. Each day, a share "
+                "mortality of each young stage dies.",
+            ),
+        ]
+        laying = Equation(
+            rf"`eggs` = `fertility` \cdot {_LACTIN} \cdot \max(0, 1 - k / `k_max`) \cdot `adults`",
+            "A day's eggs, where k counts all but the first stage.",
+        )
+        adults = Equation(
+            r"`adults`' = s \cdot `adults` + `matured`",
+            "s is adult_survival, or adult_survival_hot on a day above hot_temperature.",
+        )
+        return [*development, *[laying] * ("fertility" not in zero), adults]
+
+    def _heat_in_writing(self) -> str:
+        if self.thermal == "linear":
+            return r"\max(0, T - `threshold`)"
+        return r"\operatorname{Lactin}(T; `threshold`, `upper`, `curvature`, `decline`)"
+
+    def _curve_in_writing(self) -> str:
+        if not self.shifted:
+            return r"G(x) = 1 - 2^{-(x / `median`)^{`shape`}}"
+        return (
+            r"G(x) = 1 - \exp\left[-\left(\frac{x - `median`}{`scale`} + (\log 2)^{1 / `shape`}\right)^{`shape`}\right]"
+        )
 
     def randomness(self, p: Parameters) -> str:
         return "the demographic noise in eggs, development and deaths" if self.noise == "demographic" else ""

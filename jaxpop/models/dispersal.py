@@ -1,5 +1,6 @@
 """Chang and Sell (1984): emigration from a site, with or without density dependence."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self
 
@@ -10,6 +11,7 @@ from jax import Array
 from jaxpop.models.contract import Model, Now, Response
 from jaxpop.models.demography import whole
 from jaxpop.models.draws import binomial, poisson
+from jaxpop.models.equations import Equation
 from jaxpop.models.parameters import Parameter, Parameters
 from jaxpop.models.safe import at_most
 
@@ -102,7 +104,20 @@ class Dispersal(Model):
 
         inputs = ("initial", "species") if self.species else ("initial",)
         observation = "poisson" if self.noise == "poisson" else "binomial"
-        return {"emigration": Response("emigrants", inputs, emigrants, observation, trials="initial")}
+        equation = rf"\mu = n \cdot {self._rate_in_writing('n')}, \quad n = `initial`"
+        response = Response("emigrants", inputs, emigrants, observation, trials="initial", equation=equation)
+        return {"emigration": response}
+
+    def equations(self, zero: Collection[str]) -> list[Equation]:
+        arriving = " + `immigration`" * ("immigration" not in zero)
+        return [Equation(rf"N' = N - N \cdot {self._rate_in_writing('N')}{arriving}", "In each step a share leaves.")]
+
+    def _rate_in_writing(self, density: str) -> str:
+        return {
+            "dependent": rf"\min({density} / A, 1)",
+            "independent": "`alpha`",
+            "logistic": rf"\operatorname{{logit}}^{{-1}}(\operatorname{{logit}} `alpha` + `slope` \cdot {density})",
+        }[self.emigration]
 
     def randomness(self, p: Parameters) -> str:
         if self.noise == "demographic":

@@ -1,5 +1,6 @@
 """Horst (1976): a Leslie matrix whose survivorships fall with density."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
@@ -7,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpop.models.contract import Model, Now, PaperValues
+from jaxpop.models.contract import NAME_THE_STAGES, Model, Now, PaperValues
 from jaxpop.models.demography import survivors
 from jaxpop.models.draws import poisson
+from jaxpop.models.equations import Equation
 from jaxpop.models.metrics import Final, Lowest, Metric
 from jaxpop.models.parameters import Parameter, Parameters
 from jaxpop.models.presets import HORST, HORST_STAGES, by_label
@@ -106,6 +108,25 @@ class Leslie(Model):
 
     def paper_values(self) -> PaperValues | None:
         return PaperValues("Horst (1976)", "Hexagenia", tuple(HORST)) if self.stages == HORST_STAGES else None
+
+    def advice_on_labels(self) -> str:
+        return NAME_THE_STAGES
+
+    def equations(self, zero: Collection[str]) -> list[Equation]:
+        line = r"`intercept`_i + `slope`_i \cdot N_i"
+        survivorship = {
+            "constant": "`survival`_i",
+            "linear": rf"\min(1, \max(0, {line}))",
+            "logistic": rf"\operatorname{{logit}}^{{-1}}({line})",
+        }[self.survivorship]
+        staying = " A share last_survival of the last stage stays in it." * ("last_survival" not in zero)
+        return [
+            Equation(f"S_i(N_i) = {survivorship}", "The survivorship of stage i at its density N."),
+            Equation(
+                r"N'_{i+1} = S_i(N_i) \, N_i, \quad N'_{1} = \sum_i `fecundity`_i \cdot N_i",
+                f"In each step, survivors move on by one stage, and births fill the first.{staying}",
+            ),
+        ]
 
     def randomness(self, p: Parameters) -> str:
         return "the demographic noise in births and deaths" if self.noise == "demographic" else ""

@@ -1,5 +1,6 @@
 """Any stage matrix, as survival, fates and births (Caswell 2001)."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, Self
@@ -11,9 +12,10 @@ from jax import Array
 
 from jaxpop.errors import InputError, listed
 from jaxpop.models import matrix_set
-from jaxpop.models.contract import Model, Now, Response
+from jaxpop.models.contract import NAME_THE_STAGES, Model, Now, Response
 from jaxpop.models.demography import multinomial, whole
 from jaxpop.models.draws import poisson
+from jaxpop.models.equations import Equation
 from jaxpop.models.life_cycle import Arrow, LifeCycle, sources, targets
 from jaxpop.models.matrix_set import Entry, MatrixSet
 from jaxpop.models.metrics import Final, Lowest, Metric
@@ -237,13 +239,39 @@ class Matrix(Model):
 
         return {
             "fates": Response(
-                "fate", ("stage",), fates, "multinomial", categories=(*self.stages, DEAD), beside="offspring"
+                "fate",
+                ("stage",),
+                fates,
+                "multinomial",
+                categories=(*self.stages, DEAD),
+                beside="offspring",
+                equation=r"\mu_j = `survival`_i \cdot `fate`_{ij}, \quad \mu_{`dead`} = 1 - `survival`_i",
             ),
-            "offspring": Response("offspring", ("stage",), offspring, "poisson"),
+            "offspring": Response("offspring", ("stage",), offspring, "poisson", equation=r"\mu = `fecundity`_i"),
         }
 
     def for_labels(self, labels: tuple[str, ...]) -> Self:
         return replace(self, stages=labels)
+
+    def advice_on_labels(self) -> str:
+        return NAME_THE_STAGES
+
+    def equations(self, zero: Collection[str]) -> list[Equation]:
+        entries = Equation(
+            r"U_{ji} = `survival`_i \cdot `fate`_{ij}, \quad F_{ji} = `fecundity`_i",
+            "From stage i to stage j. Survivors that take none of their stage's fates stay in it.",
+        )
+        if self.entries:
+            entries = Equation("", "U and F are those of a given matrix, times survival_factor and fecundity_factor.")
+        crowding = {
+            "ricker": r"\exp(-\textstyle\sum N / K)",
+            "beverton-holt": r"1 / (1 + \textstyle\sum N / K)",
+            "ceiling": r"\min(1, K / \textstyle\sum (U + F) N)",
+        }.get(self.density)
+        regulated = {"births": "U + c F", "survival": "c U + F", "both": "c U + c F"}
+        matrix = regulated["both" if self.density == "ceiling" else self.regulates] if crowding else "U + F"
+        step = Equation(rf"N' = ({matrix}) \, N", "U moves the survivors of each stage, and F adds the births.")
+        return [step, entries] + [Equation(f"c = {crowding}", "How the total lowers the rates.")] * bool(crowding)
 
     def randomness(self, p: Parameters) -> str:
         years = ["the draw of a matrix in each step"] * bool(self.entries and len(self.given.names) > 1)

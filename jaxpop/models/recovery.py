@@ -1,6 +1,6 @@
 """Kolar, Hudson and Savino (1997): the return of a population against a competitor, toxins and fish."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self
 
@@ -10,6 +10,7 @@ from jax import Array
 from jaxpop.errors import InputError, listed
 from jaxpop.models.contract import Model, Now, PaperValues, checked_substeps
 from jaxpop.models.demography import survivors_and_recruits
+from jaxpop.models.equations import Equation
 from jaxpop.models.events import draw_calendar, is_marked
 from jaxpop.models.metrics import Final, Metric, SettlesAbove
 from jaxpop.models.parameters import Parameter, Parameters
@@ -218,6 +219,29 @@ class Recovery(Model):
         if any(fixed.get(name) != 0 for name in ("predation", "hypoxia_events")):
             return ""
         return 'the model "community", whose growth rate can have either sign'
+
+    def equations(self, zero: Collection[str]) -> list[Equation]:
+        step = "" if self.substeps == 1 else rf"\frac{{1}}{{{self.substeps}}}"
+        is_alone = len(self.labels) == 1 or "rival_initial" in zero
+        own = "" if is_alone else "_i"
+        rate = rf"r{own} \left(1 - \frac{{N{own}}}{{K{own}}}\right)" + r" - `competition`_i \cdot N_j" * (not is_alone)
+        meaning = "Logistic growth in one step" + ", for each species i with its rival j" * (not is_alone)
+        effects = {
+            "immigration": Equation(r"+ \, `immigration`", "Added to the first species in each time unit."),
+            "toxicity": Equation(
+                r"- \, r_1 N_1 \cdot `toxicity` \cdot \max(0, 1 - t / `toxicity_years`)", "Added likewise."
+            ),
+            "predation": Equation(
+                r"D' = D + `switch_rate` \cdot D (1 - D)",
+                "In each time unit predators take predation · D of the first species, and the rest from its rival. "
+                "D is 0 until the first passes switch_density, and then starts at switch_start.",
+            ),
+            "hypoxia_events": Equation(
+                r"N'_1 = (1 - `hypoxia_mortality`) \, N_1", "In a year of hypoxia, which only a stochastic fit has."
+            ),
+        }
+        growth = Equation(rf"N'{own} = N{own} + {step} N{own} \left[{rate}\right]", f"{meaning}, and never below 0.")
+        return [growth, *(equation for name, equation in effects.items() if name not in zero)]
 
     def randomness(self, p: Parameters) -> str:
         sources = []

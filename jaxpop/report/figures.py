@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from jaxpop.errors import InputError, unknown
 from jaxpop.record import facts_of, notes_of
-from jaxpop.report import check_plots, fit_plots, question_plots, run_plots, table_plots
-from jaxpop.report.style import GREY, styled
+from jaxpop.report import check_plots, fit_plots, posterior_plots, question_plots, run_plots, table_plots
+from jaxpop.report.style import GREY, MOST_PANELS, styled
 
 Plot = Callable[[xr.DataTree], Figure]
 
@@ -20,8 +20,11 @@ _BY_GROUP: list[tuple[str, Plot]] = [
     ("risk", question_plots.risk),
     ("elasticities", question_plots.elasticities),
     ("latent", fit_plots.latent),
-    ("prior", fit_plots.priors),
-    ("sample_stats", fit_plots.traces),
+    ("fitted", fit_plots.residuals),
+    ("prior", posterior_plots.levels),
+    ("prior", posterior_plots.priors),
+    ("prior", posterior_plots.trade_offs),
+    ("sample_stats", posterior_plots.traces),
     ("sites", fit_plots.sites),
     ("ranks", check_plots.ranks),
     ("fits", check_plots.comparison),
@@ -36,9 +39,22 @@ _BY_GROUP: list[tuple[str, Plot]] = [
 ]
 
 
+_ONLY_IF: dict[Plot, Callable[[xr.DataTree], object]] = {
+    fit_plots.residuals: lambda tree: "residual" in tree["fitted"],
+    posterior_plots.levels: posterior_plots.has_levels,
+    posterior_plots.trade_offs: posterior_plots.correlated_pairs,
+}
+
+
 def plots_of(tree: xr.DataTree) -> dict[str, Plot]:
     """A result's figures by name, the main one first. Each function's docstring is its caption."""
-    plots = {plot.__name__: plot for group, plot in _BY_GROUP if group in tree.children}
+    plots = {
+        plot.__name__: plot
+        for group, plot in _BY_GROUP
+        if group in tree.children and (plot not in _ONLY_IF or _ONLY_IF[plot](tree))
+    }
+    if "fitted" in plots and len(facts_of(tree).get("panels", ())) > MOST_PANELS:
+        plots["fitted"] = fit_plots.overview
     if "shares" in plots:
         del plots["fitted"]
     further = {f"fitted_{name}": _of_table(tree, name) for name in facts_of(tree).get("tables", ())}
@@ -76,9 +92,14 @@ def draw(tree: xr.DataTree, name: str | None = None) -> Figure:
         raise InputError("this result has no figure; see its tables")
     if name is not None and name not in plots:
         raise unknown("figure", name, plots)
+    return drawn(tree, plots[name or next(iter(plots))])
+
+
+def drawn(tree: xr.DataTree, plot: Plot) -> Figure:
+    """A figure in jaxpop's style, which says so if its data are simulated."""
     with styled():
-        figure = plots[name or next(iter(plots))](tree)
+        figure = plot(tree)
         sources = (note.text.split(":")[0] for note in notes_of(tree) if note.topic == "source")
         if simulated := " ".join(text.rstrip(".") + "." for text in sources if text.startswith("Simulated")):
-            figure.suptitle(f"{simulated} {figure.get_suptitle()}", x=0.99, ha="right", fontsize=8, color=GREY)
+            figure.suptitle(f"{simulated} {figure.get_suptitle()}", x=0.99, y=0.995, ha="right", fontsize=7, color=GREY)
     return figure

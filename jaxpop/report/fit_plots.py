@@ -1,14 +1,18 @@
 """Pictures of fits."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import special
 
-from jaxpop.inference.labelling import flat_draws, panel_name
+from jaxpop.inference.labelling import panel_name
 from jaxpop.record import facts_of
-from jaxpop.report.style import BLUE, ORANGE, SKY, label_x, legend, panels, with_unit
+from jaxpop.report.formatting import natural_positions
+from jaxpop.report.style import BLUE, GREY, ORANGE, SKY, label_x, legend, panels, small_panels, with_unit
 from jaxpop.report.tables import table_of
 
 _UNITS = {
@@ -40,8 +44,9 @@ def fitted(tree: xr.DataTree, further: str = "") -> Figure:
         "eggs": "per row",
     }
     groups = table.groupby("panel", sort=False)
-    figure, axes = panels(facts["panels"])
-    for ax, name in zip(axes, facts["panels"], strict=False):
+    names = [facts["panels"][position] for position in natural_positions(facts["panels"])]
+    figure, axes = panels(names)
+    for ax, name in zip(axes, names, strict=False):
         rows = groups.get_group(name)
         _band(ax, rows.groupby(along, sort=False).mean(numeric_only=True), joined=facts["design"] != "life-table")
         done = rows.get("completed", pd.Series(1, rows.index)) > 0
@@ -96,7 +101,8 @@ def _band(ax: Axes, rows: pd.DataFrame, joined: bool) -> None:
 def latent(tree: xr.DataTree) -> Figure:
     """The true abundances over time, given all the data: medians and 95% intervals."""
     facts, table = facts_of(tree), table_of(tree, "latent")
-    groups = table.groupby(["unit", "series"], sort=False)
+    by_panel = list(table.groupby(["unit", "series"], sort=False))
+    groups = [by_panel[position] for position in natural_positions([panel_name(*key) for key, _ in by_panel])]
     figure, axes = panels([panel_name(*key) for key, _ in groups])
     fitted = table_of(tree, "fitted")
     for ax, (key, rows) in zip(axes, groups, strict=False):
@@ -113,39 +119,41 @@ def latent(tree: xr.DataTree) -> Figure:
     return figure
 
 
-def priors(tree: xr.DataTree) -> Figure:
-    """Each prior against its posterior. A flat prior under a narrow posterior means that the data decide."""
-    table, posterior, prior = table_of(tree, "parameters"), flat_draws(tree), flat_draws(tree, "prior")
-    figure, axes = panels(table["parameter"].tolist(), height=1.8)
-    for i, ax in enumerate(axes):
-        after, before = posterior[..., i].ravel(), prior[0, :, i]
-        low, high = np.quantile(after, [0.002, 0.99])
-        edges = np.linspace(max(low - (high - low), min(before.min(), low)), high + (high - low) / 2 + 1e-300, 61)
-        ax.stairs(
-            np.histogram(after, edges)[0] / len(after) / np.diff(edges), edges, fill=True, color=BLUE, label="posterior"
-        )
-        quantiles = np.quantile(before, np.linspace(0.01, 0.99, 15))
-        ax.stairs(0.07 / np.maximum(np.diff(quantiles), 1e-300), quantiles, color=ORANGE, linewidth=1.5, label="prior")
-        ax.set(xlim=edges[[0, -1]], yticks=[], xlabel=table["unit"][i] or "no unit", ylabel="density")
-        ax.locator_params("x", nbins=4)
-    legend(figure)
+def overview(tree: xr.DataTree) -> Figure:
+    """All rows against the model's median, and for each series the share inside the 95% range of new measurements."""
+    facts, table = facts_of(tree), table_of(tree, "fitted")
+    column, measured = facts["column"], table[facts["column"]]
+    figure, (agreement, coverage) = panels(["", ""], height=3.2)
+    agreement.plot(table["expected"], measured, ".", color=BLUE, markersize=3, alpha=0.4, rasterized=True)
+    agreement.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    agreement.set(xlabel=f"{column}, by the model", ylabel=with_unit(column, facts["unit"]))
+    inside = measured.between(table["predicted_low"], table["predicted_high"]).groupby(table["panel"]).mean()
+    coverage.hist(100 * inside, np.arange(-2.5, 105, 5).tolist(), color=BLUE)
+    coverage.set(xlabel="rows inside the range (%)", ylabel=f"series, of {len(inside):,}")
     return figure
 
 
-def traces(tree: xr.DataTree) -> Figure:
-    """Each chain's draws in order. Chains that have converged overlap, with no drift."""
-    table, posterior = table_of(tree, "parameters"), flat_draws(tree)
-    figure, axes = panels(table["parameter"].tolist(), height=1.6)
-    stride = max(posterior.shape[1] // 500, 1)
-    for i, ax in enumerate(axes):
-        ax.plot(
-            np.arange(posterior.shape[1])[::stride],
-            posterior[:8, ::stride, i].T,
-            linewidth=0.4,
-            alpha=0.8,
-            rasterized=True,
-        )
-        ax.set(xlabel="draw", ylabel=table["unit"][i])
+def residuals(tree: xr.DataTree) -> Figure:
+    """Quantile residuals. Under a good model they are standard normal, with no trend, funnel or curve."""
+    facts, table = facts_of(tree), table_of(tree, "fitted")
+    along, residual = facts["along"], table["residual"]
+    figure, axes = small_panels(["", "", ""], with_y_labels=True)
+    normal = special.ndtri((np.arange(len(table)) + 0.5) / len(table))
+    dots: dict[str, Any] = {
+        "color": BLUE,
+        "markersize": 4 if len(table) < 300 else 1.5,
+        "rasterized": len(table) > 1000,
+    }
+    for ax, x, label in zip(
+        axes, (table["expected"], table[along]), (f"{facts['column']}, by the model", along), strict=False
+    ):
+        ax.plot(x, residual, ".", **dots)
+        ax.axhline(0, color=GREY, linewidth=0.8)
+        label_x(ax, x, label)
+    axes[2].plot(normal, np.sort(residual), ".", **dots)
+    axes[2].axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    axes[2].set_xlabel("normal quantile")
+    axes[0].set_ylabel("residual")
     return figure
 
 

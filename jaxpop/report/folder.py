@@ -1,6 +1,7 @@
 """A result as a folder: the netCDF file, and all that is made from it."""
 
 import json
+import logging
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -12,13 +13,15 @@ from jaxpop.errors import InputError, unknown
 from jaxpop.folders import refuse_to_overwrite, writing
 from jaxpop.io import storage
 from jaxpop.report.document import document
-from jaxpop.report.figures import caption, draw, plots_of
+from jaxpop.report.figures import caption, drawn, plots_of
+from jaxpop.report.methods import Methods
 from jaxpop.report.page import page_html
-from jaxpop.report.style import rendered
+from jaxpop.report.recipe import write_recipe
+from jaxpop.report.style import letters_without_a_font, rendered
 from jaxpop.report.tables import as_csv, table_names, table_of
 
 FORMATS = ("png", "svg", "pdf")
-PAGE = "report.html"
+PAGE, METHODS = "report.html", "methods.md"
 
 
 def check_folder(folder: Path, formats: Sequence[str], force: bool) -> None:
@@ -51,6 +54,7 @@ def write_folder(tree: xr.DataTree, folder: Path, formats: Sequence[str], force:
 def write_views(tree: xr.DataTree, folder: Path, formats: Sequence[str], force: bool) -> list[str]:
     """Write the tables, the figures and the page. Returns the files that exist already and were left alone."""
     kept = [] if force else [name for name in _file_names(tree, formats) if (folder / name).exists()]
+    write_recipe(tree, folder, force)
     for name, content in _views(tree, formats):
         if name not in kept:
             with writing(folder / name) as scratch:
@@ -65,17 +69,27 @@ def _stem(name: str) -> str:
 
 def _file_names(tree: xr.DataTree, formats: Sequence[str]) -> list[str]:
     figures = [f"{_stem(name)}.{kind}" for name in plots_of(tree) for kind in formats]
-    return ["result.json", *(f"{_stem(name)}.csv" for name in table_names(tree)), *figures, PAGE]
+    tables = [f"{_stem(name)}.csv" for name in table_names(tree)]
+    return ["result.json", *tables, *figures, METHODS, PAGE]
 
 
 def _views(tree: xr.DataTree, formats: Sequence[str]) -> Iterator[tuple[str, bytes]]:
     yield "result.json", json.dumps(document(tree), allow_nan=False).encode()
     for name in table_names(tree):
         yield f"{_stem(name)}.csv", as_csv(table_of(tree, name))
-    pictures = {}
+    yield METHODS, Methods(tree).markdown().encode()
+    pictures, letters = {}, set()
     for name, plot in plots_of(tree).items():
-        figure = draw(tree, name)
+        figure = drawn(tree, plot)
         svg = pictures[caption(name, plot)] = rendered(figure, "svg")
+        letters |= letters_without_a_font(svg)
         figure.set_layout_engine("none")  # the layout is done, and is the slowest part
-        yield from ((f"{_stem(name)}.{kind}", svg if kind == "svg" else rendered(figure, kind)) for kind in formats)
-    yield PAGE, page_html(tree, pictures).encode()
+        for kind in formats:
+            yield f"{_stem(name)}.{kind}", svg if kind == "svg" else rendered(figure, kind)
+    warnings = [
+        f"No installed font has {' '.join(sorted(letters)[:12])}, so PNG and PDF figures show boxes there. "
+        "Install a font that has, such as Noto Sans CJK, and run `jaxpop report` with --force."
+    ] * bool(letters)
+    for text in warnings:
+        logging.getLogger("jaxpop").warning("Warning: %s", text)
+    yield PAGE, page_html(tree, pictures, warnings).encode()

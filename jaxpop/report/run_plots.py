@@ -9,18 +9,41 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxpop.record import facts_of
-from jaxpop.report.style import BLUE, COLOURS, GREY, ORANGE, SKY, bar_rows, label_x, legend, panels, with_unit
+from jaxpop.report.style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    MOST_PANELS,
+    ORANGE,
+    SKY,
+    bar_rows,
+    label_x,
+    legend,
+    panels,
+    with_unit,
+)
 from jaxpop.report.tables import table_of
 
 
 def _over_time(tree: xr.DataTree, group: str) -> tuple[Figure, list[tuple[Axes, Any, Any]]]:
-    series = tree[group].to_dataset()
-    x = series["date" if "date" in series.coords else "time"].to_numpy()
-    figure, axes = panels(series["series"].to_numpy().tolist())
+    """A panel for each series. Very many share one map of colours, beside the last, which is a total."""
+    series, unit = tree[group].to_dataset(), facts_of(tree)["unit"]
+    x, names = series["date" if "date" in series.coords else "time"].to_numpy(), series["series"].to_numpy().tolist()
+    are_many = len(names) > MOST_PANELS
+    figure, axes = panels([names[-1], "each series"] if are_many else names, height=3.4 if are_many else 2)
     for ax in axes:
         label_x(ax, x, "date" if "date" in series.coords else with_unit("time", series["time"].attrs["unit"]))
-        ax.set_ylabel(facts_of(tree)["unit"])
-    return figure, [(ax, x, series.isel(series=i)) for i, ax in enumerate(axes)]
+        ax.set_ylabel(unit)
+    if not are_many:
+        return figure, [(ax, x, series.isel(series=i)) for i, ax in enumerate(axes)]
+    values = series["median" if "median" in series else "value"].to_numpy()[:-1]
+    positive = values[(values > 0) & (values < np.inf)]
+    scale = colors.LogNorm(max(positive.min(), positive.max() / 1e6), positive.max()) if len(positive) else None
+    mesh = axes[1].pcolormesh(x, np.arange(len(values)), values, norm=scale, shading="nearest", rasterized=True)
+    ticks = np.arange(0, len(values), -(-len(values) // 10))
+    axes[1].set(yticks=ticks, yticklabels=[names[tick] for tick in ticks], ylabel="")
+    figure.colorbar(mesh, ax=axes[1], label=f"median ({unit})" if "median" in series else unit)
+    return figure, [(axes[0], x, series.isel(series=-1))]
 
 
 def trajectory(tree: xr.DataTree) -> Figure:

@@ -1,6 +1,8 @@
 """The look of all figures."""
 
 import io
+import string
+import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,39 +17,58 @@ from matplotlib.figure import Figure
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#555555")
 BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY = COLOURS
-MOST_PANELS = 48
+MOST_PANELS = 24
+_WIDTH = 7.5  # inches, a journal's page
+_NO_UNITS = ("time unit", "time units")
 
 _FALLBACK_FONTS = ("Noto Sans CJK KR", "NanumGothic", "Malgun Gothic", "Microsoft YaHei", "Arial Unicode MS")
 _STYLE: dict[Any, Any] = {
     "axes.prop_cycle": rcsetup.cycler(color=COLOURS),
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.titlesize": 10,
-    "font.size": 9,
+    "axes.titlesize": 8.5,
+    "axes.titlelocation": "left",
+    "axes.titley": 1.0,
+    "font.size": 8,
     "legend.frameon": False,
     "text.parse_math": False,  # a label with dollar signs is text
     "text.usetex": False,
     "svg.fonttype": "none",
     "pdf.fonttype": 42,
-    "savefig.dpi": 150,
+    "figure.constrained_layout.use": False,
+    "figure.autolayout": False,
+    "savefig.dpi": 300,
 }
 
 
 @contextmanager
 def styled() -> Iterator[None]:
     """jaxpop's style, without touching the user's own."""
-    installed = set(font_manager.get_font_names())
-    fonts = ["DejaVu Sans", *(font for font in _FALLBACK_FONTS if font in installed), "sans-serif"]
-    with mpl.rc_context(_STYLE | {"font.family": fonts}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with mpl.rc_context(_STYLE | {"font.family": [*_fonts(), "sans-serif"]}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # `letters_without_a_font` says it once
         yield
+
+
+def _fonts() -> list[str]:
+    installed = set(font_manager.get_font_names())
+    return ["DejaVu Sans", *(font for font in _FALLBACK_FONTS if font in installed)]
+
+
+def letters_without_a_font(svg: bytes) -> set[str]:
+    """Those in a picture's text that none of the fonts can draw."""
+    letters = {letter for letter in set(svg.decode()) if not letter.isascii()}
+    for name in _fonts() if letters else ():
+        known = font_manager.get_font(font_manager.findfont(name)).get_charmap()
+        letters = {letter for letter in letters if ord(letter) not in known}
+    return letters
 
 
 def rendered(figure: Figure, kind: str) -> bytes:
     """The figure as PNG, SVG or PDF."""
     buffer = io.BytesIO()
+    quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 2}} if kind == "png" else {}
     with styled():
-        figure.savefig(buffer, format=kind)
+        figure.savefig(buffer, format=kind, **quick)
     return buffer.getvalue()
 
 
@@ -58,17 +79,57 @@ class Picture(Figure):
         return rendered(self, "png")
 
 
-def panels(titles: Sequence[str], height: float = 2.4) -> tuple[Figure, list[Axes]]:
-    """A figure with a titled panel for each, in rows of up to four."""
+def panels(titles: Sequence[str], height: float = 2.0, columns: int | None = None) -> tuple[Figure, list[Axes]]:
+    """A figure with a lettered panel for each title, in rows of up to four."""
     shown = titles[:MOST_PANELS]
-    columns = {1: 1, 2: 2, 4: 2}.get(len(shown), 3 if len(shown) <= 9 else 4)
+    columns = columns or {1: 1, 2: 2, 4: 2}.get(len(shown), 3 if len(shown) <= 12 else 4)
     rows = -(-len(shown) // columns)
-    size = (6.5, max(3.6, height)) if len(shown) == 1 else (9.5, height * rows + 0.5)
+    size = (6.0, max(3.4, height)) if len(shown) == 1 else (_WIDTH, height * rows + 0.5)
     figure = Picture(figsize=size, layout="constrained")
-    axes = [figure.add_subplot(rows, columns, i + 1, title=shortened(title)) for i, title in enumerate(shown)]
+    axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(shown))]
+    _entitle(axes, shown, columns)
     if len(shown) < len(titles):
         figure.suptitle(f"The first {len(shown)} of {len(titles)} panels")
     return figure, axes
+
+
+def small_panels(
+    titles: Sequence[str], of: int = 0, with_y_labels: bool = False, with_legend: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """The same with fixed margins and few ticks, which is several times quicker to draw.
+
+    Args:
+        titles: One for each panel.
+        of: How many parameters there are, if the panels show only some.
+        with_y_labels: Whether to leave room for them.
+        with_legend: Whether to leave room for one beneath.
+    """
+    columns = 2 if with_y_labels and len(titles) == 4 else min(len(titles), 3 if len(titles) <= 9 else 4)
+    rows, width = -(-len(titles) // columns), _WIDTH / max(columns, 2)
+    left, bottom, top, height = (0.75, 0.5, 0.3, 2.3) if with_y_labels else (0.5, 0.45, 0.42, 1.75)
+    beneath = 0.3 * with_legend
+    size = columns * width + 0.1, rows * height + beneath + 0.15
+    figure, axes = Picture(figsize=size), []
+    for row, column in (divmod(i, columns) for i in range(len(titles))):
+        corner = column * width + left, (rows - 1 - row) * height + bottom + beneath
+        ax = figure.add_axes(tuple(np.divide([*corner, width - left - 0.1, height - bottom - top], size * 2)))
+        ax.locator_params(nbins=3)
+        ax.ticklabel_format(scilimits=(-3, 5))
+        ax.xaxis.set_label_coords(0.5, -0.24 / (height - bottom - top))
+        ax.yaxis.set_label_coords(-0.55 / (width - left - 0.1), 0.5)
+        axes.append(ax)
+    _entitle(axes, titles, columns, pad=11)
+    if of > len(titles):
+        figure.suptitle(f"{len(titles)} of {of} parameters", x=0.99, y=0.995, ha="right", fontsize=7, color=GREY)
+    return figure, axes
+
+
+def _entitle(axes: Sequence[Axes], titles: Sequence[str], columns: int, pad: float = 6) -> None:
+    """A long title breaks into two lines, so that it stays clear of its neighbour."""
+    for ax, letter, title in zip(axes, string.ascii_lowercase, titles, strict=False):
+        text = f"({letter}) {title}" if len(axes) > 1 else title
+        lines = textwrap.wrap(text, 88 // columns, max_lines=2, placeholder="…") or [""]
+        ax.set_title("\n".join(lines), pad=pad)
 
 
 def shortened(label: str) -> str:
@@ -78,7 +139,12 @@ def shortened(label: str) -> str:
 
 def with_unit(name: str, unit: str) -> str:
     """An axis label."""
-    return f"{name} ({unit})" if unit else name
+    return f"{name} ({unit})" if told_unit(unit) else name
+
+
+def told_unit(unit: str) -> str:
+    """Nothing, for the stand-in of a model that does not know its unit of time."""
+    return "" if unit in _NO_UNITS else unit
 
 
 def legend(figure: Figure) -> None:
@@ -86,7 +152,8 @@ def legend(figure: Figure) -> None:
     entries = {
         label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4))
+    place: Any = "outside lower center" if figure.get_constrained_layout() else "lower center"
+    figure.legend(entries.values(), entries, loc=place, ncols=min(len(entries), 4))
 
 
 def label_x(ax: Axes, values: Any, label: str) -> None:

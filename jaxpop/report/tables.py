@@ -6,9 +6,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxpop.record import number
-from jaxpop.table import as_text
-
 _SHOWN = (
     "columns",
     "account",
@@ -67,18 +64,6 @@ def shown_tables(tree: xr.DataTree) -> dict[str, pd.DataFrame]:
 def _filled(table: pd.DataFrame) -> np.ndarray:
     cells = table.to_numpy(object)
     return (pd.notna(cells) & (cells != "")).any(axis=0)
-
-
-def cell_text(column: str, value: object) -> str:
-    """A cell for a person to read."""
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if not isinstance(value, float):
-        return as_text(value)
-    if np.isnan(value):
-        return "–"
-    digits = 3 if column.startswith("ess_") else 4
-    return f"{value:.3f}" if column == "r_hat" else number(value, digits).replace(",", "")
 
 
 def as_csv(table: pd.DataFrame) -> bytes:

@@ -16,9 +16,10 @@ from jaxpop.errors import InputError, unknown
 from jaxpop.io import storage
 from jaxpop.io.source import Source, WeatherSource
 from jaxpop.record import INTERVAL, add_notes, facts_of, notices, record, tabular
+from jaxpop.runs.changes import changed_source, put
 from jaxpop.runs.derived import demography_of, typical_scenario
 from jaxpop.runs.loading import described
-from jaxpop.runs.request import Request, changed_source, put
+from jaxpop.runs.request import Request
 from jaxpop.runs.sources import provenance, source_described
 from jaxpop.runs.tasks import fit_first, is_stored, loaded, request_after
 

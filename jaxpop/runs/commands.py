@@ -8,11 +8,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxpop.analysis import elasticity, screening
-from jaxpop.analysis.power import Power
-from jaxpop.analysis.sobol import Sobol
-from jaxpop.analysis.study import Study
-from jaxpop.analysis.viability import Viability
 from jaxpop.engine.ensemble import Ensemble
 from jaxpop.engine.hardware import computing_on, devices, platform_of
 from jaxpop.engine.jobs import Job
@@ -24,7 +19,7 @@ from jaxpop.inference.checks.hindcast import Hindcast
 from jaxpop.inference.fit import FilterFit, fit
 from jaxpop.inference.likelihood import Likelihood
 from jaxpop.inference.sites import SiteFits
-from jaxpop.io.storage import settings_of, stamp
+from jaxpop.io.storage import keep_recipe, settings_of, stamp
 from jaxpop.io.weather import Weather
 from jaxpop.models import Model
 from jaxpop.record import Note, add_notes, notices, plain
@@ -33,9 +28,15 @@ from jaxpop.runs.derived import with_derived
 from jaxpop.runs.forward import Forward
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.loading import described
+from jaxpop.runs.repeating import recipe_of
 from jaxpop.runs.request import ON_DATA, Request
 from jaxpop.runs.scenarios import BASELINE, notes_of_all, outlooks
 from jaxpop.runs.sources import provenance, source_described, with_observation_described
+from jaxpop.studies import elasticity, screening
+from jaxpop.studies.power import Power
+from jaxpop.studies.sobol import Sobol
+from jaxpop.studies.study import Study
+from jaxpop.studies.viability import Viability
 from jaxpop.table import Table
 
 
@@ -91,6 +92,7 @@ class Task:
         if self.weather and tree.attrs["kind"] == "fit":  # so that a forecast needs no other file
             tree["weather"] = xr.Dataset.from_dataframe(self.weather.daily[list(self.model.weather)])
         tree = stamp(tree, self.settings(), self.request.run.seed)
+        keep_recipe(tree, recipe_of(self.request, self.model, self.posterior))
         return with_derived(tree, self.request, self.model) if tree.attrs["kind"] == "fit" else tree
 
 

@@ -1,42 +1,45 @@
-"""What follows from a model's parameters, with the uncertainty of a fit: demography, and density dependence."""
+"""What follows from a model's parameters, with the uncertainty of a fit: the answer to its question."""
 
 from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
-from jaxpop.analysis.demography import STEPS, demography
-from jaxpop.analysis.density_dependence import density_dependence
 from jaxpop.engine.scenario import Scenario
 from jaxpop.errors import InputError, listed
 from jaxpop.inference.fitted_effects import FIT_MEANS, StoredEffects
 from jaxpop.inference.forecast import ForecastSettings
 from jaxpop.inference.labelling import flat_draws
-from jaxpop.models import Community, Matrix, Model
+from jaxpop.models import Matrix, Model
 from jaxpop.models.parameters import elements, parameter_of
 from jaxpop.record import Note, add_notes, facts_of, notes_of
 from jaxpop.runs.forward import Forward
 from jaxpop.runs.request import Request
+from jaxpop.studies.demography import STEPS, demography
+from jaxpop.studies.questions import answer_of, of_covariates
 
 
 def with_derived(fit: xr.DataTree, request: Request, model: Model) -> xr.DataTree:
-    """A fit with the table `derived`, if its model has one. Its answer then begins with that table's."""
+    """A fit whose answer begins with that to its model's question, and that has any `derived` quantities."""
     bare = Request(request.run.model_copy(update={"predict": type(request.run.predict)()}), "predict")
-    if isinstance(model, Community) and len(model.labels) == 1:
-        found = density_dependence(fit, model, typical_scenario(bare, model, fit))
-    elif isinstance(model, Matrix):
-        try:
+    has_a_course, found = isinstance(model, Matrix), None
+    try:
+        if has_a_course:
             found = demography_of(bare, model, fit)
-        except InputError as error:
-            add_notes(fit, [Note("note", "derived", f"There is no growth rate: {error}.")])
-            return fit
-    else:
-        return fit
-    for name in found.children:
-        fit[name] = found[name].to_dataset()
-    add_notes(fit, [note for note in notes_of(found) if note.topic == "derived"])
-    place = _where_it_holds(fit, has_a_course=isinstance(model, Matrix))
-    answer = f"For {place}: {found.attrs['answer']}" if place else found.attrs["answer"]
-    fit.attrs["answer"] = f"{answer} {fit.attrs['answer']}"
+        elif type(model) in answer_of.registry:
+            found = answer_of(model, fit, typical_scenario(bare, model, fit))
+    except InputError as error:
+        add_notes(fit, [Note("note", "derived", f"There are no derived quantities: {error}.")])
+    answers = [of_covariates(fit), fit.attrs["answer"]]
+    if found is not None:
+        for name in found.children:
+            fit[name] = found[name].to_dataset()
+        add_notes(fit, [note for note in notes_of(found) if note.topic == "derived"])
+        place = _where_it_holds(fit, has_a_course)
+        answers.insert(
+            0, f"{found.attrs['answer'].removesuffix('.')}, for {place}." if place else found.attrs["answer"]
+        )
+    fit.attrs["answer"] = " ".join(filter(None, answers))
     return fit
 
 
@@ -83,4 +86,7 @@ def typical_scenario(request: Request, model: Model, fit: xr.DataTree | None) ->
     values = facts["values"] | {name: float(x) for name, x in typical.items() if not x.ndim}
     given = {name: value for name, value in values.items() if name in known and name not in draws}
     changes = request.parameters(model, base=False)
-    return Scenario.of(model, given | changes, draws={name: x for name, x in draws.items() if name in known})
+    weather = dict.fromkeys(model.weather, np.zeros(1))  # which no question reads
+    return Scenario.of(
+        model, given | changes, weather=weather, draws={name: x for name, x in draws.items() if name in known}
+    )

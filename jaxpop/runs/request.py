@@ -7,16 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from jaxpop.errors import InputError, unknown
-from jaxpop.io.source import as_keys
 from jaxpop.models import Matrix, Model
 from jaxpop.models.metrics import EXTINCTION_LEVEL
 from jaxpop.models.parameters import parameter_of
-from jaxpop.runs.bundled import SOURCES, own_command, read_toml, run_file, sources_in
+from jaxpop.runs.bundled import own_command, read_toml, run_file, sources_in
+from jaxpop.runs.changes import Changes
 from jaxpop.runs.loading import BUILT_IN, build_model, model_class, model_file
 from jaxpop.runs.matrices import read_matrices
 from jaxpop.runs.schema import Run
 
-_OF_THE_OLD_FILE = ("file", "url", "sha256", "frame", "credit", "simulated")
 ON_DATA = {
     "fit": ("fit",),
     "check": ("fit",),
@@ -49,38 +48,27 @@ class Request:
         dotted path. Without a `command`, the run's own is taken.
         """
         keys, name = _keys(what)
-        changes = {key: value for key, value in (changes or {}).items() if value is not None}
-        command = command or own_command({"data": None} | keys if changes.keys() & {"data", "tables"} else keys)
+        given = Changes.of(changes or {})
+        command = command or own_command({"data": None} | keys if given.sources & {"data", "tables"} else keys)
         _checked(keys, name)
-        for table in ("parameters", "options"):
-            if not hasattr(changes.get(table, {}), "keys"):
-                raise InputError(f"{table} must be a table of names and values; set each by its own name")
-        named = changes.pop("model", keys["model"])
-        keys["model"] = str(named) if isinstance(named, Path) else named
+        keys["model"] = keys["model"] if given.model is None else given.model
         before = dict(keys.get("options", {}))
-        options = [option.name for option in fields(model_class(keys["model"]))]
-        keys["options"] = (
-            before | dict(changes.pop("options", {})) | {key: changes.pop(key) for key in options if key in changes}
+        given = given.with_options_of(model_class(keys["model"]))
+        keys["options"] = before | given.options
+        overrides = given.written_into(keys, build_model(keys["model"], keys["options"]), _settings_of(command))
+        return cls(
+            run=_checked(keys, ""),
+            command=command,
+            name=name,
+            overrides=overrides,
+            unchanged=build_model(keys["model"], before) if keys["options"] != before else None,
+            changed_sources=given.sources,
         )
-        model, overrides = build_model(keys["model"], keys["options"]), dict(changes.pop("parameters", {}))
-        settings = _settings_of(command)
-        for key, value in changes.items():
-            head = key.split(".")[0]
-            if parameter_of(key) in model.parameters():
-                overrides[key] = value
-            elif key == "tables" and hasattr(value, "items"):
-                keys[key] = {
-                    name: changed_source(keys.get(key, {}).get(name, {}), own) for name, own in value.items()
-                } | {name: own for name, own in keys.get(key, {}).items() if name not in value}
-            elif key in SOURCES:
-                keys[key] = changed_source(keys.get(key, {}), value)
-            elif head in settings or head in Run.model_fields:
-                put(keys, f"{settings[head]}.{key}" if head in settings else key, value)
-            else:
-                overrides[key] = value  # a fit's own parameter, or a mistake that is reported with all known names
-        unchanged = build_model(keys["model"], before) if keys["options"] != before else None
-        sources = frozenset({*SOURCES, "tables"} & {key.split(".")[0] for key in changes})
-        return cls(_checked(keys, ""), command, name, overrides, unchanged, sources)
+
+    @property
+    def parameter_layers(self) -> tuple[str, ...]:
+        """The tables of the run whose `parameters` the command reads. The later one wins."""
+        return tuple(name for name in _LAYERS.get(self.command, (self.command,)) if hasattr(self.run, name))
 
     def model(self) -> Model:
         return build_model(self.run.model, self.run.options | self.matrices[0])
@@ -100,8 +88,7 @@ class Request:
 
         A run file's value for a parameter that a changed option removed is dropped with it.
         """
-        names = _LAYERS.get(self.command, (self.command,))
-        sections = [getattr(self.run, name) for name in names if hasattr(self.run, name)]
+        sections = [getattr(self.run, name) for name in self.parameter_layers]
         layers = [section.parameters for section in ([self.run, *sections] if base else sections[-1:])]
         layers.insert(0, {key: value for key, value in self.run.parameters.items() if key in EXTINCTION_LEVEL})
         gone = self.unchanged.parameters().keys() - model.parameters().keys() if self.unchanged else ()
@@ -131,11 +118,6 @@ def _settings_of(command: str) -> dict[str, str]:
     return {key: name for name in tables for key in Run.model_fields[name].annotation.model_fields}  # type: ignore[union-attr]
 
 
-def changed_source(keys: Mapping[str, Any], data: Any) -> dict[str, Any]:
-    """A source with other data. How it is read stays; what was said of the old file goes."""
-    return {key: value for key, value in keys.items() if key not in _OF_THE_OLD_FILE} | as_keys(data)
-
-
 def _keys(what: Any) -> tuple[dict[str, Any], str]:
     what = str(what) if isinstance(what, Path) else what
     if not isinstance(what, str) or what in BUILT_IN or model_file(what):
@@ -148,6 +130,8 @@ def _keys(what: Any) -> tuple[dict[str, Any], str]:
     for section in (keys.get("fit"), keys.get("predict"), keys.get("viability"), *sources_in(keys)):
         if isinstance(section, dict) and model_file(section.get("observation")):
             section["observation"] = str(path.parent / section["observation"])
+    if isinstance(keys.get("posterior"), str):
+        keys["posterior"] = path.parent / keys["posterior"]
     if model_file(keys.get("model")):
         keys["model"] = str(path.parent / keys["model"])
     return keys, path.name
@@ -158,18 +142,3 @@ def _checked(keys: Mapping[str, Any], name: str) -> Run:
         return Run.checked(keys)
     except InputError as error:
         raise (InputError(f"{name}: {error}") if name else error) from None
-
-
-def put(keys: dict[str, Any], path: str, value: Any) -> None:
-    """Set a key by its dotted path. Paths have at most three parts, so that a column's name may hold dots."""
-    *tables, last = path.split(".", 3 if path.startswith(("tables.", "scenarios.")) else 2)
-    for name in tables:
-        if not isinstance(keys.setdefault(name, {}), dict):
-            raise InputError(f"{path} cannot be set, since {name} is not a table; set {name} itself")
-        keys = keys[name]
-    if tables[:1] == ["tables"] and last == "file":
-        for key in _OF_THE_OLD_FILE:
-            keys.pop(key, None)
-    keys[last] = (
-        keys.get(last, {}) | value if isinstance(value, dict) and isinstance(keys.get(last, {}), dict) else value
-    )

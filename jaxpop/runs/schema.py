@@ -1,12 +1,10 @@
 """What a run file may say."""
 
+from pathlib import Path
 from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
-from jaxpop.analysis.power import PowerSettings
-from jaxpop.analysis.study import SensitivitySettings
-from jaxpop.analysis.viability import ViabilitySettings
 from jaxpop.engine.ensemble import EnsembleSettings
 from jaxpop.engine.hardware import DeviceKind
 from jaxpop.inference.checks.calibration import CalibrateSettings
@@ -16,6 +14,9 @@ from jaxpop.inference.settings import DesignSettings, FitSettings
 from jaxpop.io.source import CovariateSource, MatrixSource, Source, WeatherSource
 from jaxpop.runs.bundled import SOURCES
 from jaxpop.settings import Settings, Several
+from jaxpop.studies.power import PowerSettings
+from jaxpop.studies.study import SensitivitySettings
+from jaxpop.studies.viability import ViabilitySettings
 
 
 class WithParameters(Settings):
@@ -67,6 +68,7 @@ class Run(WithParameters):
 
     model: Any
     title: str = ""
+    posterior: Path | None = None
     command: Literal["ensemble", "fit", "sensitivity", "calibrate", "hindcast", "viability"] | None = None
     seed: int = Field(default=0, ge=0, lt=2**32)
     steps: int | None = Field(default=None, ge=1)

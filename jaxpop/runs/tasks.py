@@ -44,7 +44,9 @@ def task_for(what: Any, command: str | None, changes: Mapping[str, Any], fitted:
             request_after(fit, command if command in ("sensitivity", "viability") else "predict", changes), fit
         )
     request = Request.of(what, command, changes)
-    if request.command not in _FORECASTS or (
+    if fitted is None and request.run.posterior and request.command in (*_FORECASTS, "sensitivity"):
+        fitted = request.run.posterior
+    elif request.command not in _FORECASTS or (
         request.command == "viability" and fitted is None and not request.run.has_data
     ):
         return prepare(request)

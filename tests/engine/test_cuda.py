@@ -8,8 +8,6 @@ import numpy as np
 import pytest
 
 from jaxpop.analysis.eigen import eigen
-from jaxpop.analysis.elasticity import gradients
-from jaxpop.analysis.experiments import count_rejections, tabulate
 from jaxpop.batch.cluster import worker_environments
 from jaxpop.engine import summaries
 from jaxpop.engine.tiles import Footprint, run_block, tile_size
@@ -19,6 +17,8 @@ from jaxpop.inference.methods.evaluating import evaluate_tile
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.request import Request
 from jaxpop.runs.tasks import task_for
+from jaxpop.studies.elasticity import gradients
+from jaxpop.studies.experiments import count_rejections, tabulate
 
 
 def assert_lowers(kernel, *arguments, **options):

@@ -68,12 +68,13 @@ def test_thinned_rows_are_those_of_the_same_draws(emigration, monkeypatch):
     "changes",
     [{}, {"threshold": "Normal(8, 1)"}, {"threshold": "Normal(8, 1)", "groups": {"threshold": "separate(site)"}}],
 )
-def test_sites_that_share_weather_have_the_density_that_they_have_apart(root, changes, x64):
+def test_sites_that_share_weather_have_the_density_that_they_have_apart(root, changes):
     counts = pd.read_csv(root / "fits/bundled/season.csv")
     data = pd.concat([counts.head(30).assign(site="long"), counts.head(12).assign(site="short")])
     target = task_for("season", "fit", {"data": data, **changes}).work.args[0].target
     apart = target.with_designs([replace(target.design, one_weather=False)])
     assert target.design.one_weather
     point = np.random.default_rng(0).normal(size=target.size) / 3
-    shared, separate = (jax.jit(lambda own: own.prepared().potential(point))(own) for own in (target, apart))
+    with jax.enable_x64(True):
+        shared, separate = (jax.jit(lambda own: own.prepared().potential(point))(own).item() for own in (target, apart))
     assert shared == pytest.approx(separate, rel=1e-12)

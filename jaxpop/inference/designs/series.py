@@ -172,8 +172,8 @@ def counted_series(model: Model, table: Table) -> tuple[Counted, np.ndarray]:
         try:
             series_parts(known, spelt[text])
         except InputError as error:
-            cure = "; or name your stages, youngest first, with --set stages=A,B,C and set their parameters"
-            table.refuse(table[model.dim] == text, model.dim, f"{error}{cure if hasattr(model, 'stages') else ''}")
+            cures = "; or ".join(filter(None, [str(error), model.advice_on_labels()]))
+            table.refuse(table[model.dim] == text, model.dim, cures)
     series = (*(name for name in known if name in spelt.values()), *sorted(set(spelt.values()) - set(known)))
     return Counted.of(model, series), np.array([series.index(spelt[text]) for text in table[model.dim]])
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxpop.errors import InputError, within_limit
 from jaxpop.inference.observations.family import Family, Noise, OwnParameters, Rows
+from jaxpop.models import Equation
 from jaxpop.table import Table
 
 _LEAST_CHANCE = 1e-300
@@ -42,6 +43,10 @@ class Bounded(Family):
     @property
     def kind(self) -> str:  # type: ignore[override]
         return self.base.kind
+
+    def equations(self) -> list[Equation]:
+        bounds = Equation(r"P(`lower` \le y \le `upper`)", "The likelihood of a row that gives only bounds.")
+        return [*self.base.equations(), bounds]
 
     def parameters(self, rows: Rows) -> OwnParameters:
         return self.base.parameters(rows)

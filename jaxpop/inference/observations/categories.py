@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.inference.observations.family import Family, Noise, Rows
+from jaxpop.models import Equation
 
 
 class Multinomial(Family):
@@ -14,6 +15,13 @@ class Multinomial(Family):
     """
 
     kind = "count"
+
+    def equations(self) -> list[Equation]:
+        return [
+            Equation(
+                r"y \sim \operatorname{Categorical}(\mu_1, \ldots, \mu_k)", "Each individual's category, independently."
+            )
+        ]
 
     def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
         return jnp.log(self.centre(rows, mean) + 1e-100)

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxpop.engine.spreads import Spread
 from jaxpop.inference.observations.family import TINY, Family, Noise, OwnParameters, Rows, floored
-from jaxpop.models import Parameter, binomial, poisson
+from jaxpop.models import Equation, Parameter, binomial, poisson
 from jaxpop.models.counts import log_beta_binomial, log_binomial, log_negative_binomial, log_poisson
 from jaxpop.table import Table
 
@@ -15,6 +15,9 @@ class Poisson(Family):
     """Counts whose variance is their mean. `background` adds to that mean, and is 0 unless it gets a prior."""
 
     kind = "count"
+
+    def equations(self) -> list[Equation]:
+        return [Equation(r"y \sim \operatorname{Poisson}(\mu + `background`)", "Each count y, independently.")]
 
     def parameters(self, rows: Rows) -> OwnParameters:
         background = Parameter(0, "non-negative", "per row", "count where the model expects none")
@@ -36,6 +39,14 @@ class Poisson(Family):
 
 class NegativeBinomial(Poisson):
     """Counts with variance `mean + (extra_cv · mean)²`: Poisson counts whose mean follows a gamma law."""
+
+    def equations(self) -> list[Equation]:
+        return [
+            Equation(
+                r"y \sim \operatorname{NegBinomial}(m, m + (`extra_cv` \cdot m)^2), \quad m = \mu + `background`",
+                "Each count y, independently, with this mean and variance.",
+            )
+        ]
 
     def parameters(self, rows: Rows) -> OwnParameters:
         extra_cv = Parameter(0.2, "positive", "", "coefficient of variation beyond Poisson's")
@@ -63,6 +74,9 @@ class Binomial(Family):
     kind = "count"
     needs_trials = True
 
+    def equations(self) -> list[Equation]:
+        return [Equation(r"y \sim \operatorname{Binomial}(n, \mu / n)", "Each count y out of n, independently.")]
+
     def checked(self, rows: Rows, table: Table, column: str) -> Rows:
         table.refuse(rows.value > rows.limit, column, "{} is more than the number it is out of; correct one of them")
         return super().checked(rows, table, column)
@@ -84,6 +98,14 @@ class Binomial(Family):
 
 class BetaBinomial(Binomial):
     """Binomial counts whose animals act alike, with correlation `rho`: their chance follows a beta law."""
+
+    def equations(self) -> list[Equation]:
+        return [
+            Equation(
+                r"y \sim \operatorname{BetaBinomial}(n, \mu / n, `rho`)",
+                "Each count y out of n, whose animals have the correlation rho.",
+            )
+        ]
 
     def parameters(self, rows: Rows) -> OwnParameters:
         rho = Parameter(0.1, "unit", "", "correlation between animals of one trial")

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.engine.values import Value
-from jaxpop.models import Parameter
+from jaxpop.models import Equation, Parameter
 from jaxpop.table import Kind, Table
 
 TINY = 1e-10
@@ -96,6 +96,10 @@ class Family(ABC):
     def parameters(self, rows: Rows) -> OwnParameters:
         """Its own parameters, each with a number or a prior that suits these rows."""
         return {}
+
+    def equations(self) -> list[Equation]:
+        r"""The law in writing, for the page of a fit. A measurement is `y`, and its prediction `\mu`."""
+        return [Equation("", f"The rows scatter around the prediction by the law of {type(self).__name__}.")]
 
     def checked(self, rows: Rows, table: Table, column: str) -> Rows:
         """The rows, if this model can describe them."""

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxpop.engine.spreads import Spread
 from jaxpop.inference.observations.family import TINY, Family, Noise, OwnParameters, Rows, floored
-from jaxpop.models import Parameter, normal
+from jaxpop.models import Equation, Parameter, normal
 from jaxpop.models.counts import log_poisson
 from jaxpop.models.logarithm import vector_log
 from jaxpop.models.safe import log_or_zero
@@ -26,6 +26,14 @@ class Normal(Family):
 
     kind: ClassVar[Kind] = "number"
     takes_se = True
+
+    def equations(self) -> list[Equation]:
+        return [
+            Equation(
+                r"y \sim \operatorname{Normal}(\mu, \sqrt{`se`^2 + `sigma`^2})",
+                "Each measurement y, independently, with this mean and SD. se is 0 unless the table has it.",
+            )
+        ]
 
     def parameters(self, rows: Rows) -> OwnParameters:
         sigma = Parameter(0, "non-negative", "", "scatter beyond the known standard error")
@@ -51,6 +59,14 @@ class LogNormal(Normal):
     """Normal on the log scale, so the prediction is the median. `se` is on the scale of the data."""
 
     kind = "amount"
+
+    def equations(self) -> list[Equation]:
+        return [
+            Equation(
+                r"\log y \sim \operatorname{Normal}(\log \mu, \sqrt{s^2 + `sigma`^2})",
+                "Each measurement y, independently. s is any standard error of the table, on the log scale.",
+            )
+        ]
 
     def _scatter(self, rows: Rows) -> float:
         return 1.0
@@ -100,6 +116,17 @@ class ZeroGamma(Family):
     The odds that a sample holds anything are `(mean / zero_density) ^ zero_slope`; if it does, its density
     follows a gamma law with coefficient of variation `cv`.
     """
+
+    def equations(self) -> list[Equation]:
+        return [
+            Equation(
+                r"\frac{q}{1 - q} = (\mu / `zero_density`)^{`zero_slope`}", "A sample holds anything with the chance q."
+            ),
+            Equation(
+                r"y \mid y > 0 \sim \operatorname{Gamma}(\mu / q, `cv`)",
+                "Its density then has this mean and coefficient of variation.",
+            ),
+        ]
 
     def parameters(self, rows: Rows) -> OwnParameters:
         smallest = rows.value[rows.value > 0].min() if rows.value.any() else 1.0

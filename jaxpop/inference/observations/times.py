@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpop.engine.spreads import Spread
 from jaxpop.inference.observations.family import TINY, Family, Noise, OwnParameters, Rows
-from jaxpop.models import Parameter, Weibull
+from jaxpop.models import Equation, Parameter, Weibull
 from jaxpop.table import Table
 
 
@@ -18,6 +18,15 @@ class Censored(Family):
     share of `strays` has exponential times with the same median. Without them, one early animal would be a wall
     in the likelihood, and one late animal would set the curve's shape.
     """
+
+    def equations(self) -> list[Equation]:
+        return [
+            Equation(
+                r"P(d - 1 < y \le d) = F(d) - F(d - 1), \quad P(y > d) = 1 - F(d)",
+                "For an animal that had finished by the check on day d, and for one that had not.",
+            ),
+            Equation(r"F = (1 - `strays`) \, G + `strays` \cdot E", "E is the exponential law with the median of G."),
+        ]
 
     def checked(self, rows: Rows, table: Table, column: str) -> Rows:
         done = rows.completed > 0

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxpop.inference.processes.census import Census, Population, Tally
 from jaxpop.inference.processes.process import Process, Transition
+from jaxpop.models import Equation
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,10 @@ class OneStep(Process):
     """
 
     name = "one-step"
+    equation = Equation(
+        r"N_t = \frac{y_t}{`effort` \cdot `detection`}",
+        "Each census is taken as the true state, from which the model predicts the next.",
+    )
     acts_at_censuses = True
     draws_rows = True
 

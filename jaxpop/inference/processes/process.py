@@ -9,7 +9,7 @@ from jax import Array
 from jaxpop.engine.values import Value
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.processes.census import Census, Population
-from jaxpop.models import Model, Now, Parameter
+from jaxpop.models import Equation, Model, Now, Parameter
 
 
 class Transition(NamedTuple):
@@ -34,6 +34,7 @@ class Process:
     """Whether the model's step gets a random key. If not, it takes its expected step."""
 
     name: ClassVar[str]
+    equation: ClassVar[Equation]
     acts_at_censuses: ClassVar[bool] = False
     """Whether a census changes the state, so that the law depends on how often there is one."""
     draws_rows: ClassVar[bool] = False
@@ -79,6 +80,9 @@ class Trajectory(Process):
     """The model's expected step. All scatter is observation error."""
 
     name = "trajectory"
+    equation = Equation(
+        "N_{t+1} = N'_t", "The population follows the model exactly, so all scatter is observation error."
+    )
 
 
 @dataclass(frozen=True)
@@ -88,4 +92,8 @@ class Stochastic(Process):
     step_draws: bool = True
 
     name = "stochastic"
+    equation = Equation(
+        r"N_{t+1} \sim P(N' \mid N_t)",
+        "Each step is drawn from the model's own random events, and the true abundances are latent.",
+    )
     has_latent_states = True

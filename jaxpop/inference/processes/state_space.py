@@ -14,7 +14,7 @@ from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.processes.census import Census, Population
 from jaxpop.inference.processes.innovation import Innovation
 from jaxpop.inference.processes.process import Process, Transition
-from jaxpop.models import Model, Parameter, normal
+from jaxpop.models import Equation, Model, Parameter, normal
 from jaxpop.models.safe import log_or_zero, ratio
 
 
@@ -26,6 +26,10 @@ class StateSpace(Process):
     """Whether a coordinate is `log N` itself, which depends on its neighbours in time and on no others."""
 
     name = "state-space"
+    equation = Equation(
+        r"\log N \sim \operatorname{Normal}(\log N', `process_sd` \sqrt{\Delta t})",
+        "At each census the true abundance N departs from the prediction; Δt is the time since the last.",
+    )
     acts_at_censuses = True
     has_coordinates = True
     has_latent_states = True

@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 from jax import Array, lax
 
-from jaxpop.analysis.study import Study
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import run_member
@@ -18,6 +17,7 @@ from jaxpop.engine.values import central
 from jaxpop.errors import within_limit
 from jaxpop.models.parameters import SUPPORTS, Parameter, elements
 from jaxpop.record import INTERVAL, notices, number
+from jaxpop.studies.study import Study
 
 _NUDGE = 0.1
 _SAMPLES, _RANDOM_SAMPLES = 200, 10_000

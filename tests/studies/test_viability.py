@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, stats
 
 import jaxpop
-from jaxpop.analysis.density_dependence import _bayes_factor
 from jaxpop.engine.spreads import Spread
+from jaxpop.studies.density_dependence import _bayes_factor
 
 DYING = {"stages": "adult", "noise": "demographic", "steps": 6}
 

@@ -1,10 +1,13 @@
 """Rows of a table of derived quantities, each with its definition."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
-from jaxpop.record import INTERVAL
+from jaxpop.record import INTERVAL, Note, number, record, tabular
 
 
 def quantity(name: str, draws: Any, definition: str) -> dict[str, Any]:
@@ -23,3 +26,14 @@ def interval(draws: np.ndarray) -> dict[str, Any]:
     low, high = map(quantile, INTERVAL)
     low, high = np.where(low < high, [low, high], np.nan)
     return {"median": quantile(0.5), "low": low, "high": high}
+
+
+def with_interval(draws: Any, digits: int = 3) -> str:
+    """The median for a sentence, with its 95% interval if the draws differ."""
+    median, low, high = (number(float(value), digits) for value in interval(np.ravel(draws)).values())
+    return f"{median} ({low} to {high})" if np.ptp(draws) else median
+
+
+def derived(answer: str, rows: list[dict[str, Any]], notes: Iterable[Note] = ()) -> xr.DataTree:
+    """An answer, with the table `derived` if it has any rows."""
+    return record("derived", answer, {"derived": tabular(pd.DataFrame(rows), "quantity")} if rows else {}, notes)

@@ -1,17 +1,16 @@
 """What the fit of one population says of its growth, and how strong its evidence for density dependence is."""
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy import special
 
-from jaxpop.analysis.quantities import quantity
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.spreads import Spread, as_value
 from jaxpop.errors import InputError
 from jaxpop.models import Community
 from jaxpop.models.parameters import elements
-from jaxpop.record import Note, facts_of, number, record, tabular
+from jaxpop.record import Note, facts_of, number, probability
+from jaxpop.studies.quantities import derived, quantity, with_interval
 
 _STRENGTHS = {100: "very strong", 20: "strong", 3: "moderate"}  # after Kass and Raftery (1995)
 _MOST_TOLD = 1000
@@ -31,17 +30,14 @@ def density_dependence(fit: xr.DataTree, model: Community, scenario: Scenario) -
     facts, values = facts_of(fit), scenario.fixed | scenario.draws
     growth, *others, _ = elements(model.parameters())
     r, slope = np.broadcast_arrays(np.atleast_1d(values[growth]), values[others[0]] if others else 0.0)
-    has_years = any(chances for *_, chances in facts.get("fitted_effects", {}).get("each", ()))
-    notes = [Note("warning", "derived", _NO_NOISE)] * (facts["process"] == "trajectory" and not has_years)
+    notes = too_sure_notes(fit)
     if not slope.any():
         rows = [
             quantity("lambda", np.exp(r), "the factor by which the median population grows in one time unit"),
             quantity("p_decline", np.mean(r < 0), "the posterior probability that r is below 0"),
         ]
-        answer = f"The population changes by a factor of {_with_interval(rows[0])} in each time unit; "
-        return record(
-            "derived", f"{answer}the probability of a decline is {rows[1]['median']:.2f}.", _table(rows), notes
-        )
+        answer = f"The population changes by a factor of {with_interval(np.exp(r), 4)} in each time unit; "
+        return derived(f"{answer}the probability of a decline is {probability(np.mean(r < 0))}.", rows, notes)
     with np.errstate(all="ignore"):
         capacity = np.exp(-r / slope) if model.form == "gompertz" else -r / slope
     has_one = (slope < 0) & (capacity > 0)
@@ -51,7 +47,7 @@ def density_dependence(fit: xr.DataTree, model: Community, scenario: Scenario) -
     if has_one.mean() > 0.5:
         meaning = f"the abundance at which growth is zero, in the {has_one.mean():.0%} of draws that have one"
         rows.append(quantity("K", capacity[has_one], meaning))
-    answer = f"Growth falls with density with a probability of {rows[0]['median']:.2f}."
+    answer = f"Growth falls with density with a probability of {probability(np.mean(slope < 0))}."
     if np.isfinite(factor := _bayes_factor(slope, _prior(fit, others[0]))):
         meaning = "how much likelier the data are if interaction is below 0, as in its prior, than if it is 0"
         rows.insert(
@@ -61,27 +57,31 @@ def density_dependence(fit: xr.DataTree, model: Community, scenario: Scenario) -
         text = "The Bayes factor shrinks as the prior of interaction widens; report that prior with it."
         notes.append(Note("note", "derived", text))
     notes += [Note("warning", "derived", _NO_ERROR)] * bool(facts["process"] == "one-step" and np.mean(slope < 0) > 0.9)
-    return record("derived", answer, _table(rows), notes)
+    return derived(answer, rows, notes)
 
 
-def _table(rows: list[dict]) -> dict[str, xr.Dataset]:
-    return {"derived": tabular(pd.DataFrame(rows), "quantity")}
+def too_sure_notes(fit: xr.DataTree) -> list[Note]:
+    """A warning if the fit has neither process noise nor year effects."""
+    facts = facts_of(fit)
+    has_years = any(chances for *_, chances in facts.get("fitted_effects", {}).get("each", ()))
+    return [Note("warning", "derived", _NO_NOISE)] * (facts["process"] == "trajectory" and not has_years)
 
 
-def _with_interval(row: dict) -> str:
-    return f"{number(row['median'], 4)} ({number(row['low'], 4)} to {number(row['high'], 4)})"
+def prior_of(fit: xr.DataTree, slot: int) -> Spread | None:
+    """The prior of one row of a fit's table, if that names a plain distribution."""
+    try:
+        prior = as_value(fit["parameters"]["prior"].to_numpy()[slot])
+    except InputError:
+        return None
+    return prior if isinstance(prior, Spread) else None
 
 
 def _prior(fit: xr.DataTree, name: str) -> Spread | None:
     """That of one number, unless it differs between groups or has effects of its own."""
-    table, effects = fit["parameters"], facts_of(fit).get("fitted_effects", {}).get("each", ())
-    if name not in table["parameter"] or any(target == name for target, *_ in effects):
-        return None
-    try:
-        prior = as_value(table["prior"].sel(parameter=name).item())
-    except InputError:
-        return None
-    return prior if isinstance(prior, Spread) else None
+    names = fit["parameters"]["parameter"].to_numpy().tolist()
+    effects = facts_of(fit).get("fitted_effects", {}).get("each", ())
+    has_effects = any(target == name for target, *_ in effects)
+    return prior_of(fit, names.index(name)) if name in names and not has_effects else None
 
 
 def _bayes_factor(draws: np.ndarray, prior: Spread | None) -> float:

@@ -13,10 +13,10 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from jaxpop.analysis.study import Study
 from jaxpop.engine.jobs import Job, Partial
 from jaxpop.errors import InputError
 from jaxpop.record import INTERVAL, Note
+from jaxpop.studies.study import Study
 
 _LEAST_PIECES = 16
 

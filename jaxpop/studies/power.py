@@ -1,5 +1,6 @@
 """The power of Chang and Sell's three tests, by simulating the experiment many times."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -11,7 +12,6 @@ import xarray as xr
 from jax import Array
 from pydantic import Field
 
-from jaxpop.analysis.experiments import BLOCK, MOST_REPLICATES, TESTS, Experiment, count_rejections, tabulate
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.conditions import conditions_of
 from jaxpop.engine.hardware import in_parallel
@@ -21,6 +21,7 @@ from jaxpop.engine.stepping import as_arrays, one_time_unit
 from jaxpop.errors import InputError, listed, unknown
 from jaxpop.record import Note, record, tabular
 from jaxpop.settings import Settings, Several
+from jaxpop.studies.experiments import BLOCK, MOST_REPLICATES, TESTS, Experiment, count_rejections, tabulate
 
 _CURVE_RUNS, _SEARCH_RUNS = 5_000, 100_000
 
@@ -50,6 +51,10 @@ def _changes(scenario: Scenario, densities: Array) -> Array:
     return jax.vmap(jax.vmap(after))(stocked) - after(jnp.zeros(len(model.labels))) - densities[None]
 
 
+def _by_test(figures: Iterable[str]) -> str:
+    return "{} with POLY, {} with CHI 1 and {} with CHI 2".format(*figures)
+
+
 @dataclass
 class Power:
     """An experiment stocks animals at each density, and counts the net change after one step.
@@ -74,8 +79,10 @@ class Power:
         table = pd.DataFrame(
             {"test": TESTS, "power": power, "power_se": self._se(power), "size": size, "size_se": self._se(size)}
         )
-        powers = listed(f"{each:.3f}" for each in power)
-        answer = f"With {settings.replicates} replicates, the power of POLY, CHI 1 and CHI 2 is {powers}."
+        answer = (
+            f"With {settings.replicates} replicates of each density, the chance of detecting density dependence is "
+            f"{_by_test(f'{each:.3f}' for each in power)}."
+        )
         notes = [
             Note(
                 "warning",
@@ -88,8 +95,8 @@ class Power:
         if settings.wanted:
             reached = curve[..., 0] >= settings.wanted
             table["replicates_needed"] = needed = np.where(reached.any(axis=0), reached.argmax(axis=0) + 1, np.nan)
-            counts = (f"over {MOST_REPLICATES}" if np.isnan(n) else f"{n:.0f}" for n in needed)
-            answer += f" A power of {settings.wanted:g} takes {listed(counts)} replicates."
+            counts = (f"{f'over {MOST_REPLICATES}' if np.isnan(n) else int(n)} replicates" for n in needed)
+            answer += f" A power of {settings.wanted:g} takes {_by_test(counts)}."
             curve = curve[: max(int(1.5 * np.nanmax([*needed, settings.replicates])), 10)]
         if np.ptp(share) < 1e-12:
             flat = "The model's rate is the same at all these densities, so there is no effect to detect."

@@ -12,7 +12,6 @@ import xarray as xr
 from jax import Array, lax
 
 from jaxpop.analysis.matrices import birth_matrices, eigen_analysis, projection_matrices
-from jaxpop.analysis.quantities import interval, quantity
 from jaxpop.effects.terms import Effect, Effects, moved
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.scenario import Scenario
@@ -23,6 +22,7 @@ from jaxpop.models import Matrix, Model, Now, normal
 from jaxpop.models.matrix import KIND_CURE
 from jaxpop.models.parameters import elements
 from jaxpop.record import notices, number, record, tabular
+from jaxpop.studies.quantities import interval, quantity
 
 STEPS = 2_200
 """Of each run from which stochastic growth is found. The first tenth only settles its stages."""

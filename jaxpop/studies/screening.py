@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxpop.analysis.study import Study
 from jaxpop.engine.values import checked_values
 from jaxpop.errors import InputError, within_limit
 from jaxpop.models.parameters import elements
 from jaxpop.record import INTERVAL, number
+from jaxpop.studies.study import Study
 
 _LEVELS = 4
 _JUMP = _LEVELS / (2 * (_LEVELS - 1))

@@ -1,0 +1,199 @@
+"""A paragraph for a manuscript's methods, with its references. It says only what the result records."""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+
+from jaxpop.errors import counted, listed
+from jaxpop.io.storage import settings_of
+from jaxpop.record import facts_of
+from jaxpop.report import references
+from jaxpop.report.mathml import plain_latex
+from jaxpop.report.notes import shown_notes
+from jaxpop.report.references import Reference
+
+_MODELS = {
+    "leslie": "a Leslie matrix model",
+    "degree_day": "a stage model driven by degree-days",
+    "recovery": "a model of logistic growth and competition",
+    "dispersal": "a model of emigration",
+    "community": "a model of population growth and interactions",
+    "matrix": "a stage-structured matrix model",
+}
+_PROCESSES = {
+    "trajectory": "The dynamics were deterministic, so all scatter was taken as observation error.",
+    "one-step": "Each census was taken as exact and predicted from the one before, so all scatter was process noise.",
+    "state-space": "True abundances were latent, with process noise as well as observation error.",
+    "stochastic": "True abundances were latent, and followed the model's own random events.",
+}
+
+
+def priors_of(tree: xr.DataTree) -> dict[str, list[str]]:
+    """The estimated parameters by their prior. Pooled levels have that of their mean and SD."""
+    names = defaultdict(list)
+    if tree.attrs["kind"] == "fit":
+        for name, prior in zip(*(tree["parameters"][part].to_numpy() for part in ("parameter", "prior")), strict=True):
+            names[prior].append(name)
+    return {prior: own for prior, own in names.items() if prior != "pooled"}
+
+
+@dataclass
+class Methods:
+    """`paragraph` cites the literature in `cited`."""
+
+    tree: xr.DataTree
+    cited: dict[Reference, None] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.facts, self.settings = facts_of(self.tree), settings_of(self.tree)
+        writers = {
+            "fit": self._of_fit,
+            "fits": self._of_sites,
+            "simulate": self._of_runs,
+            "ensemble": self._of_runs,
+            "viability": self._of_runs,
+        }
+        sentences = writers.get(self.tree.attrs["kind"], self._of_study)()
+        self.paragraph = " ".join([*sentences, self._software()])
+
+    @property
+    def references(self) -> list[str]:
+        return sorted(reference.full for reference in self.cited)
+
+    def _cite(self, *works: Reference) -> str:
+        self.cited |= dict.fromkeys(works)
+        return f"({'; '.join(work.short for work in works)})"
+
+    def _model(self) -> str:
+        name = self.settings["model"]["name"]
+        return f"{_MODELS[name]} {self._cite(references.OF_MODELS[name])}" if name in _MODELS else f"the model {name}"
+
+    def _software(self) -> str:
+        versions, seed = json.loads(self.tree.attrs["versions"]), self.tree.attrs.get("seed")
+        seeded = "" if seed is None else f", with the random seed {seed}"
+        return f"We used jaxpop {versions['jaxpop']} on JAX {versions['jax']}{seeded}."
+
+    def _of_fit(self) -> Iterator[str]:
+        facts = self.facts
+        tables = [
+            _rows_of(facts),
+            *(f"{_rows_of(own)} in the table {name}" for name, own in facts.get("tables", {}).items()),
+        ]
+        yield f"We fitted {self._model()} to {' and '.join(tables)} by Bayesian inference."
+        if facts["design"] in ("series", "life-table"):
+            yield _PROCESSES[facts["process"]]
+        formulas = self.settings.get("effects", {}) | self.settings["fit"].get("effects", {})
+        if formulas:
+            yield f"Parameters varied by the formulas {listed(f'{name} ~ {text}' for name, text in formulas.items())}."
+        priors = [f"{prior} for {listed(names, 4)}" for prior, names in priors_of(self.tree).items()]
+        yield f"The priors were {'; '.join(priors[:12])}{'; and others, as in parameters.csv' * (len(priors) > 12)}."
+        yield from self._of_sampling()
+        yield "Estimates are posterior medians with central 95% intervals."
+
+    def _of_sampling(self) -> Iterator[str]:
+        facts, draws = self.facts, f"{counted(self.facts['chains'], 'chain')} of {self.facts['draws']:,} draws"
+        if facts["method"] == "laplace":
+            yield f"The posterior was approximated by Laplace's method {self._cite(references.LAPLACE)}."
+            return
+        if facts["method"] == "nuts":
+            yield (
+                f"We ran {draws} of the No-U-Turn sampler {self._cite(references.NUTS, references.NUMPYRO)}, "
+                f"each after {self.settings['fit']['warmup']:,} iterations of warm-up."
+            )
+        else:
+            yield (
+                f"We took {draws} by importance sampling, with likelihoods from particle filters "
+                f"{self._cite(references.FILTER)} of up to {int(facts['particles']):,} particles."
+            )
+        figures = facts["verdict"].partition(": ")[2].removesuffix(".")
+        outcome = "converged" if facts["converged"] else "DID NOT converge"
+        yield f"The chains {outcome} by the usual diagnostics {self._cite(references.R_HAT)}: {figures}."
+
+    def _of_sites(self) -> Iterator[str]:
+        sites = self.tree["sites"]
+        each = f"each of {sites.sizes['site']:,} values of {self.facts['by']}"
+        yield f"We fitted {self._model()} by Bayesian inference to {each}."
+        if self.settings["fit"]["process"] == "stochastic" or self.settings["fit"]["method"] == "particle-filter":
+            yield f"Likelihoods came from particle filters {self._cite(references.FILTER)}."
+        else:
+            sampler = f"the No-U-Turn sampler {self._cite(references.NUTS, references.NUMPYRO)}"
+            if quick := self.facts.get("by_independence"):
+                first = f"an independence sampler {self._cite(references.INDEPENDENCE)}"
+                sampler = f"{first} for {quick:,} of them, and otherwise from {sampler}"
+            yield f"Draws came from {sampler}."
+        yield f"{int(sites['converged'].sum()):,} of the fits converged {self._cite(references.R_HAT)}."
+
+    def _of_runs(self) -> Iterator[str]:
+        facts, members = self.facts, self.facts.get("members", 1)
+        yield f"We ran {self._model()} {'once' if members == 1 else f'{members:,} times'}."
+        if "posterior" in self.settings:
+            yield "Each run took its parameters from one draw of a fit's posterior."
+        spreads = [f"{name} ~ {x}" for name, x in facts.get("values", {}).items() if isinstance(x, str) and "(" in x]
+        if spreads:
+            yield f"Each run drew {listed(spreads)}."
+        if "extinction_level" in facts:
+            yield f"A run counted as extinct once it fell below {facts['extinction_level']}."
+            yield "All scenarios used the same random numbers."
+
+    def _of_study(self) -> Iterator[str]:
+        facts, kind = self.facts, self.tree.attrs["kind"]
+        if kind == "calibration":
+            yield (
+                f"We checked the fit of {self._model()} by simulation-based calibration "
+                f"{self._cite(references.CALIBRATION)}, on {facts['datasets']:,} data sets simulated from the priors."
+            )
+        elif kind == "hindcast":
+            yield f"We fitted {self._model()} to the data up to each of {len(facts['origin_times'])} times."
+            yield f"Its forecasts were scored by the continuous ranked probability score {self._cite(references.CRPS)}."
+        elif kind == "comparison" and "crps" in self.tree["fits"]:
+            yield f"We ranked hindcasts by the continuous ranked probability score {self._cite(references.CRPS)}."
+        elif kind == "comparison":
+            yield f"We ranked the fits by Pareto-smoothed leave-one-out cross-validation {self._cite(references.LOO)}."
+        elif kind == "sensitivity":
+            works = {"sobol": references.SOBOL, "morris": references.MORRIS}
+            how = {"sobol": "Sobol' indices", "morris": "elementary effects", "elasticity": "elasticities"}
+            method = how.get(facts["method"], "a grid of values")
+            source = f" {self._cite(works[facts['method']])}" if facts["method"] in works else ""
+            yield f"We measured the sensitivity of {facts['metric']} in {self._model()} by {method}{source}."
+        elif kind == "power":
+            yield (
+                f"We simulated {facts['runs']:,} experiments from {self._model()}, with {facts['replicates']} "
+                f"replicates of the densities {listed(f'{each:g}' for each in facts['densities'])}. Each was tested "
+                f"for density dependence at a level of {facts['level']:g} "
+                f"{self._cite(references.OF_MODELS['dispersal'])}."
+            )
+        else:
+            model = f" for {self._model()}" if "model" in self.settings else ""
+            yield f"The result is that of the command {self.settings['command']}{model}."
+
+    def markdown(self) -> str:
+        """The paragraph, the equations, any warnings and the references."""
+        parts = ["# Methods", _escaped(self.paragraph)]
+        if lines := self.facts.get("equations"):
+            parts.append("## Equations")
+        for line in lines or ():
+            parts.append(f"{_escaped(line['part'])}: {_escaped(line['meaning'])}")
+            parts += [f"$${plain_latex(line['latex'])}$$"] * bool(line["latex"])
+        notes = [note for note in shown_notes(self.tree) if note.level == "warning" or note.topic in _TO_REPORT]
+        if notes:
+            parts += ["## To report or resolve", "\n".join(f"- {_escaped(note.text)}" for note in notes)]
+        if self.cited:
+            parts += ["## References", *self.references]
+        return "\n\n".join(parts) + "\n"
+
+
+_TO_REPORT = ("fixed", "preset", "source")
+
+
+def _rows_of(facts: dict[str, Any]) -> str:
+    return (
+        f"{counted(facts['observations'], 'observation')} of {facts['column']} with a {facts['observation']} likelihood"
+    )
+
+
+def _escaped(text: str) -> str:
+    return text.replace("<", "&lt;")

@@ -1,0 +1,98 @@
+"""The literature that a result can rest on."""
+
+from typing import NamedTuple
+
+
+class Reference(NamedTuple):
+    """As it is cited in a sentence, and in full."""
+
+    short: str
+    full: str
+
+
+OF_MODELS = {
+    "leslie": Reference(
+        "Horst 1976",
+        "Horst, T. J. 1976. Population dynamics of the burrowing mayfly Hexagenia limbata. Ecology 57: 199–204.",
+    ),
+    "degree_day": Reference(
+        "Choi and Ryoo 2003",
+        "Choi, W. I., and M. I. Ryoo. 2003. A matrix model for predicting seasonal fluctuations in field populations "
+        "of Paronychiurus kimi (Collembola: Onychiruidae). Ecological Modelling 162: 259–265.",
+    ),
+    "recovery": Reference(
+        "Kolar et al. 1997",
+        "Kolar, C. S., P. L. Hudson and J. F. Savino. 1997. Conditions for the return and simulation of the recovery "
+        "of burrowing mayflies in western Lake Erie. Ecological Applications 7: 665–676.",
+    ),
+    "dispersal": Reference(
+        "Chang and Sell 1984",
+        "Chang, W. Y. B., and D. W. Sell. 1984. Determining the density dependence of immigration and emigration of "
+        "benthic stream invertebrates: theoretical considerations. Hydrobiologia.",
+    ),
+    "community": Reference(
+        "Ives et al. 2003",
+        "Ives, A. R., B. Dennis, K. L. Cottingham and S. R. Carpenter. 2003. Estimating community stability and "
+        "ecological interactions from time-series data. Ecological Monographs 73: 301–330.",
+    ),
+    "matrix": Reference(
+        "Caswell 2001",
+        "Caswell, H. 2001. Matrix population models: construction, analysis, and interpretation. Second edition. "
+        "Sinauer, Sunderland, Massachusetts.",
+    ),
+}
+NUTS = Reference(
+    "Hoffman and Gelman 2014",
+    "Hoffman, M. D., and A. Gelman. 2014. The No-U-Turn sampler: adaptively setting path lengths in Hamiltonian "
+    "Monte Carlo. Journal of Machine Learning Research 15: 1593–1623.",
+)
+NUMPYRO = Reference(
+    "Phan et al. 2019",
+    "Phan, D., N. Pradhan and M. Jankowiak. 2019. Composable effects for flexible and accelerated probabilistic "
+    "programming in NumPyro. arXiv:1912.11554.",
+)
+R_HAT = Reference(
+    "Vehtari et al. 2021",
+    "Vehtari, A., A. Gelman, D. Simpson, B. Carpenter and P.-C. Bürkner. 2021. Rank-normalization, folding, and "
+    "localization: an improved R-hat for assessing convergence of MCMC. Bayesian Analysis 16: 667–718. "
+    "doi:10.1214/20-BA1221.",
+)
+LAPLACE = Reference(
+    "Kristensen et al. 2016",
+    "Kristensen, K., A. Nielsen, C. W. Berg, H. Skaug and B. M. Bell. 2016. TMB: automatic differentiation and "
+    "Laplace approximation. Journal of Statistical Software 70(5): 1–21. doi:10.18637/jss.v070.i05.",
+)
+FILTER = Reference(
+    "Gordon et al. 1993",
+    "Gordon, N. J., D. J. Salmond and A. F. M. Smith. 1993. Novel approach to nonlinear/non-Gaussian Bayesian state "
+    "estimation. IEE Proceedings F 140: 107–113. doi:10.1049/ip-f-2.1993.0015.",
+)
+INDEPENDENCE = Reference(
+    "Tierney 1994",
+    "Tierney, L. 1994. Markov chains for exploring posterior distributions. Annals of Statistics 22: 1701–1728.",
+)
+LOO = Reference(
+    "Vehtari et al. 2017",
+    "Vehtari, A., A. Gelman and J. Gabry. 2017. Practical Bayesian model evaluation using leave-one-out "
+    "cross-validation and WAIC. Statistics and Computing 27: 1413–1432.",
+)
+CRPS = Reference(
+    "Gneiting and Raftery 2007",
+    "Gneiting, T., and A. E. Raftery. 2007. Strictly proper scoring rules, prediction, and estimation. Journal of "
+    "the American Statistical Association 102: 359–378.",
+)
+CALIBRATION = Reference(
+    "Talts et al. 2018",
+    "Talts, S., M. Betancourt, D. Simpson, A. Vehtari and A. Gelman. 2018. Validating Bayesian inference algorithms "
+    "with simulation-based calibration. arXiv:1804.06788.",
+)
+SOBOL = Reference(
+    "Sobol' 2001",
+    "Sobol', I. M. 2001. Global sensitivity indices for nonlinear mathematical models and their Monte Carlo "
+    "estimates. Mathematics and Computers in Simulation 55: 271–280.",
+)
+MORRIS = Reference(
+    "Morris 1991",
+    "Morris, M. D. 1991. Factorial sampling plans for preliminary computational experiments. Technometrics 33: "
+    "161–174.",
+)

@@ -1,0 +1,114 @@
+"""A request as a run file, with the files that it reads, so that a result can be made again."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+import xarray as xr
+
+from jaxpop.engine.spreads import OtherSpread, Spread, as_value
+from jaxpop.io.public import checksum
+from jaxpop.io.source import Source
+from jaxpop.io.storage import INPUTS, Recipe
+from jaxpop.models import Model
+from jaxpop.models.parameters import indexed, parameter_of
+from jaxpop.runs.loading import BUILT_IN, model_class, model_file
+from jaxpop.runs.request import Request
+from jaxpop.settings import Settings
+
+
+def recipe_of(request: Request, model: Model, posterior: xr.DataTree | None) -> Recipe:
+    """All changes written into the run, whose files have places in the folder `inputs`."""
+    recipe, run = Recipe(request.command, {}, {}, []), request.run
+    keys = recipe.keys
+    keys.update(_keys_of(run, recipe))
+    keys |= {"model": _code(run.model, recipe), "seed": run.seed}
+    if isinstance(run.model, Model):
+        keys["options"] = {field.name: getattr(run.model, field.name) for field in fields(run.model)} | run.options
+    for section in (keys, *(keys[name] for name in request.parameter_layers if name in keys)):
+        section.pop("parameters", None)
+    parameters = _in_order(request.parameters(model, base=posterior is None))
+    if parameters:
+        keys.setdefault(request.parameter_layers[-1], {})["parameters"] = parameters
+    if posterior is not None:
+        keys["posterior"] = _placed(recipe, "fit.nc", posterior)
+    return recipe._replace(keys=_for_toml(keys, recipe))
+
+
+def _keys_of(settings: Settings, recipe: Recipe) -> dict[str, Any]:
+    """The keys that were set, since some defaults depend on whether they were."""
+    keys = {}
+    for name in (name for name in type(settings).model_fields if name in settings.model_fields_set):
+        value = getattr(settings, name)
+        if isinstance(value, Settings):
+            value = _keys_of(value, recipe)
+        elif name == "tables":
+            value = {table: _keys_of(own, recipe) for table, own in value.items()}
+        elif name == "observation" and value is not None:
+            value = _code(value, recipe)
+        keys[name] = value
+    return keys | _file_keys(settings, recipe) if isinstance(settings, Source) else keys
+
+
+def _file_keys(source: Source, recipe: Recipe) -> dict[str, Any]:
+    if source.frame is not None:
+        return {"frame": None, "file": _placed(recipe, "table.csv", source.frame)}
+    if source.file is None or not source.file.is_file():
+        return {"file": source.file and source.file.name}
+    return {"file": _placed(recipe, source.file.name, source.file.resolve()), "sha256": checksum(source.file)}
+
+
+def _code(given: Any, recipe: Recipe) -> str:
+    """A model or a family, as a run file names it."""
+    if named := model_file(given):
+        return _placed(recipe, named[0].name, named[0].resolve()) + f":{named[1]}" * bool(named[1])
+    if isinstance(given, str):
+        return given
+    kind = given if inspect.isclass(given) else type(given)
+    if issubclass(kind, Model) and model_class(given) in BUILT_IN.values():
+        return next(name for name, own in BUILT_IN.items() if own is kind)
+    recipe.lacking.append(f"Put the class {kind.__name__} into {INPUTS}/code.py.")
+    return f"{INPUTS}/code.py:{kind.__name__}"
+
+
+def _placed(recipe: Recipe, name: str, content: Any) -> str:
+    """The path of an input. Different files of one name get a number."""
+    for number in range(1, len(recipe.inputs) + 2):
+        own = name if number == 1 else f"{number}-{name}"
+        known = recipe.inputs.setdefault(own, content)
+        if known is content or (isinstance(known, Path) and isinstance(content, Path) and known == content):
+            break
+    return f"{INPUTS}/{own}"
+
+
+def _in_order(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """A later entry wins here, but in one table of a run file a label's own value wins over its parameter's."""
+    found: dict[str, Any] = {}
+    for name, value in parameters.items():
+        earlier = [key for key in found if key != name and parameter_of(key) == name]
+        if earlier and hasattr(value, "items"):
+            for label, own in value.items():
+                row = own.items() if hasattr(own, "items") else [("", own)]
+                found |= {indexed(name, label, other): each for other, each in row}
+        else:
+            found = {key: own for key, own in found.items() if key not in earlier} | {name: value}
+    return found
+
+
+def _for_toml(value: Any, recipe: Recipe) -> Any:
+    """In TOML's types, with every digit of a distribution's numbers."""
+    if isinstance(value, dist.Distribution | Spread):
+        spread: Any = as_value(value)
+        if isinstance(spread, OtherSpread):
+            recipe.lacking.append(f"A run file cannot name the distribution {spread.name}; give it from Python.")
+            return str(spread)
+        return f"{spread.name}({', '.join(map(repr, spread.arguments))})"
+    if hasattr(value, "items"):
+        return {str(key): _for_toml(own, recipe) for key, own in value.items() if own is not None}
+    if isinstance(value, list | tuple | range) or np.ndim(value):
+        return [_for_toml(own, recipe) for own in value]
+    return str(value) if isinstance(value, Path) else value.item() if hasattr(value, "item") else value

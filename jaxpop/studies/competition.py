@@ -1,0 +1,108 @@
+"""Who wins, by the criterion of mutual invasion (MacArthur and Levins 1967; Chesson 2000).
+
+A species can invade if it grows while it is rare and its rival is at its own equilibrium. Two that can both invade
+coexist. If only one can, it wins. If neither can, whichever starts ahead wins.
+"""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.models import Community, Parameters, Recovery
+from jaxpop.record import Note, probability
+from jaxpop.studies.quantities import derived, quantity, with_interval
+
+_CLEAR = 0.95
+_WORTH_TELLING = 0.05
+
+
+def outcome(labels: tuple[str, ...], invasion: np.ndarray) -> tuple[str, list[dict[str, Any]]]:
+    """A sentence and the rows of `derived`, from two species' growth rates when rare, by draw and species."""
+    first, second = (invasion > 0).T
+    chances = {
+        "p_coexistence": (first & second, f"{labels[0]} and {labels[1]} coexist"),
+        f"p_wins[{labels[0]}]": (first & ~second, f"{labels[0]} excludes {labels[1]}"),
+        f"p_wins[{labels[1]}]": (~first & second, f"{labels[1]} excludes {labels[0]}"),
+        "p_priority": (~first & ~second, "whichever species starts ahead excludes the other"),
+    }
+    rows = [quantity(name, holds.mean(), f"the probability that {text}") for name, (holds, text) in chances.items()]
+    for label, rate in zip(labels, invasion.T, strict=True):
+        rows.append(quantity(f"invasion[{label}]", rate, "its growth rate when rare, with the other at equilibrium"))
+    ranked = sorted(((holds.mean(), text) for holds, text in chances.values()), reverse=True)
+    told = [f"{text} with a probability of {probability(share)}" for share, text in ranked if share >= _WORTH_TELLING]
+    sentence = "; ".join(told)
+    return f"{'W' + sentence[1:] if sentence.startswith('whichever') else sentence}.", rows
+
+
+def of_recovery(model: Recovery, p: Parameters, together: bool) -> xr.DataTree | None:
+    """The outcome for two species that were counted `together`, and else each one's growth.
+
+    Args:
+        model: The fitted model.
+        p: Its parameters, with the draws last.
+        together: Whether the fit has two species that act on each other.
+    """
+    r, capacity, loss = (np.atleast_2d(getattr(p, name)) for name in ("r", "K", "competition"))
+    if not model.species:
+        r, capacity, loss = (
+            np.vstack(own) for own in ((r, p.rival_r), (capacity, p.rival_K), (loss, p.rival_competition))
+        )
+    if not together:
+        subjects = model.species or ("The population",)
+        told = [
+            f"{label} has a growth rate of {with_interval(rate)} and a carrying capacity of {with_interval(most)}"
+            for label, rate, most in zip(subjects, r, capacity, strict=False)
+        ]
+        return derived(f"{'; '.join(told)}.", [])
+    answer, rows = outcome(model.labels, (r - loss * capacity[::-1]).T)
+    with np.errstate(all="ignore"):
+        relative = loss * capacity / r
+    for label, own in zip(model.labels, relative, strict=True):
+        rows.append(
+            quantity(f"alpha[{label}]", own, "Lotka and Volterra's α: one rival crowds it as so many of its own")
+        )
+    is_disturbed = any(np.any(getattr(p, name)) for name in ("immigration", "predation", "hypoxia_events"))
+    text = "The outcome is that of competition alone: without immigration, predation and hypoxia, or cycles."
+    is_cycling = np.mean(r.max(axis=0) / model.substeps > 2) > _WORTH_TELLING
+    return derived(answer, rows, [Note("warning", "derived", text)] * bool(is_disturbed or is_cycling))
+
+
+def of_community(model: Community, p: Parameters) -> xr.DataTree | None:
+    """The outcome for two Ricker competitors; for any other community, its clear interactions and its stability."""
+    if model.form == "exponential":
+        return None
+    size, labels = len(model.labels), model.labels
+    r, effect = np.asarray(p.r).T, np.asarray(p.interaction).T.reshape(-1, size, size)
+    own_effect, between = np.diagonal(effect, axis1=1, axis2=2), ~np.eye(size, dtype=bool)
+    lives_alone = np.all((r > 0) & (own_effect < 0), axis=1)
+    compete = np.all(np.median(effect, axis=0)[between] < 0)
+    if size == 2 and model.form == "ricker" and compete and lives_alone.mean() > _CLEAR:
+        invasion = r + effect[:, [0, 1], [1, 0]] * (-r / own_effect)[:, ::-1]
+        return derived(*outcome(labels, invasion[lives_alone]))
+    rows, told = [], []
+    for one, other in np.argwhere(between & effect.any(axis=0)):
+        lowers = np.mean(effect[:, one, other] < 0)
+        pair = f"{labels[one]},{labels[other]}"
+        rows.append(quantity(f"p_lowers[{pair}]", lowers, f"the probability that interaction[{pair}] is below 0"))
+        if max(lowers, 1 - lowers) >= _CLEAR:
+            told.append(f"{labels[other]} {'lowers' if lowers > 0.5 else 'raises'} the growth of {labels[one]}")
+    answer = (
+        f"With a probability of 0.95 or more, {', and '.join(told[:3])}."
+        if told
+        else "No species has a clear effect on another."
+    )
+    if own_effect.all():
+        stable = _has_stable_equilibrium(model, r, effect).mean()
+        rows.insert(0, quantity("p_stable", stable, "the probability of a locally stable equilibrium with all species"))
+        answer = f"The species have a stable equilibrium together with a probability of {probability(stable)}. {answer}"
+    return derived(answer, rows)
+
+
+def _has_stable_equilibrium(model: Community, r: np.ndarray, effect: np.ndarray) -> np.ndarray:
+    """By draw. The Jacobian of the growth rates in the log abundances decides (Ives et al. 2003)."""
+    felt = (np.linalg.pinv(effect) @ -r[..., None])[..., 0]
+    is_ricker = model.form == "ricker"
+    rates = np.linalg.eigvals(effect * felt[:, None] if is_ricker else effect)
+    returns = rates.real < 0 if model.continuous else np.abs(1 + rates / model.substeps) < 1
+    return returns.all(axis=1) & ((felt > 0).all(axis=1) | (not is_ricker))
