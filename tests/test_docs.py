@@ -12,7 +12,7 @@ from jaxpop.runs.schema import Run
 from jaxpop.settings import Settings
 
 ROOT = Path(__file__).parents[1]
-PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/**/*.md"), *ROOT.glob("fits/*.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("fits/*.md")])
 BLOCK = re.compile(r"^```(sh|python|toml)\n(.*?)^```", re.S | re.M)
 
 # There is no SLURM here. This checks the job script, and then stands in with workers on loopback.

@@ -1,6 +1,7 @@
 """The look of all figures."""
 
 import io
+import re
 import string
 import textwrap
 import warnings
@@ -106,7 +107,7 @@ def small_panels(
     """
     columns = 2 if with_y_labels and len(titles) == 4 else min(len(titles), 3 if len(titles) <= 9 else 4)
     rows, width = -(-len(titles) // columns), _WIDTH / max(columns, 2)
-    left, bottom, top, height = (0.75, 0.5, 0.3, 2.3) if with_y_labels else (0.5, 0.45, 0.42, 1.75)
+    left, bottom, top, height = (0.75, 0.5, 0.3, 2.3) if with_y_labels else (0.55, 0.45, 0.46, 1.8)
     beneath = 0.3 * with_legend
     size = columns * width + 0.1, rows * height + beneath + 0.15
     figure, axes = Picture(figsize=size), []
@@ -114,22 +115,24 @@ def small_panels(
         corner = column * width + left, (rows - 1 - row) * height + bottom + beneath
         ax = figure.add_axes(tuple(np.divide([*corner, width - left - 0.1, height - bottom - top], size * 2)))
         ax.locator_params(nbins=3)
-        ax.ticklabel_format(scilimits=(-3, 5))
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_formatter("{x:g}")  # a common factor in the corner would run into the labels
         ax.xaxis.set_label_coords(0.5, -0.24 / (height - bottom - top))
         ax.yaxis.set_label_coords(-0.55 / (width - left - 0.1), 0.5)
         axes.append(ax)
-    _entitle(axes, titles, columns, pad=11)
+    _entitle(axes, titles, columns)
     if of > len(titles):
         figure.suptitle(f"{len(titles)} of {of} parameters", x=0.99, y=0.995, ha="right", fontsize=7, color=GREY)
     return figure, axes
 
 
-def _entitle(axes: Sequence[Axes], titles: Sequence[str], columns: int, pad: float = 6) -> None:
-    """A long title breaks into two lines, so that it stays clear of its neighbour."""
+def _entitle(axes: Sequence[Axes], titles: Sequence[str], columns: int) -> None:
+    """A long title breaks into lines, so that it stays clear of its neighbour."""
     for ax, letter, title in zip(axes, string.ascii_lowercase, titles, strict=False):
         text = f"({letter}) {title}" if len(axes) > 1 else title
-        lines = textwrap.wrap(text, 88 // columns, max_lines=2, placeholder="…") or [""]
-        ax.set_title("\n".join(lines), pad=pad)
+        breakable = text if len(text) <= 88 // columns else re.sub(r"(?=\[)|(?<=[,:])(?! )", " ", text)
+        lines = textwrap.wrap(breakable, 88 // columns, max_lines=3, placeholder="…") or [""]
+        ax.set_title("\n".join(lines), pad=4)
 
 
 def shortened(label: str) -> str:

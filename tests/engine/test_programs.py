@@ -42,6 +42,7 @@ print(json.dumps([found, sum("_run" in name or "routine" in name for name in tra
 """
 
 
+@pytest.mark.slow
 def test_a_later_process_loads_programs_unless_their_model_changed(python, tmp_path):
     def run(own, helper):
         (tmp_path / "own.py").write_text(MODEL.format(imports="", factor=own))

@@ -1,6 +1,7 @@
 """What 1.0.0 stored opens whole. See `write_release.py` for how these files were made."""
 
 import json
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -79,5 +80,16 @@ def test_format_2_opens_whole_and_forecasts_as_it_did():
     folder = Path(__file__).parent / "format-2"
     fit, old = jaxpop.load(folder / "state-space.nc"), json.loads((folder / "state-space.json").read_text("utf-8"))
     assert fit.attrs["format_version"] == 2 and differences(old["fit"], fit.to_json()) == []
+    found = jaxpop.predict(fit, members=200, steps=3).to_json()["metrics"]["final_density"]
+    assert found == pytest.approx(old["forecast"], rel=1e-5)
+
+
+def test_format_3_opens_whole_and_forecasts_as_it_did(tmp_path):
+    """1.2.0 wrote both files. It stored the last state of these 26 stages as 26 arrays."""
+    with tarfile.open(Path(__file__).parent / "format-3/leslie.tar.xz") as archive:
+        (tmp_path / "fit.nc").write_bytes(archive.extractfile("fit.nc").read())
+        old = json.load(archive.extractfile("fit.json"))
+    fit = jaxpop.load(tmp_path / "fit.nc")
+    assert fit.attrs["format_version"] == 3 and differences(old["fit"], fit.to_json()) == []
     found = jaxpop.predict(fit, members=200, steps=3).to_json()["metrics"]["final_density"]
     assert found == pytest.approx(old["forecast"], rel=1e-5)

@@ -70,7 +70,7 @@ def test_a_fits_page_has_the_answer_and_verdict_first_and_the_means_to_repeat_it
     page = (tmp_path / "report.html").read_text("utf-8")
     places = [page.index(text) for text in ("A is 128", "Converged", "made-up", "<img", "<table", "seed", "Citation")]
     assert places == sorted(places)
-    assert list(plots_of(emigration)) == ["fitted", "priors", "traces"]
+    assert list(plots_of(emigration)) == ["fitted", "residuals", "priors", "traces"]
     assert emigration.plot().axes[0].get_xlabel() == "initial (individuals)"
 
 

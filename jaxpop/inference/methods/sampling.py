@@ -74,18 +74,22 @@ def posteriors(
             earlier = before.earlier_divergences + before.summary.divergences if before else 0
             converged = summary.converged and summary.outweighs(earlier)
             found[i] = posterior = Posterior("nuts", own, summary, effort, converged, earlier)
-            pending[i] = _more_effort(posterior, settings)
+            pending[i] = _more_effort(posterior, settings, has_latent_states=targets[i].design.latents > 0)
             if pending[i] == effort:
                 del pending[i]
     return found
 
 
-def _more_effort(posterior: Posterior, settings: FitSettings) -> Effort:
-    """Smaller steps after divergences; more draws after poor mixing, unless the user chose their number."""
+def _more_effort(posterior: Posterior, settings: FitSettings, has_latent_states: bool) -> Effort:
+    """Smaller steps after divergences; more draws after poor mixing, unless the user chose their number.
+
+    With latent states, poor mixing takes smaller steps too: chains stick where the process noise is near 0.
+    """
     draws, accept = posterior.effort
     if separated(posterior.draws.reported).any():
         return posterior.effort
-    if posterior.summary.divergences:
+    sticks = has_latent_states and settings.draws is None and not posterior.summary.mixed
+    if posterior.summary.divergences or sticks:
         accept = min(1 - (1 - accept) / 5, max(accept, 0.999))
     summary = posterior.summary
     is_enough = summary.mixed and summary.outweighs(posterior.earlier_divergences + summary.divergences)

@@ -1,0 +1,103 @@
+"""What a page gives a manuscript: equations, methods, readable tables, and a run file that repeats it."""
+
+import shutil
+from xml.etree import ElementTree
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from PIL import Image
+
+import jaxpop
+from jaxpop.inference.observations import FAMILIES
+from jaxpop.inference.processes import PROCESSES
+from jaxpop.models import Community, DegreeDay, Dispersal, Leslie, Matrix, Recovery
+from jaxpop.record import Note, record
+from jaxpop.report.formatting import formatted
+from jaxpop.report.mathml import mathml
+from jaxpop.report.notes import shown_notes
+from jaxpop.report.style import letters_without_a_font
+
+MODELS = [
+    *(Leslie(survivorship=kind) for kind in ("constant", "linear", "logistic")),
+    *(Dispersal(emigration=kind) for kind in ("dependent", "independent", "logistic")),
+    *(Matrix(density=kind) for kind in ("none", "ricker", "beverton-holt", "ceiling")),
+    Community(),
+    Community(("a", "b"), "gompertz", 10, True),
+    Recovery(substeps=4),
+    DegreeDay(),
+    DegreeDay(thermal="lactin", shifted=False),
+]
+
+
+def test_every_built_in_equation_is_set_as_mathematics():
+    written = [each.latex for model in MODELS for each in model.equations(())]
+    written += [response.equation for model in MODELS for response in model.responses().values()]
+    written += [each.latex for family in FAMILIES.values() for each in family.equations()]
+    for latex in [*written, *(process.equation.latex for process in PROCESSES.values())]:
+        root = ElementTree.fromstring(mathml(latex))
+        assert root.tag == "math" and not {"\\", "`"} & set("".join(root.itertext())), latex
+
+
+@pytest.mark.parametrize(
+    "latex", [r"\text{<script>x</script>}", "`<script>`", r"\href{http://a}{b}", r"\frac{<script>"]
+)
+def test_an_equation_from_a_stored_file_holds_no_script_and_no_link(latex):
+    assert "<script" not in mathml(latex) and "href=" not in mathml(latex)
+
+
+@pytest.fixture(scope="module")
+def saved(emigration, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("saved")
+    emigration.save(folder, formats=["png"])
+    return folder
+
+
+def test_the_page_and_the_methods_say_what_was_fitted(saved, emigration):
+    page, methods = ((saved / name).read_text("utf-8") for name in ("report.html", "methods.md"))
+    prior = emigration.summary().loc["A", "prior"]
+    for text in ("12 rows", "<math", "Binomial", prior, "<caption>", "jaxpop fit run.toml"):
+        assert text in page
+    for text in ("12 observations", prior, "(Chang and Sell 1984)", "Hoffman, M. D.", "4 chains of 1,000 draws"):
+        assert text in methods
+    assert Image.open(saved / "residuals.png").info["dpi"] == pytest.approx((300, 300), abs=0.1)
+
+
+def test_the_run_file_gives_the_same_fit_wherever_its_folder_goes(saved, emigration, tmp_path):
+    shutil.copytree(saved, tmp_path / "moved")
+    assert jaxpop.fit(tmp_path / "moved/run.toml").to_json() == emigration.to_json()
+
+
+def test_the_run_file_holds_what_python_and_a_posterior_gave(emigration, tmp_path):
+    model, values = Dispersal(("a", "b")), {"A": dist.Uniform(100 + 1 / 3, 200), "immigration[b]": np.float64(2)}
+    run = jaxpop.ensemble(model, values, members=100, steps=3, seed=4, immigration=1)
+    forecast = jaxpop.predict(emigration, {"immigration": 3}, members=100, steps=3, seed=5)
+    for name, result in {"ensemble": run, "predict": forecast}.items():
+        result.save(tmp_path / name, formats=[])
+        again = getattr(jaxpop, name)(tmp_path / name / "run.toml")
+        assert again.to_json()["metrics"] == result.to_json()["metrics"]
+
+
+def test_a_users_own_run_file_is_never_replaced(cli, tmp_path):
+    (tmp_path / "run.toml").write_text('model = "dispersal"\n')
+    assert cli("simulate", "run.toml", "--steps", 2, "--out", ".", "--force", "--formats", "svg")[0] == 0
+    assert (tmp_path / "run.toml").read_text() == 'model = "dispersal"\n'
+
+
+def test_sites_are_in_natural_order_and_points_are_aligned():
+    table = pd.DataFrame({"name": ["K[s1]", "K[s10]", "K[s2]", "n[7-9]", "n[10-12]"], "x": [1.5, 100, 0.125, 2, 3]})
+    names, numbers = zip(*formatted(table).rows, strict=True)
+    assert names == ("K[s1]", "K[s2]", "K[s10]", "n[7-9]", "n[10-12]")
+    assert numbers[:3] == ("1.5  ", "0.125", "100    ")
+
+
+def test_notes_are_ranked_and_like_ones_merged():
+    alike = [Note("note", "data", f"The weather of {site} has a gap, which is filled.") for site in "abc"]
+    others = [Note("warning", "preset", "Borrowed."), Note("warning", "r_hat", "The chains disagree.")]
+    shown = [note.text for note in shown_notes(record("fit", "", {}, [*alike, *others]))]
+    assert shown == ["The chains disagree.", "Borrowed.", "The weather of a, b, c has a gap, which is filled."]
+
+
+def test_a_letter_that_no_font_has_is_found():
+    assert letters_without_a_font("λ é \U00013000".encode()) == {"\U00013000"}

@@ -1,0 +1,50 @@
+"""The outcome that a headline states is what the model itself then does."""
+
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+
+from jaxpop.engine import trajectory
+from jaxpop.models import Community, Recovery
+from jaxpop.studies.competition import of_community, of_recovery
+
+SPECIES = ("a", "b")
+R, K = np.array([0.5, 0.8]), np.array([100.0, 40.0])
+
+
+def ends(model, values, starts):
+    with jax.enable_x64(True):
+        runs = [trajectory(model, values | {"initial": np.array(start)}, steps=2000) for start in starts]
+        return [tuple(bool(run[name][-1] > 1e-3) for name in model.labels) for run in runs]
+
+
+def chances(found):
+    return dict(zip(found["derived"]["quantity"].to_numpy(), found["derived"]["median"].to_numpy(), strict=True))
+
+
+@pytest.mark.parametrize("model", [Recovery(SPECIES), Community(SPECIES)])
+@pytest.mark.parametrize("alpha", [(0.5, 0.2), (0.5, 0.6), (3.0, 0.2), (3.0, 0.6)])
+def test_the_outcome_of_competition_is_that_of_a_long_run(model, alpha):
+    loss = np.array(alpha) * R / K
+    if isinstance(model, Recovery):
+        values, off = {"r": R, "K": K, "competition": loss}, {"immigration": 0, "predation": 0, "hypoxia_events": 0}
+        found = of_recovery(model, SimpleNamespace(**{n: x[:, None] for n, x in values.items()}, **off), together=True)
+    else:
+        values = {"r": R, "interaction": -np.array([R[0] / K[0], loss[0], loss[1], R[1] / K[1]])}
+        found = of_community(model, SimpleNamespace(**{name: x[:, None] for name, x in values.items()}))
+    first, second = ends(model, values, [(100.0, 0.1), (0.1, 40.0)])
+    names = {(True, True): "p_coexistence", (True, False): "p_wins[a]", (False, True): "p_wins[b]"}
+    assert chances(found)[names[first] if first == second else "p_priority"] == 1
+
+
+@pytest.mark.parametrize(("crowding", "stable"), [(0.008, True), (0.0005, False)])
+def test_predator_and_prey_are_called_stable_where_they_settle(crowding, stable):
+    model = Community(SPECIES)
+    values = {"r": np.array([0.8, -0.2]), "interaction": np.array([-crowding, -0.02, 0.006, -0.0001])}
+    found = of_community(model, SimpleNamespace(**{name: x[:, None] for name, x in values.items()}))
+    with jax.enable_x64(True):
+        late = np.asarray(trajectory(model, values | {"initial": np.array([35.0, 30.0])}, steps=600)["b"][-50:])
+    assert (np.ptp(late) < 1e-3 < late.min()) == stable == chances(found)["p_stable"]
+    assert "b lowers the growth of a" in found.attrs["answer"]
