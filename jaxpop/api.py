@@ -39,7 +39,16 @@ def simulate(
     seed: int | None = None,
     **settings: Any,
 ) -> Result:
-    """Run once, with each distribution at its median."""
+    """Run once, with each distribution at its median.
+
+    Args:
+        model: A model, a built-in model's name, a bundled run or a run file.
+        parameters: By name, a number or a distribution.
+        steps: How many time units to run for; by default the weather's, or the model's own.
+        weather: The daily weather, for a model that is driven by it.
+        seed: Of all random numbers.
+        settings: Model options, and keys of `[simulate]`.
+    """
     return _run("simulate", model, parameters, steps=steps, weather=weather, seed=seed, **settings)
 
 
@@ -53,7 +62,17 @@ def ensemble(
     seed: int | None = None,
     **settings: Any,
 ) -> Result:
-    """Run many members, each with its own draw of the parameters and of the model's noise."""
+    """Run many members, each with its own draw of the parameters and of the model's noise.
+
+    Args:
+        model: A model, a built-in model's name, a bundled run or a run file.
+        parameters: By name, a number or a distribution.
+        members: How many runs to make.
+        steps: How many time units to run for; by default the weather's, or the model's own.
+        weather: The daily weather, for a model that is driven by it.
+        seed: Of all random numbers.
+        settings: Model options, and keys of `[ensemble]`, such as `metrics` and `thresholds`.
+    """
     return _run("ensemble", model, parameters, members=members, steps=steps, weather=weather, seed=seed, **settings)
 
 
@@ -69,7 +88,22 @@ def fit(
     seed: int | None = None,
     **settings: Any,
 ) -> Result:
-    """Sample the posterior. With `by`, each value of that column gets its own fit, all in vectorised calls."""
+    """Sample the posterior, `p(θ | y) ∝ p(y | θ) p(θ)`, and check it.
+
+    The likelihood runs through the model's own step. Smooth ones are sampled by NUTS (Hoffman and Gelman 2014), and
+    those of a step that draws through a particle filter. Look at `converged` and the notes before the estimates.
+
+    Args:
+        model: A model, a built-in model's name, a bundled run or a run file.
+        data: The table, unless the run names one.
+        parameters: A number fixes a parameter, and a distribution is its prior. Those with a role get weak priors.
+        weather: The daily weather, for a model that is driven by it.
+        chains: How many to run; 4 by default.
+        draws: For each chain; by default 1000, and more if those are too few.
+        by: A column, each of whose values is fitted by itself.
+        seed: Of all random numbers.
+        settings: Model options, and keys of `[fit]`, such as `process`, `observation` and `groups`.
+    """
     return _run(
         "fit", model, parameters, data=data, weather=weather, chains=chains, draws=draws, by=by, seed=seed, **settings
     )
@@ -84,12 +118,30 @@ def calibrate(
     seed: int | None = None,
     **settings: Any,
 ) -> Result:
-    """Fit data sets that are simulated from the priors, and count how often the intervals hold the truth."""
+    """Fit data sets that are simulated from the priors, and count how often the intervals hold the truth.
+
+    This is simulation-based calibration (Talts et al. 2018). It tests the method, and not whether the model is true.
+
+    Args:
+        model: A model, a built-in model's name, a bundled run or a run file.
+        data: A table whose layout the simulated ones take.
+        parameters: Fixed values and priors, as for `fit`.
+        datasets: How many to simulate and fit; 400 by default.
+        seed: Of all random numbers.
+        settings: Model options, and keys of `[fit]` and `[calibrate]`.
+    """
     return _run("calibrate", model, parameters, data=data, datasets=datasets, seed=seed, **settings)
 
 
 def check(model: ModelOrRun, data: Data | None = None, parameters: Values = None, **settings: Any) -> Result:
-    """Read a run as `fit` would, and refuse what it would. The result accounts for every row and column."""
+    """Read a run as `fit` would, and refuse what it would. The result accounts for every row and column.
+
+    Args:
+        model: A model, a built-in model's name, a bundled run or a run file.
+        data: The table, unless the run names one.
+        parameters: By name, a number or a distribution.
+        settings: Model options, and keys of `[fit]`.
+    """
     return _run("check", model, parameters, data=data, **settings)
 
 
@@ -163,10 +215,17 @@ def predict(
     seed: int | None = None,
     **settings: Any,
 ) -> Result:
-    """An ensemble whose members are draws of a posterior; `parameters` change it into a scenario.
+    """An ensemble whose members are draws of a posterior, with the process noise that was fitted.
 
-    `fit` is a result, a stored one, or a run that is fitted first. A result never holds code, so the fit of a
-    model of your own needs that `model` again.
+    Args:
+        fit: A fit, a stored one, or a run that is fitted first.
+        parameters: Values that replace the fitted ones.
+        members: How many runs to make.
+        steps: How many time units to run for; by default the weather's, or the model's own.
+        weather: The daily weather, for a model that is driven by it.
+        model: A model of your own, again, since a result never holds code.
+        seed: Of all random numbers.
+        settings: Model options, and keys of `[predict]`.
     """
     return _run(
         "predict", fit, parameters, members=members, steps=steps, weather=weather, model=model, seed=seed, **settings
@@ -229,7 +288,20 @@ def sensitivity(
     seed: int | None = None,
     **settings: Any,
 ) -> Result:
-    """Sobol indices, Morris screening, elasticities or a grid sweep; of a model, or of a fit's posterior."""
+    """Which parameters matter to a metric `Y`.
+
+    Sobol' indices are shares of its variance, such as `Var(E[Y | θᵢ]) / Var(Y)`. Morris (1991) screens by
+    elementary effects. An elasticity is `∂ log Y / ∂ log θᵢ`.
+
+    Args:
+        model: A model, a run or a fit.
+        parameters: The distributions to vary over, and fixed values.
+        method: `sobol`, `morris`, `elasticity` or `grid`; by default `sobol`, and `elasticity` for a fit.
+        metric: One of the model's, or the like of `max(adult)`.
+        samples: Base samples (`sobol`), paths (`morris`), or members at each point.
+        seed: Of all random numbers.
+        settings: Model options, and keys of `[sensitivity]`.
+    """
     return _run("sensitivity", model, parameters, method=method, metric=metric, samples=samples, seed=seed, **settings)
 
 
@@ -244,13 +316,28 @@ def power(
     seed: int | None = None,
     **settings: Any,
 ) -> Result:
-    """The power and false-alarm rate of Chang and Sell's tests, and the replicates that a `wanted` power takes."""
+    """The power and false-alarm rate of Chang and Sell's tests, and the replicates that a `wanted` power takes.
+
+    Args:
+        model: A model, a built-in model's name, a bundled run or a run file.
+        parameters: The values that the experiment is to detect.
+        densities: The numbers of animals that are stocked.
+        replicates: Trials at each density.
+        runs: How many experiments to simulate.
+        wanted: A power, for which to find the fewest replicates.
+        seed: Of all random numbers.
+        settings: Model options, and keys of `[power]`.
+    """
     design = {"densities": densities, "replicates": replicates, "runs": runs, "wanted": wanted}
     return _run("power", model, parameters, **design, seed=seed, **settings)
 
 
 def compare(fits: Mapping[str, xr.DataTree | str | os.PathLike[str]]) -> Result:
-    """Rank named fits of the same data by PSIS-LOO, or named hindcasts by their CRPS. Each may be a stored one."""
+    """Rank named fits of the same data by PSIS-LOO, or named hindcasts by their CRPS. Each may be a stored one.
+
+    Args:
+        fits: By name, results or their paths.
+    """
     if not isinstance(fits, Mapping):
         raise InputError('give the fits by name, as in compare({"simple": one, "full": other})')
     trees = {name: each if isinstance(each, xr.DataTree) else load(each) for name, each in fits.items()}
@@ -259,5 +346,9 @@ def compare(fits: Mapping[str, xr.DataTree | str | os.PathLike[str]]) -> Result:
 
 
 def load(path: str | os.PathLike[str]) -> Result:
-    """A stored result: the folder that `--out` wrote, or its netCDF file."""
+    """Open a stored result, of this release or any earlier one.
+
+    Args:
+        path: The folder, or the `.nc` file.
+    """
     return Result._of(storage.load(Path(path)))

@@ -85,13 +85,23 @@ class Result(xr.DataTree):
         return import_module("arviz").InferenceData(**groups)
 
     def plot(self, name: str | None = None) -> "Figure":
-        """The main figure, or the one of this name, such as `priors`."""
+        """A Matplotlib figure, such as `priors` or `residuals`.
+
+        Args:
+            name: One of the result's figures; by default the main one.
+        """
         from jaxpop.report.figures import draw
 
         return draw(self, name)
 
     def save(self, path: str | Path, *, force: bool = False, formats: Sequence[str] = ("png", "svg", "pdf")) -> None:
-        """Write to a `.nc` file; or to a folder, with the tables, the figures and the page beside it."""
+        """Write to a `.nc` file; or to a folder, with the tables, the figures and the page beside it.
+
+        Args:
+            path: A `.nc` file, or a folder.
+            force: Whether to overwrite an earlier result.
+            formats: Those of the figures.
+        """
         if Path(path).suffix == ".nc":
             return storage.save(self, Path(path), force)
         from jaxpop.report.folder import write_folder

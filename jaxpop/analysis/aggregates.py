@@ -23,6 +23,9 @@ def aggregate_bounds(data: Data) -> pd.DataFrame:
     Columns: `trial, species, initial`; each species' `alpha`, or `emigrants` to estimate it from; optional
     `immigration`. It warns when a species' share differs by more than 0.05 between densities, since the
     aggregate can then look density-dependent although no species is.
+
+    Args:
+        data: The table, as a path, a DataFrame or a dict of reader keys.
     """
     optional = [Column(name, "amount", required=False) for name in ("alpha", "emigrants", "immigration")]
     table = read_table(

@@ -43,6 +43,13 @@ def lactin_limits(
 
     With `data` (columns `temperature, eggs`) the curve is fitted by least squares. Otherwise it has the given
     parameters, and Choi and Ryoo's for those that are left out.
+
+    Args:
+        data: The table, as a path, a DataFrame or a dict of reader keys.
+        alpha: The rise, per °C.
+        beta: The width of the fall, in °C.
+        gamma: The offset.
+        t_max: Where the two exponentials meet, in °C.
     """
     from scipy.optimize import brentq
 
@@ -80,6 +87,11 @@ def survival_curve(data: Data, scale: float = 1946.18, shape: float = 1.93) -> p
     """`exp(−(x / scale)^shape)` at each of `degree_days`, fitted by least squares if there is a `survival` column.
 
     The defaults are those of Choi and Ryoo's Fig. 1A.
+
+    Args:
+        data: The table, as a path, a DataFrame or a dict of reader keys.
+        scale: In degree-days, unless it is fitted.
+        shape: The Weibull shape, unless it is fitted.
     """
     return _weibull_curve(data, "survival", scale, shape, lambda x, *p: 1 - Weibull(0, *p).finished(x))
 
@@ -88,6 +100,11 @@ def cumulative_fertility(data: Data, scale: float = 1023.04, shape: float = 2.93
     """`1 − exp(−(x / scale)^shape)` at each of `degree_days`, fitted if there is a `fertility` column.
 
     The defaults are those of Choi and Ryoo's Fig. 1B.
+
+    Args:
+        data: The table, as a path, a DataFrame or a dict of reader keys.
+        scale: In degree-days, unless it is fitted.
+        shape: The Weibull shape, unless it is fitted.
     """
     return _weibull_curve(data, "fertility", scale, shape, lambda x, *p: Weibull(0, *p).finished(x))
 

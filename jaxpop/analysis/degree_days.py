@@ -29,6 +29,13 @@ def degree_days(
 
     Columns: `date`, and `temperature` or `min, max`. Without a `method`, it is `hourly` for hourly readings and
     `mean` otherwise. `unit` is that of `base`, `upper` and the result, and of data that do not state their own.
+
+    Args:
+        data: The weather, as a path, a DataFrame or a dict of reader keys.
+        base: The temperature below which nothing develops.
+        method: `mean`, `hourly`, `single-sine`, `average` or `capped-average`.
+        upper: The cut-off, if there is one.
+        unit: `C` or `F`.
     """
     if method not in (None, *get_args(Method)):
         raise unknown("method", method, get_args(Method))

@@ -36,6 +36,10 @@ def eigen(matrix: ArrayLike, births: ArrayLike | None = None) -> Eigen:
     """Analyse one projection matrix, as a pure JAX function.
 
     `births` is the part of `matrix` that is reproduction; by default, as `likely_births` guesses.
+
+    Args:
+        matrix: Square, with a column for each stage that animals come from.
+        births: Of the same shape.
     """
     a = jnp.asarray(matrix, float)
     size = len(a)

@@ -33,6 +33,9 @@ def chi_square_tests(data: Data) -> pd.DataFrame:
     """Fleiss's three tests, from the columns `initial, emigrants`, with replicates pooled.
 
     `chi1`: do the proportions that leave differ? `chi2`: is there a trend? `chi3`: does it depart from a line?
+
+    Args:
+        data: The table, as a path, a DataFrame or a dict of reader keys.
     """
     table = read_table(data, [_INITIAL, Column("emigrants", "count", blanks=True)])
     table.refuse(table["emigrants"] > table["initial"], "emigrants", "{} is more than were there; correct it")
@@ -54,6 +57,11 @@ def polynomial_regression(data: Data, degree: int = 2, intercept: bool = True) -
 
     Columns: `initial`, and `change` or `emigrants`. The least significant term is dropped and the rest refitted
     until all are significant at 0.05. A remaining N² term means density dependence, with `A = −1 / coefficient`.
+
+    Args:
+        data: The table, as a path, a DataFrame or a dict of reader keys.
+        degree: The highest power.
+        intercept: Whether the full fit has one.
     """
     changes = [Column(name, required=False, blanks=True) for name in ("change", "emigrants")]
     table = read_table(data, [_INITIAL, *changes])

@@ -52,6 +52,10 @@ def equilibria(model: Model, parameters: Mapping[str, Any] | None = None) -> pd.
     Newton's method starts from 600 densities of the first stage between 10⁻³ and 10⁹, each with the survivors
     that it leads to, and from as many random states. `multiplier` is the largest modulus among the eigenvalues
     of the step's Jacobian; below 1, the equilibrium is stable.
+
+    Args:
+        model: One that is not driven by weather.
+        parameters: Its values. A distribution counts by its median.
     """
     if model.weather:
         raise InputError("a model that is driven by weather has no equilibrium; simulate it instead")

@@ -29,6 +29,10 @@ def goodness_of_fit(data: Data, parameters: int = 0) -> pd.DataFrame:
 
     A fit's `fitted.csv` has those. χ² has as many degrees of freedom as there are rows, less the number of
     `parameters` estimated from them. Its p-value assumes Poisson counts.
+
+    Args:
+        data: The table, as a path, a DataFrame or a dict of reader keys.
+        parameters: How many were estimated from these rows.
     """
     table = _pairs(data)
     table.refuse(
@@ -57,7 +61,12 @@ def goodness_of_fit(data: Data, parameters: int = 0) -> pd.DataFrame:
 
 
 def residuals_against(data: Data, covariate: str) -> pd.DataFrame:
-    """The line of the residuals `count − expected` on the column `covariate`, such as soil moisture."""
+    """The line of the residuals `count − expected` on the column `covariate`, such as soil moisture.
+
+    Args:
+        data: The table, as a path, a DataFrame or a dict of reader keys.
+        covariate: The column's name.
+    """
     table = _pairs(data, Column(covariate, blanks=True))
     line = Line.through(table[covariate], table["count"] - table["expected"])
     answer = f"The residuals change by {number(line.slope)} per unit of {covariate} (p = {number(line.p_value(), 2)})."

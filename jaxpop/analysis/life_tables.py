@@ -22,6 +22,10 @@ def life_table(data: Data, stages: Sequence[str] = ()) -> pd.DataFrame:
 
     Hamilton's correction multiplies each density by the mean development time over that of its stage. Stages
     are in the order of `stages`, or else of first appearance.
+
+    Args:
+        data: The table, as a path, a DataFrame or a dict of reader keys.
+        stages: From the youngest; by default in order of first appearance.
     """
     table = read_table(data, COLUMNS, wide=("stage", "density"))
     order, corrected = stage_order(table, stages or HORST_STAGES), adjusted(table)
@@ -52,6 +56,12 @@ def growth_rates(
 
     Only the last stage breeds, with this `fecundity`. A survivorship that a year lacks is the mean of the other
     years'; `survival` sets a stage's for all years. `density` adds up the stages that every year has.
+
+    Args:
+        data: The table, as a path, a DataFrame or a dict of reader keys.
+        fecundity: Births per head of the last stage.
+        survival: By stage, a survivorship for all years.
+        stages: From the youngest; by default in order of first appearance.
     """
     table = life_table(data, stages)
     observed, densities = by_year(table, "survivorship").iloc[:, :-1], by_year(table, "adjusted")

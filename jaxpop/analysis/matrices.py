@@ -37,6 +37,11 @@ def eigen_analysis(data: Any, births: Any = None, transpose: bool | None = None)
     `data` is a file, a DataFrame or an array; an array may have leading dimensions, such as posterior draws.
     Columns are where animals come from, and rows where they go; `transpose` is for tables the other way round.
     For `births`, see `eigen`.
+
+    Args:
+        data: The matrices.
+        births: Their part that is reproduction.
+        transpose: Whether rows are where animals come from.
     """
     matrices = labelled(data, transpose)
     values, size = matrices.to_numpy(), matrices.shape[-1]
@@ -173,6 +178,10 @@ def projection_matrices(model: Model, parameters: Mapping[str, Any] | None = Non
 
     For a posterior, pass `result.draws()`. Entries that the model does not have, such as `sigma`, are ignored
     there; a single number under an unknown name is an error.
+
+    Args:
+        model: One with stages.
+        parameters: By full name, a number or an array of draws.
     """
     known, parameters = elements(model.parameters()), parameters or {}
     if model.weather:

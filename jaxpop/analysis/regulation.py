@@ -18,7 +18,12 @@ _BIAS = "Sampling error in the densities makes such slopes negative by itself; `
 
 
 def survivorship_regressions(data: Data, stages: Sequence[str] = ()) -> pd.DataFrame:
-    """Each stage's survivorship against its adjusted density, by least squares over the years of a life table."""
+    """Each stage's survivorship against its adjusted density, by least squares over the years of a life table.
+
+    Args:
+        data: The table, as a path, a DataFrame or a dict of reader keys.
+        stages: From the youngest; by default in order of first appearance.
+    """
     table = life_table(data, stages)
     lines = {stage: Line.through(rows["adjusted"], rows["survivorship"]) for stage, rows in table.groupby("stage")}
     rows = [{"stage": stage} | line.row() for stage, line in lines.items() if np.isfinite(line.slope)]
@@ -36,6 +41,10 @@ def key_factors(data: Data, stages: Sequence[str] = ()) -> pd.DataFrame:
     largest marks the key factor. `forward` is the slope of the later log density on the earlier one. `backward`
     is the reverse regression, drawn on the same axes. A step is `density_dependent` only if both lie on the
     same side of 1 and differ from it significantly, which sampling error alone cannot bring about.
+
+    Args:
+        data: The table, as a path, a DataFrame or a dict of reader keys.
+        stages: From the youngest; by default in order of first appearance.
     """
     table = life_table(data, stages)
     logs = by_year(table, "adjusted").map(lambda density: np.log10(density) if density > 0 else np.nan)
@@ -72,6 +81,9 @@ def growth_against_density(data: Data) -> pd.DataFrame:
     """The line of growth rate on density, and the carrying capacity at which it crosses zero.
 
     Columns: `density`, and either `growth` or `year`, from which growth is the log difference per year.
+
+    Args:
+        data: The table, as a path, a DataFrame or a dict of reader keys.
     """
     optional = [Column("growth", required=False, blanks=True), Column("year", required=False, aliases=("time",))]
     table = read_table(data, [Column("density", "amount", blanks=True), *optional])

@@ -18,7 +18,7 @@ from jaxpop.engine.tiles import Tiling
 from jaxpop.engine.timeline import Timeline
 from jaxpop.errors import listed, within_limit
 from jaxpop.models import Model
-from jaxpop.models.metrics import ExtinctionTime, LogGrowth
+from jaxpop.models.metrics import ExtinctionTime, LogGrowth, SettlesAbove
 from jaxpop.record import INTERVAL, Note, notices, number, record, tabular
 from jaxpop.settings import Settings, Several
 
@@ -119,7 +119,8 @@ class Ensemble(Job):
         if narrow := summaries.too_narrow(table):
             text = f"The quantiles of {listed(narrow)} are rounded to 0.1%, which is coarse beside so small a spread."
             notes.append(Note("note", "quantiles", f'{text} Use the mean and SD, or keep = "members".'))
-        answer = _answer({name: column[0] for name, column in table.items()}, members, self.units[self.metrics[0]])
+        notes += self._settled_before(table)
+        answer = self._answer({name: column[0] for name, column in table.items()})
         if self.thresholds and self.scenario.draws:
             answer = _chances(groups["probabilities"], members)
         return record(
@@ -134,6 +135,34 @@ class Ensemble(Job):
             units=self.units,
             unit=self.scenario.model.unit,
             values=self.scenario.described(),
+        )
+
+    def _had_settled(self, metric: str, time: float) -> bool:
+        """Whether this time of settling is only where a forecast begins, so that the true one lies in the past."""
+        return isinstance(find_metric(self.scenario.model, metric), SettlesAbove) and 0 < self.scenario.lead == time
+
+    def _settled_before(self, table: dict[str, np.ndarray]) -> list[Note]:
+        texts = [
+            f"Some members had reached {name} before the forecast begins, so for them {lowest:g} is only an upper "
+            'limit. For the time itself, set start = "beginning".'
+            for name, lowest in zip(table["metric"], table["min"], strict=True)
+            if self._had_settled(name, lowest)
+        ]
+        return notices("undefined", texts, "warning")
+
+    def _answer(self, row: dict[str, Any]) -> str:
+        members, model, metric = self.settings.members, self.scenario.model, row["metric"]
+        series = find_metric(model, metric).series
+        is_one_of_several = len(model.labels) > 1 and series in model.labels and series not in metric
+        name = f"{metric} of {series}" if is_one_of_several else metric
+        if np.isnan(row["mean"]):
+            return f"None of {members:,} members has a defined {name}."
+        if self._had_settled(metric, row["median"]):
+            return f"In most of {members:,} members, {name} lies before the forecast, at {row['median']:g} or earlier."
+        undefined = f"; it is undefined for {row['undefined']:,}" if row["undefined"] else ""
+        return (
+            f"Across {members:,} members, {name} has a median of {number(row['median'])} {self.units[metric]}, "
+            f"with 95% from {number(row['low'])} to {number(row['high'])}{undefined}."
         )
 
     def _probabilities(self, passed: np.ndarray, sound: np.ndarray) -> xr.Dataset:
@@ -175,16 +204,6 @@ class Ensemble(Job):
 
 def _members(first: int, size: int, total: int) -> np.ndarray:
     return np.arange(first, min(first + size, total), dtype=np.uint32)
-
-
-def _answer(row: dict[str, Any], members: int, unit: str) -> str:
-    if np.isnan(row["mean"]):
-        return f"None of {members:,} members has a defined {row['metric']}."
-    undefined = f"; it is undefined for {row['undefined']:,}" if row["undefined"] else ""
-    return (
-        f"Across {members:,} members, {row['metric']} has a median of {number(row['median'])} {unit}, "
-        f"with 95% from {number(row['low'])} to {number(row['high'])}{undefined}."
-    )
 
 
 def _chances(table: xr.Dataset, members: int) -> str:

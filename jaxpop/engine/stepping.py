@@ -159,6 +159,13 @@ def trajectory(
     """Every series at times 0 to `steps`, as a pure JAX function for `jit`, `vmap` and `grad`.
 
     It checks nothing and follows the caller's JAX precision. Without a `key`, random events are left out.
+
+    Args:
+        model: Any model.
+        values: By full name; the others keep their defaults.
+        steps: How many time units to run for.
+        weather: By name, the daily series that drive the model.
+        key: For the model's random events.
     """
     days = {name: jnp.asarray(series)[:steps] for name, series in (weather or {}).items()}
     outcome = run_member(Scenario(model, steps, {}, weather=days), values or {}, key, record=True)

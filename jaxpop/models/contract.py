@@ -107,7 +107,13 @@ class Model(ABC):
         """Every parameter, by name."""
 
     def step(self, p: Parameters, state: Any, now: Now) -> Any:
-        """The state one step later."""
+        """The state one step later, as a pure JAX function.
+
+        Args:
+            p: The parameters, as attributes.
+            state: What `start` or the last step gave.
+            now: The time, the day's conditions, and a random key unless the expected step is wanted.
+        """
         raise without_step(self)
 
     @property
@@ -116,7 +122,13 @@ class Model(ABC):
         return type(self).step is not Model.step
 
     def start(self, p: Parameters, key: Array | None, steps: int) -> Any:
-        """The first state of a run that lasts `steps` time units."""
+        """The first state of a run that lasts `steps` time units.
+
+        Args:
+            p: The parameters.
+            key: For a first state that is random; None for the expected one.
+            steps: The length of the run.
+        """
         return p.initial
 
     def conditions(self, p: Parameters, weather: Mapping[str, Array]) -> Any:

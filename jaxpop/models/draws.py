@@ -33,13 +33,24 @@ class Hat(NamedTuple):
 
 
 def binomial(key: Array, n: ArrayLike, p: ArrayLike) -> Array:
-    """How many of `n` (rounded to whole animals) do something, each with chance `p`."""
+    """How many of `n` (rounded to whole animals) do something, each with chance `p`.
+
+    Args:
+        key: A random key.
+        n: The number of animals.
+        p: Each one's chance.
+    """
     n, p = jnp.broadcast_arrays(jnp.asarray(n, float), jnp.asarray(p, float))
     return _following(n * p, _binomial(key, jnp.round(lax.stop_gradient(n)), lax.stop_gradient(p)))
 
 
 def poisson(key: Array, mean: ArrayLike) -> Array:
-    """A Poisson count."""
+    """A Poisson count.
+
+    Args:
+        key: A random key.
+        mean: Of any shape, which the counts take.
+    """
     mean = jnp.asarray(mean, float)
     return _following(mean, _poisson(key, lax.stop_gradient(mean)))
 

@@ -1,6 +1,7 @@
 """A paragraph for a manuscript's methods, with its references. It says only what the result records."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ from jaxpop.report.mathml import plain_latex
 from jaxpop.report.notes import shown_notes
 from jaxpop.report.references import Reference
 
+_ABOUT_THE_TOOL = ("sampler", "draws", "quantiles")
 _MODELS = {
     "leslie": "a Leslie matrix model",
     "degree_day": "a stage model driven by degree-days",
@@ -84,6 +86,8 @@ class Methods:
             *(f"{_rows_of(own)} in the table {name}" for name, own in facts.get("tables", {}).items()),
         ]
         yield f"We fitted {self._model()} to {' and '.join(tables)} by Bayesian inference."
+        if facts["design"] == "series" and len(facts["unit_names"]) > 1:
+            yield f"The counts came from {len(facts['unit_names']):,} series: {listed(facts['unit_names'], 6)}."
         if facts["design"] in ("series", "life-table"):
             yield _PROCESSES[facts["process"]]
         formulas = self.settings.get("effects", {}) | self.settings["fit"].get("effects", {})
@@ -91,6 +95,7 @@ class Methods:
             yield f"Parameters varied by the formulas {listed(f'{name} ~ {text}' for name, text in formulas.items())}."
         priors = [f"{prior} for {listed(names, 4)}" for prior, names in priors_of(self.tree).items()]
         yield f"The priors were {'; '.join(priors[:12])}{'; and others, as in parameters.csv' * (len(priors) > 12)}."
+        yield "Distributions have NumPyro's arguments, and any that we did not choose were scaled to the data."
         yield from self._of_sampling()
         yield "Estimates are posterior medians with central 95% intervals."
 
@@ -130,8 +135,14 @@ class Methods:
     def _of_runs(self) -> Iterator[str]:
         facts, members = self.facts, self.facts.get("members", 1)
         yield f"We ran {self._model()} {'once' if members == 1 else f'{members:,} times'}."
+        over_time = [
+            self.tree[group]["time"].to_numpy() for group in ("bands", "trajectory", "risk") if group in self.tree
+        ]
+        yield from (f"Runs went from time {times.min():g} to {times.max():g}." for times in over_time[:1])
         if "posterior" in self.settings:
-            yield "Each run took its parameters from one draw of a fit's posterior."
+            yield "Each run took its parameters from one draw of a fit's posterior; that fit has its own methods."
+            if changes := self.settings.get("parameters"):
+                yield f"In place of the fit's values we set {listed(f'{name} = {x}' for name, x in changes.items())}."
         spreads = [f"{name} ~ {x}" for name, x in facts.get("values", {}).items() if isinstance(x, str) and "(" in x]
         if spreads:
             yield f"Each run drew {listed(spreads)}."
@@ -174,11 +185,13 @@ class Methods:
         """The paragraph, the equations, any warnings and the references."""
         parts = ["# Methods", _escaped(self.paragraph)]
         if lines := self.facts.get("equations"):
-            parts.append("## Equations")
+            parts += ["## Equations", "A prime marks the value one step later."]
         for line in lines or ():
             parts.append(f"{_escaped(line['part'])}: {_escaped(line['meaning'])}")
             parts += [f"$${plain_latex(line['latex'])}$$"] * bool(line["latex"])
-        notes = [note for note in shown_notes(self.tree) if note.level == "warning" or note.topic in _TO_REPORT]
+        notes = [
+            note for note in shown_notes(self.tree) if note.level == "warning" or note.topic not in _ABOUT_THE_TOOL
+        ]
         if notes:
             parts += ["## To report or resolve", "\n".join(f"- {_escaped(note.text)}" for note in notes)]
         if self.cited:
@@ -186,14 +199,10 @@ class Methods:
         return "\n\n".join(parts) + "\n"
 
 
-_TO_REPORT = ("fixed", "preset", "source")
-
-
 def _rows_of(facts: dict[str, Any]) -> str:
-    return (
-        f"{counted(facts['observations'], 'observation')} of {facts['column']} with a {facts['observation']} likelihood"
-    )
+    family = facts["observation"].replace("poisson", "Poisson")
+    return f"{counted(facts['observations'], 'observation')} of {facts['column']} with a {family} likelihood"
 
 
 def _escaped(text: str) -> str:
-    return text.replace("<", "&lt;")
+    return re.sub(r"<(?=[A-Za-z/!?])", "&lt;", text)  # only what Markdown would take for a tag

@@ -17,7 +17,7 @@ _CLEAR = 0.95
 _WORTH_TELLING = 0.05
 
 
-def outcome(labels: tuple[str, ...], invasion: np.ndarray) -> tuple[str, list[dict[str, Any]]]:
+def outcome(labels: tuple[str, ...], invasion: np.ndarray, formula: str) -> tuple[str, list[dict[str, Any]]]:
     """A sentence and the rows of `derived`, from two species' growth rates when rare, by draw and species."""
     first, second = (invasion > 0).T
     chances = {
@@ -28,7 +28,7 @@ def outcome(labels: tuple[str, ...], invasion: np.ndarray) -> tuple[str, list[di
     }
     rows = [quantity(name, holds.mean(), f"the probability that {text}") for name, (holds, text) in chances.items()]
     for label, rate in zip(labels, invasion.T, strict=True):
-        rows.append(quantity(f"invasion[{label}]", rate, "its growth rate when rare, with the other at equilibrium"))
+        rows.append(quantity(f"invasion[{label}]", rate, f"{formula}: its growth when rare, beside the other"))
     ranked = sorted(((holds.mean(), text) for holds, text in chances.values()), reverse=True)
     told = [f"{text} with a probability of {probability(share)}" for share, text in ranked if share >= _WORTH_TELLING]
     sentence = "; ".join(told)
@@ -55,7 +55,7 @@ def of_recovery(model: Recovery, p: Parameters, together: bool) -> xr.DataTree |
             for label, rate, most in zip(subjects, r, capacity, strict=False)
         ]
         return derived(f"{'; '.join(told)}.", [])
-    answer, rows = outcome(model.labels, (r - loss * capacity[::-1]).T)
+    answer, rows = outcome(model.labels, (r - loss * capacity[::-1]).T, "r − competition · K of the other")
     with np.errstate(all="ignore"):
         relative = loss * capacity / r
     for label, own in zip(model.labels, relative, strict=True):
@@ -79,7 +79,7 @@ def of_community(model: Community, p: Parameters) -> xr.DataTree | None:
     compete = np.all(np.median(effect, axis=0)[between] < 0)
     if size == 2 and model.form == "ricker" and compete and lives_alone.mean() > _CLEAR:
         invasion = r + effect[:, [0, 1], [1, 0]] * (-r / own_effect)[:, ::-1]
-        return derived(*outcome(labels, invasion[lives_alone]))
+        return derived(*outcome(labels, invasion[lives_alone], "r + interaction · the other's equilibrium"))
     rows, told = [], []
     for one, other in np.argwhere(between & effect.any(axis=0)):
         lowers = np.mean(effect[:, one, other] < 0)

@@ -180,6 +180,9 @@ def test_competition_recovers_its_true_values_and_forecasts_from_the_last_census
     assert forecast["series"]["Chironomus"]["median"][-1] == pytest.approx(
         result.summary()["median"]["K[Chironomus]"], rel=1e-3
     )
+    assert result.answer.startswith("Hexagenia and Chironomus coexist")
+    recovered = jaxpop.predict(result, {"immigration": 0}, unit="Hexagenia alone", members=4000)
+    assert "recovery_year of Hexagenia lies before the forecast" in recovered.answer and "upper limit" in str(recovered)
 
 
 def test_a_forecast_keeps_fractional_time_and_absent_species():

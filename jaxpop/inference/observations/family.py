@@ -114,11 +114,24 @@ class Family(ABC):
 
     @abstractmethod
     def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
-        """Each row's log-likelihood, with all constants. It stays finite where a row is not `possible`."""
+        """Each row's log-likelihood, with all constants. It stays finite where a row is not `possible`.
+
+        Args:
+            rows: Their `value` is the measurement.
+            mean: Each row's prediction.
+            noise: The values of this family's `parameters`.
+        """
 
     @abstractmethod
     def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
-        """New measurements, which follow `log_density`."""
+        """New measurements, which follow `log_density`.
+
+        Args:
+            key: A random key.
+            rows: Those to replicate.
+            mean: Each row's prediction.
+            noise: The values of this family's `parameters`.
+        """
 
     def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
         """About how much a measurement varies. It guides samplers, and decides no answer."""
