@@ -12,6 +12,8 @@ hostname localhost
 python3 - <<'END'
 import fcntl, socket, struct
 fcntl.ioctl(socket.socket(), 0x8914, struct.pack("16sH14x", b"lo", 0x41))  # bring loopback up
+second = struct.pack("16sH2x4s8x", b"lo:1", socket.AF_INET, socket.inet_aton("127.0.0.2"))
+fcntl.ioctl(socket.socket(), 0x8916, second)  # with 127.0.0.1 alone, the resolver believes that there is no IPv4
 END
 
 scratch=$(mktemp -d)

@@ -117,7 +117,8 @@ class SiteFits(Job):
         values[:, :, total["site"], column] = np.moveaxis(total["draws"], 0, -1)
         table = pd.DataFrame({"site": sites[total["site"]], "parameter": total["parameter"]})
         table = table.assign(**dict(zip(STATISTICS, total["statistics"].T, strict=True)), unit=total["unit"])
-        status = pd.DataFrame({"site": sites} | {name: total[name] for name in ("converged", "divergences", "error")})
+        columns = "converged", "divergences", "error", "by_independence"
+        status = pd.DataFrame({"site": sites} | {name: total[name] for name in columns})
         posterior = xr.Dataset(
             {"value": (("chain", "draw", "site", "parameter"), values)}, {"site": sites, "parameter": names}
         )

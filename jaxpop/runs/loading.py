@@ -92,7 +92,7 @@ def _class_in(path: Path, wanted: str, base: type, what: str) -> Any:
 def _module(path: Path, code: bytes) -> types.ModuleType:
     module = types.ModuleType(USER_MODULES + hashlib.sha256(code).hexdigest()[:12])
     module.__file__, sys.modules[module.__name__] = str(path), module
-    with _blaming(path):
+    with _blaming(path), jax.enable_x64(True):  # or its constants would be rounded to float32
         exec(compile(code, path, "exec"), vars(module))
     register_source(module.__name__, code)
     return module

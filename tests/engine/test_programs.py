@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxpop
 from jaxpop.engine import fingerprints
 from jaxpop.engine.cache import trim
 from jaxpop.engine.fingerprints import fingerprint, is_self_contained
@@ -98,3 +99,9 @@ def test_bands_are_the_quantiles_of_the_members_that_have_a_value():
     paths = np.where(rng.random((7, 5, 6)) < 0.6, np.nan, rng.normal(size=(7, 5, 6)))
     levels = [0.025, 0.5, 0.75]
     np.testing.assert_allclose(quantiles_of_defined(paths, levels), np.nanquantile(paths, levels, axis=0))
+
+
+def test_the_constants_of_a_model_file_keep_all_their_digits(tmp_path):
+    (tmp_path / "own.py").write_text(MODEL.format(imports="import jax.numpy as jnp\nC = jnp.array(1.1)", factor="C"))
+    found = jaxpop.simulate(str(tmp_path / "own.py"), steps=3).to_json()["metrics"]["final_density"]
+    assert found == pytest.approx(1.331, rel=1e-14)

@@ -46,6 +46,25 @@ def test_a_site_with_two_peaks_goes_to_nuts_and_is_not_called_converged():
     assert "1 of the fits were drawn by an independence sampler" in str(found)
 
 
+class Levelling(Model):
+    def parameters(self):
+        return {"r": Parameter(1.0), "K": Parameter(50.0), "initial": Parameter(5.0, per=self.labels)}
+
+    def step(self, p, state, now):
+        return state * jax.numpy.exp(p.r) / (1 + jax.numpy.expm1(p.r) * state / p.K)
+
+
+@pytest.mark.slow
+def test_a_posterior_with_a_thin_tail_is_never_left_to_the_independence_sampler():
+    """Under these priors, a series of zeros has 2% of its mass at a tiny K, far from its peak."""
+    data = pd.DataFrame({"site": np.repeat(np.arange(50), 4), "time": [0, 6, 8, 9] * 50, "count": 0})
+    priors = {"r": "LogNormal(-0.7, 0.7)", "K": "LogNormal(4, 1)", "initial": "LogNormal(2, 1)"}
+    assert (
+        jaxpop.fit(Levelling(), data, priors, observation="poisson", by="site", retries=0).to_json()["by_independence"]
+        == 0
+    )
+
+
 @pytest.mark.slow
 def test_the_independence_sampler_is_calibrated():
     data = {"site": "a", "initial": np.tile(INITIAL, 2), "emigrants": [1, 3, 9, 35, 0, 5, 12, 28]}

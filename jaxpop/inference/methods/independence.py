@@ -1,7 +1,7 @@
 """An independence sampler (Tierney 1994), for the many small fits of `by`. NUTS takes any site that it does not suit.
 
-Proposals do not depend on the chain's state, so a processor weighs them side by side, and needs no gradient. Nine in
-ten come from a Student t law fitted to the posterior, and the rest from one as wide as the prior. The chain is exact.
+Proposals do not depend on the chain's state, so a processor weighs them side by side, and needs no gradient. Three in
+four come from a Student t law fitted to the posterior, and the rest from one as wide as the prior.
 """
 
 from collections.abc import Sequence
@@ -27,9 +27,12 @@ _MOST_UNKNOWNS = 6
 _PILOT = 512  # proposals, whose weights correct the law's centre and shape
 _TILE = 64
 _FREEDOM = 6  # of the Student t laws; an even number
-_WIDE_SHARE = 0.1
-_HEAVIEST = 10.0
-"""The largest weight allowed, over the mean. A chain then forgets its start by a tenth or more in each step."""
+_WIDE_SHARE = 0.25
+_HEAVIEST = 3.5
+"""The largest weight allowed, over the mean. Only a posterior close to the fitted law passes.
+
+A looser limit passes lopsided ones whenever no proposal happens to land in their thin tail, which biases them.
+"""
 _BURN_IN = 100
 _STREAM = 2**16
 
