@@ -25,10 +25,12 @@ from jaxpop.models import normal
 METHOD = "independence"
 _MOST_UNKNOWNS = 6
 _PILOT = 512  # proposals, whose weights correct the law's centre and shape
+_PROBES, _STRETCH = 768, 2.5
+"""Points so many times further out than proposals, which are only weighed, to find a tail that the law misses."""
 _TILE = 64
 _FREEDOM = 6  # of the Student t laws; an even number
 _WIDE_SHARE = 0.25
-_HEAVIEST = 3.5
+_HEAVIEST = 4.0
 """The largest weight allowed, over the mean. Only a posterior close to the fitted law passes.
 
 A looser limit passes lopsided ones whenever no proposal happens to land in their thin tail, which biases them.
@@ -106,23 +108,26 @@ def _corrected(laws: Student, pilot: Proposals) -> Student:
     return Student(centre[:, 0], _factor(np.concatenate([deviations.mT, np.sqrt(1 - trust) * laws.factor], axis=2)))
 
 
-def _proposals(target: Target, law: Student, key: Array, count: int) -> Proposals:
+def _proposals(target: Target, law: Student, key: Array, count: int, probes: int = 0) -> Proposals:
+    """`count` proposals, and after them the probes."""
     target, size = target.prepared(), len(law.centre)
     wide = Student(np.zeros(size), np.eye(size))
 
-    def one(key: Array) -> Proposals:
+    def one(key: Array, stretch: Array) -> Proposals:
         for_direction, for_rest = jax.random.split(key)
         choice, *uniforms = 1 - jax.random.uniform(for_rest, (1 + _FREEDOM // 2,))
         chi_square = -2 * jnp.log(jnp.prod(jnp.stack(uniforms)))
-        standard = normal(for_direction, (size,)) * jnp.sqrt(_FREEDOM / chi_square)
+        standard = stretch * normal(for_direction, (size,)) * jnp.sqrt(_FREEDOM / chi_square)
         point = jnp.where(choice < _WIDE_SHARE, standard, law.centre + jnp.sum(law.factor * standard[None], axis=1))
         log_proposal = jnp.logaddexp(
             np.log(_WIDE_SHARE) + wide.log_density(point), np.log1p(-_WIDE_SHARE) + law.log_density(point)
         )
         return Proposals(point, target.setting(point).reported, -target.potential(point) - log_proposal)
 
-    tiles = lax.map(jax.vmap(one), jax.random.split(key, (-(-count // _TILE), _TILE)))
-    return jax.tree.map(lambda tiled: tiled.reshape(-1, *tiled.shape[2:])[:count], tiles)
+    keys = jax.random.split(key, (-(-(count + probes) // _TILE), _TILE))
+    stretch = np.where(np.arange(keys.size) < count, 1, _STRETCH).reshape(keys.shape)
+    tiles = lax.map(lambda tile: jax.vmap(one)(*tile), (keys, stretch))
+    return jax.tree.map(lambda tiled: tiled.reshape(-1, *tiled.shape[2:])[: count + probes], tiles)
 
 
 @kernel("count", "vectorised")
@@ -144,7 +149,7 @@ def run_chains(
 
     def one(target: Target, law: Student, stream: Array) -> tuple[Draws, Array]:
         for_proposals, for_choices = jax.random.split(jax.random.fold_in(stream_key(stream), 1))
-        points, reported, log_weights = _proposals(target, law, for_proposals, chains * length)
+        points, reported, log_weights = _proposals(target, law, for_proposals, chains * length, _PROBES)
         weights = jnp.exp(log_weights - log_weights.max())
 
         def step(current: Array, offer: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -155,6 +160,6 @@ def run_chains(
         offered = jnp.arange(chains * length).reshape(length, chains)
         _, visited = lax.scan(step, offered[0], (offered, 1 - jax.random.uniform(for_choices, offered.shape)))
         kept = visited[_BURN_IN:].T
-        return Draws(points[kept], reported[kept], {}), 1 / weights.mean()
+        return Draws(points[kept], reported[kept], {}), 1 / weights[:-_PROBES].mean()
 
     return over_lanes(one, vectorised, targets, laws, streams)
