@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpop.errors import InputError, listed
@@ -255,7 +256,7 @@ class Recovery(Model):
         return ", and ".join(sources)
 
     def cautions(self, p: Parameters) -> list[str]:
-        rates = (float(species.r) / self.substeps for species in self._competitors(p))
+        rates = np.ravel(p.r if self.species else [p.r, p.rival_r]) / self.substeps
         return [
             f"The growth of {label} per step, {rate:.2f}, nears or passes the instability at 2, where one "
             f"difference step oscillates; raise substeps (now {self.substeps}) unless those cycles are real."
