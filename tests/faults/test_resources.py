@@ -32,12 +32,20 @@ def test_only_damaged_entries_leave_the_cache(tmp_path):
 
 @pytest.mark.slow
 def test_a_damaged_cache_is_written_anew(python, tmp_path):
-    answer = python(*SIMULATE, JAXPOP_CACHE_DIR=str(tmp_path))
-    first, second = sorted(tmp_path.glob("compiled/jit_*-cache"), key=lambda path: -path.stat().st_size)[:2]
-    first.write_bytes(first.read_bytes()[:100])
-    second.with_name(second.name.replace("-cache", "-atime")).unlink()
-    assert python("-W", "error::UserWarning", *SIMULATE, JAXPOP_CACHE_DIR=str(tmp_path)) == answer
-    assert first.stat().st_size > 100 and second.with_name(second.name.replace("-cache", "-atime")).exists()
+    """A model that imports NumPy goes through JAX's own cache, and the summaries through that of whole programs."""
+    (tmp_path / "own.py").write_text("import numpy\nfrom jaxpop import models\nclass Own(models.Dispersal): ...")
+    command, cache = (*SIMULATE, "--model", "own.py"), tmp_path / "cache"
+    answer = python(*command, JAXPOP_CACHE_DIR=str(cache))
+    first, second = sorted(cache.glob("compiled/jit_*-cache"), key=lambda path: -path.stat().st_size)[:2]
+    program, last_use = (
+        next(cache.glob("programs/*.program")),
+        second.with_name(second.name.replace("-cache", "-atime")),
+    )
+    for file in (first, program):
+        file.write_bytes(file.read_bytes()[:100])
+    last_use.unlink()
+    assert python("-W", "error::UserWarning", *command, JAXPOP_CACHE_DIR=str(cache)) == answer
+    assert first.stat().st_size > 100 and program.stat().st_size > 100 and last_use.exists()
 
 
 def test_slurms_share_of_a_node_is_honoured(monkeypatch):
