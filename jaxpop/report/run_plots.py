@@ -42,7 +42,8 @@ def _over_time(tree: xr.DataTree, group: str) -> tuple[Figure, list[tuple[Axes, 
     mesh = axes[1].pcolormesh(x, np.arange(len(values)), values, norm=scale, shading="nearest", rasterized=True)
     ticks = np.arange(0, len(values), -(-len(values) // 10))
     axes[1].set(yticks=ticks, yticklabels=[names[tick] for tick in ticks], ylabel="")
-    figure.colorbar(mesh, ax=axes[1], label=f"median ({unit})" if "median" in series else unit)
+    bar = figure.colorbar(mesh, ax=axes[1], format="{x:g}", label=f"median ({unit})" if "median" in series else unit)
+    bar.minorticks_off()
     return figure, [(axes[0], x, series.isel(series=-1))]
 
 

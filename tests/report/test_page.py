@@ -10,6 +10,7 @@ import pytest
 import jaxpop
 from jaxpop.models import Dispersal
 from jaxpop.report.figures import plots_of
+from jaxpop.report.style import rendered
 
 HOSTILE = ("<script>document.title='run'</script>", "=1+1", r"$\oops$ [bold]x[/red]", "a/b")
 
@@ -101,3 +102,10 @@ def test_each_kind_of_result_is_stored_whole_with_its_page(cli, command):
     assert stored.to_json() == found and not stored.summary().empty
     assert Path("out/report.html").read_text("utf-8").count("<img") == len(plots_of(stored))
     assert all(ax.get_xlabel() for name in plots_of(stored) for ax in stored.plot(name).axes[:1])
+
+
+def test_many_stages_share_one_map_with_plain_numbers():
+    stages = [f"a{age}" for age in range(30)]
+    figure = jaxpop.simulate("leslie", {"fecundity": 0.6}, stages=stages, steps=20).plot()
+    svg = rendered(figure, "svg").decode()
+    assert len(figure.axes) == 3 and "(a) total" in svg and "mathdefault" not in svg
