@@ -74,6 +74,7 @@ class Programs:
         try:
             with _tracing:
                 lowered = self.jitted.lower(*arguments, **options)
+            file = None if file and _calls_a_library(lowered) else file
             program = _compiled_afresh(lowered) if file else lowered.compile()
         finally:
             being_compiled.remove(self.name)
@@ -91,6 +92,11 @@ class Programs:
         call = self.name, structure, types, sorted(options.items()), sorted(settings.items()), current_device().id
         name = fingerprint(call)
         return _folder / f"{name}{SUFFIX}" if name else None
+
+
+def _calls_a_library(lowered: Any) -> bool:
+    """JAX readies LAPACK and the like while it traces, so such a program would crash a process that only loads it."""
+    return "custom_call" in lowered.as_text()
 
 
 def _compiled_afresh(lowered: Any) -> Any:

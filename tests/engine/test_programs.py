@@ -105,3 +105,10 @@ def test_the_constants_of_a_model_file_keep_all_their_digits(tmp_path):
     (tmp_path / "own.py").write_text(MODEL.format(imports="import jax.numpy as jnp\nC = jnp.array(1.1)", factor="C"))
     found = jaxpop.simulate(str(tmp_path / "own.py"), steps=3).to_json()["metrics"]["final_density"]
     assert found == pytest.approx(1.331, rel=1e-14)
+
+
+@pytest.mark.slow
+def test_a_command_that_solves_equations_can_be_repeated(python, tmp_path):
+    command = "-m", "jaxpop", "analyze", "equilibria", "emigration", "--json"
+    first, second = (python(*command, JAXPOP_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert first == second
