@@ -16,7 +16,7 @@ from jaxpop.record import Note, add_notes, facts_of, notes_of
 from jaxpop.runs.forward import Forward
 from jaxpop.runs.request import Request
 from jaxpop.studies.demography import STEPS, demography
-from jaxpop.studies.questions import answer_of, of_covariates
+from jaxpop.studies.questions import answer_of, has_question, of_covariates
 
 
 def with_derived(fit: xr.DataTree, request: Request, model: Model) -> xr.DataTree:
@@ -26,7 +26,7 @@ def with_derived(fit: xr.DataTree, request: Request, model: Model) -> xr.DataTre
     try:
         if has_a_course:
             found = demography_of(bare, model, fit)
-        elif type(model) in answer_of.registry:
+        elif has_question(model):
             found = answer_of(model, fit, typical_scenario(bare, model, fit))
     except InputError as error:
         add_notes(fit, [Note("note", "derived", f"There are no derived quantities: {error}.")])

@@ -11,9 +11,8 @@ import xarray as xr
 
 from jaxpop.models import Community, Parameters, Recovery
 from jaxpop.record import Note, probability
-from jaxpop.studies.quantities import derived, quantity, with_interval
+from jaxpop.studies.quantities import CLEAR, derived, quantity, with_interval
 
-_CLEAR = 0.95
 _WORTH_TELLING = 0.05
 
 
@@ -77,7 +76,7 @@ def of_community(model: Community, p: Parameters) -> xr.DataTree | None:
     own_effect, between = np.diagonal(effect, axis1=1, axis2=2), ~np.eye(size, dtype=bool)
     lives_alone = np.all((r > 0) & (own_effect < 0), axis=1)
     compete = np.all(np.median(effect, axis=0)[between] < 0)
-    if size == 2 and model.form == "ricker" and compete and lives_alone.mean() > _CLEAR:
+    if size == 2 and model.form == "ricker" and compete and lives_alone.mean() > CLEAR:
         invasion = r + effect[:, [0, 1], [1, 0]] * (-r / own_effect)[:, ::-1]
         return derived(*outcome(labels, invasion[lives_alone], "r + interaction · the other's equilibrium"))
     rows, told = [], []
@@ -85,7 +84,7 @@ def of_community(model: Community, p: Parameters) -> xr.DataTree | None:
         lowers = np.mean(effect[:, one, other] < 0)
         pair = f"{labels[one]},{labels[other]}"
         rows.append(quantity(f"p_lowers[{pair}]", lowers, f"the probability that interaction[{pair}] is below 0"))
-        if max(lowers, 1 - lowers) >= _CLEAR:
+        if max(lowers, 1 - lowers) >= CLEAR:
             told.append(f"{labels[other]} {'lowers' if lowers > 0.5 else 'raises'} the growth of {labels[one]}")
     answer = (
         f"With a probability of 0.95 or more, {', and '.join(told[:3])}."

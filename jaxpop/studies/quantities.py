@@ -9,6 +9,9 @@ import xarray as xr
 
 from jaxpop.record import INTERVAL, Note, number, record, tabular
 
+CLEAR = 0.95
+"""The probability from which an answer is stated as a finding."""
+
 
 def quantity(name: str, draws: Any, definition: str) -> dict[str, Any]:
     """The median of a quantity's draws, and their 95% interval if they differ."""

@@ -15,12 +15,15 @@ from jaxpop.inference.fitted_effects import StoredEffects
 from jaxpop.inference.labelling import flat_draws
 from jaxpop.models import Community, DegreeDay, Dispersal, Leslie, Model, Recovery
 from jaxpop.models.parameters import elements, indexed
-from jaxpop.record import add_notes, facts_of, probability
+from jaxpop.record import Note, add_notes, facts_of, probability
 from jaxpop.studies import competition
 from jaxpop.studies.density_dependence import density_dependence, prior_of, too_sure_notes
-from jaxpop.studies.quantities import derived, quantity, with_interval
+from jaxpop.studies.quantities import CLEAR, derived, quantity, with_interval
 
-_CLEAR = 0.95
+_REGRESSION_BIAS = (
+    "Sampling error alone makes survivorship seem to fall with observed density, so this is weak evidence. "
+    'Give an se column, and fit with process = "state-space".'
+)
 
 
 @singledispatch
@@ -33,6 +36,11 @@ def answer_of(model: Model, fit: xr.DataTree, scenario: Scenario) -> xr.DataTree
         scenario: Its draws in the first unit, at typical covariates.
     """
     return None
+
+
+def has_question(model: Model) -> bool:
+    """A subclass may have another step, of which only one population's growth can still be asked."""
+    return type(model) in answer_of.registry or (isinstance(model, Community) and len(model.labels) == 1)
 
 
 @answer_of.register
@@ -56,7 +64,11 @@ def _(model: Recovery, fit: xr.DataTree, scenario: Scenario) -> xr.DataTree | No
 
 @answer_of.register
 def _(model: Leslie, fit: xr.DataTree, scenario: Scenario) -> xr.DataTree | None:
-    return _of_slopes(fit, scenario, model.labels, "Survivorship", "falls", sign=-1)
+    found = _of_slopes(fit, scenario, model.labels, "Survivorship", "falls", sign=-1)
+    is_regression = (facts_of(fit)["design"], facts_of(fit)["process"]) == ("life-table", "one-step")
+    if found is not None and is_regression and found["derived"]["median"].to_numpy().max() >= CLEAR:
+        add_notes(found, [Note("warning", "derived", _REGRESSION_BIAS)])
+    return found
 
 
 @answer_of.register
@@ -118,7 +130,7 @@ def _of_slopes(
         return None
     meaning = f"the probability that {subject.lower()} {verb} with density"
     rows = [quantity(indexed("p_density_dependence", label), chance, meaning) for label, chance in chances.items()]
-    clear = [f"{label} ({probability(chance)})" for label, chance in chances.items() if chance >= _CLEAR]
+    clear = [f"{label} ({probability(chance)})" for label, chance in chances.items() if chance >= CLEAR]
     likeliest = max(chances, key=chances.__getitem__)
     if len(labels) == 1:
         answer = f"{subject} {verb} with density with a probability of {probability(chances[likeliest])}."

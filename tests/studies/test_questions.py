@@ -4,11 +4,14 @@ from types import SimpleNamespace
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
+import jaxpop
 from jaxpop.engine import trajectory
 from jaxpop.models import Community, Recovery
 from jaxpop.studies.competition import of_community, of_recovery
+from jaxpop.studies.questions import has_question
 
 SPECIES = ("a", "b")
 R, K = np.array([0.5, 0.8]), np.array([100.0, 40.0])
@@ -48,3 +51,18 @@ def test_predator_and_prey_are_called_stable_where_they_settle(crowding, stable)
         late = np.asarray(trajectory(model, values | {"initial": np.array([35.0, 30.0])}, steps=600)["b"][-50:])
     assert (np.ptp(late) < 1e-3 < late.min()) == stable == chances(found)["p_stable"]
     assert "b lowers the growth of a" in found.attrs["answer"]
+
+
+def test_a_subclass_of_one_population_keeps_its_derived_quantities():
+    own = type("Own", (Community,), {})
+    assert has_question(own()) and not has_question(own(SPECIES))
+
+
+@pytest.mark.slow
+def test_density_dependence_that_sampling_error_made_comes_with_a_warning():
+    """The true densities are the same in every year."""
+    density = np.random.default_rng(0).lognormal(np.log([100, 50]), 0.3, (30, 2))
+    data = {"year": np.repeat(np.arange(30), 2), "stage": ["young", "old"] * 30, "density": density.ravel()}
+    found = jaxpop.fit("leslie", pd.DataFrame(data))
+    assert found.answer.startswith("Survivorship falls with density")
+    assert "Warning: Sampling error alone" in str(found)
