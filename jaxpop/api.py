@@ -17,17 +17,17 @@ from jaxpop.errors import InputError
 from jaxpop.inference.checks import comparison
 from jaxpop.io import storage
 from jaxpop.io.source import Data
-from jaxpop.models import Model
 from jaxpop.result import Result
-from jaxpop.runs.analyses import run_analysis
-from jaxpop.runs.tasks import task_for
+from jaxpop.runs.analyses import run_demography
+from jaxpop.runs.changes import Changes, ModelOrRun
+from jaxpop.runs.request import Command
+from jaxpop.runs.tasks import Fit, task_for
 
-ModelOrRun = Model | str | os.PathLike[str]
 Values = Mapping[str, Any] | None
 
 
-def _run(command: str, model: Any, parameters: Values, /, **changes: Any) -> Result:
-    return Result._of(task_for(model, command, {"parameters": parameters, **changes}).run())
+def _run(command: Command, what: ModelOrRun | xr.DataTree, changes: Changes, fitted: Fit | None = None) -> Result:
+    return Result._of(task_for(what, command, changes, fitted).run())
 
 
 def simulate(
@@ -49,7 +49,8 @@ def simulate(
         seed: Of all random numbers.
         settings: Model options, and keys of `[simulate]`.
     """
-    return _run("simulate", model, parameters, steps=steps, weather=weather, seed=seed, **settings)
+    changes = Changes(parameters=parameters, weather=weather, seed=seed, settings={"steps": steps}, by_name=settings)
+    return _run("simulate", model, changes)
 
 
 def ensemble(
@@ -73,7 +74,14 @@ def ensemble(
         seed: Of all random numbers.
         settings: Model options, and keys of `[ensemble]`, such as `metrics` and `thresholds`.
     """
-    return _run("ensemble", model, parameters, members=members, steps=steps, weather=weather, seed=seed, **settings)
+    changes = Changes(
+        parameters=parameters,
+        weather=weather,
+        seed=seed,
+        settings={"members": members, "steps": steps},
+        by_name=settings,
+    )
+    return _run("ensemble", model, changes)
 
 
 def fit(
@@ -104,9 +112,15 @@ def fit(
         seed: Of all random numbers.
         settings: Model options, and keys of `[fit]`, such as `process`, `observation` and `groups`.
     """
-    return _run(
-        "fit", model, parameters, data=data, weather=weather, chains=chains, draws=draws, by=by, seed=seed, **settings
+    changes = Changes(
+        parameters=parameters,
+        data=data,
+        weather=weather,
+        seed=seed,
+        settings={"chains": chains, "draws": draws, "by": by},
+        by_name=settings,
     )
+    return _run("fit", model, changes)
 
 
 def calibrate(
@@ -130,7 +144,8 @@ def calibrate(
         seed: Of all random numbers.
         settings: Model options, and keys of `[fit]` and `[calibrate]`.
     """
-    return _run("calibrate", model, parameters, data=data, datasets=datasets, seed=seed, **settings)
+    changes = Changes(parameters=parameters, data=data, seed=seed, settings={"datasets": datasets}, by_name=settings)
+    return _run("calibrate", model, changes)
 
 
 def check(model: ModelOrRun, data: Data | None = None, parameters: Values = None, **settings: Any) -> Result:
@@ -142,7 +157,8 @@ def check(model: ModelOrRun, data: Data | None = None, parameters: Values = None
         parameters: By name, a number or a distribution.
         settings: Model options, and keys of `[fit]`.
     """
-    return _run("check", model, parameters, data=data, **settings)
+    changes = Changes(parameters=parameters, data=data, by_name=settings)
+    return _run("check", model, changes)
 
 
 def likelihood(
@@ -171,8 +187,15 @@ def likelihood(
         seed: Of all random numbers.
         settings: Model options and keys of `[fit]`, such as `process`.
     """
-    effort = {"particles": particles, "filters": filters}
-    return _run("likelihood", model, parameters, data=data, weather=weather, **effort, seed=seed, **settings)
+    changes = Changes(
+        parameters=parameters,
+        data=data,
+        weather=weather,
+        seed=seed,
+        settings={"particles": particles, "filters": filters},
+        by_name=settings,
+    )
+    return _run("likelihood", model, changes)
 
 
 def hindcast(
@@ -200,12 +223,19 @@ def hindcast(
         seed: Of all random numbers.
         settings: Model options, and keys of `[fit]` and `[hindcast]`.
     """
-    plan = {"origins": origins, "steps": steps}
-    return _run("hindcast", model, parameters, data=data, weather=weather, **plan, seed=seed, **settings)
+    changes = Changes(
+        parameters=parameters,
+        data=data,
+        weather=weather,
+        seed=seed,
+        settings={"origins": origins, "steps": steps},
+        by_name=settings,
+    )
+    return _run("hindcast", model, changes)
 
 
 def predict(
-    fit: xr.DataTree | str | os.PathLike[str],
+    fit: Fit,
     parameters: Values = None,
     *,
     members: int | None = None,
@@ -227,9 +257,15 @@ def predict(
         seed: Of all random numbers.
         settings: Model options, and keys of `[predict]`.
     """
-    return _run(
-        "predict", fit, parameters, members=members, steps=steps, weather=weather, model=model, seed=seed, **settings
+    changes = Changes(
+        parameters=parameters,
+        model=model,
+        weather=weather,
+        seed=seed,
+        settings={"members": members, "steps": steps},
+        by_name=settings,
     )
+    return _run("predict", fit, changes)
 
 
 def viability(
@@ -241,7 +277,7 @@ def viability(
     steps: int | None = None,
     scenarios: Mapping[str, Mapping[str, Any]] | None = None,
     members: int | None = None,
-    fit: xr.DataTree | str | os.PathLike[str] | None = None,
+    fit: Fit | None = None,
     seed: int | None = None,
     **settings: Any,
 ) -> Result:
@@ -261,9 +297,13 @@ def viability(
         seed: Of all random numbers.
         settings: Model options, and keys of `[viability]`.
     """
-    own = {"extinction_level": extinction_level, "steps": steps, "scenarios": scenarios, "members": members}
-    changes = {"parameters": parameters, **own, "seed": seed, **settings}
-    return Result._of(task_for(model, "viability", changes, fit).run())
+    changes = Changes(
+        parameters=parameters,
+        seed=seed,
+        settings={"extinction_level": extinction_level, "steps": steps, "scenarios": scenarios, "members": members},
+        by_name=settings,
+    )
+    return _run("viability", model, changes, fit)
 
 
 def demography(model: ModelOrRun | xr.DataTree, /, parameters: Values = None, **settings: Any) -> Result:
@@ -274,7 +314,7 @@ def demography(model: ModelOrRun | xr.DataTree, /, parameters: Values = None, **
         parameters: Values that lie over its own.
         settings: Model options, `matrices`, or `seed`.
     """
-    return Result._of(run_analysis("demography", model, {"parameters": parameters, **settings}))
+    return Result._of(run_demography(model, Changes(parameters=parameters, by_name=settings)))
 
 
 def sensitivity(
@@ -302,7 +342,13 @@ def sensitivity(
         seed: Of all random numbers.
         settings: Model options, and keys of `[sensitivity]`.
     """
-    return _run("sensitivity", model, parameters, method=method, metric=metric, samples=samples, seed=seed, **settings)
+    changes = Changes(
+        parameters=parameters,
+        seed=seed,
+        settings={"method": method, "metric": metric, "samples": samples},
+        by_name=settings,
+    )
+    return _run("sensitivity", model, changes)
 
 
 def power(
@@ -328,11 +374,16 @@ def power(
         seed: Of all random numbers.
         settings: Model options, and keys of `[power]`.
     """
-    design = {"densities": densities, "replicates": replicates, "runs": runs, "wanted": wanted}
-    return _run("power", model, parameters, **design, seed=seed, **settings)
+    changes = Changes(
+        parameters=parameters,
+        seed=seed,
+        settings={"densities": densities, "replicates": replicates, "runs": runs, "wanted": wanted},
+        by_name=settings,
+    )
+    return _run("power", model, changes)
 
 
-def compare(fits: Mapping[str, xr.DataTree | str | os.PathLike[str]]) -> Result:
+def compare(fits: Mapping[str, Fit]) -> Result:
     """Rank named fits of the same data by PSIS-LOO, or named hindcasts by their CRPS. Each may be a stored one.
 
     Args:

@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the place and the cure."""
+    """Input that cannot be used. The message names the place, and what to do."""
 
 
 class Caution(str):
@@ -31,15 +31,15 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     choices = {choice.casefold(): choice for choice in known}
     nearest = get_close_matches(str(name).casefold(), choices, n=1)
     if nearest:
-        cure = f"did you mean '{choices[nearest[0]]}'?"
+        advice = f"did you mean '{choices[nearest[0]]}'?"
     elif choices:
-        cure = f"choose from: {listed(choices.values(), 20)}"
+        advice = f"choose from: {listed(choices.values(), 20)}"
     else:
-        cure = "there are none to choose from, so remove it"
-    return InputError(f"unknown {kind} '{name}'; {cure}")
+        advice = "there are none to choose from, so remove it"
+    return InputError(f"unknown {kind} '{name}'; {advice}")
 
 
-def within_limit(what: str, size: float, limit: float, cure: str) -> None:
+def within_limit(what: str, size: float, limit: float, advice: str) -> None:
     """Refuse work that is too large, before it starts."""
     if size > limit:
-        raise InputError(f"{size:,.0f} {what} is past the limit of {limit:,.0f}; {cure}")
+        raise InputError(f"{size:,.0f} {what} is past the limit of {limit:,.0f}; {advice}")

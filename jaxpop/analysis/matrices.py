@@ -62,9 +62,9 @@ def eigen_analysis(data: Any, births: Any = None, transpose: bool | None = None)
     found = jax.tree.map(
         lambda *parts: np.concatenate(parts)[:count], *in_parallel(analyse, range(0, count, tile), platform)
     )
-    leading, own = matrices.dims[:-2], {1: (), 2: ("stage",), 3: ("to_stage", "stage")}
+    leading, axes = matrices.dims[:-2], {1: (), 2: ("stage",), 3: ("to_stage", "stage")}
     variables = {
-        name: ((*leading, *own[array.ndim]), array.reshape(values.shape[:-2] + array.shape[1:]))
+        name: ((*leading, *axes[array.ndim]), array.reshape(values.shape[:-2] + array.shape[1:]))
         for name, array in found._asdict().items()
     }
     growth = number(np.median(found.growth), 6)
@@ -93,14 +93,16 @@ def _births_of(matrices: xr.DataArray, births: xr.DataArray) -> np.ndarray:
 
 def in_order_of(matrices: xr.DataArray, other: xr.DataArray, name: str) -> np.ndarray:
     """Another matrix, in this one's order of stages. Tables that both name their stages are joined by name."""
-    stages, own = matrices["stage"].to_numpy().tolist(), other["stage"].to_numpy().tolist()
+    stages, other_stages = matrices["stage"].to_numpy().tolist(), other["stage"].to_numpy().tolist()
     if other.shape not in (matrices.shape, matrices.shape[-2:]):
         raise InputError(f"{name} has the shape {other.shape}; give it that of the matrix, {matrices.shape}")
-    if not (_are_named(own) and _are_named(stages)):
+    if not (_are_named(other_stages) and _are_named(stages)):
         return other.to_numpy()
-    spelt = [spelt_as(stage, own) for stage in stages]
+    spelt = [spelt_as(stage, other_stages) for stage in stages]
     if None in spelt:
-        raise InputError(f"{name} has the stages {listed(own)}, and the matrix {listed(stages)}; name them alike")
+        raise InputError(
+            f"{name} has the stages {listed(other_stages)}, and the matrix {listed(stages)}; name them alike"
+        )
     return other.sel(stage=spelt, to_stage=spelt).to_numpy()
 
 

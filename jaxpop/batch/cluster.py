@@ -87,12 +87,12 @@ def _guarded() -> Callable[..., Partial]:
 
         for name, version in wanted.items():
             try:
-                own = metadata.version(name)
+                installed = metadata.version(name)
             except metadata.PackageNotFoundError:
-                own = "missing"
-            if own != version:
+                installed = "missing"
+            if installed != version:
                 raise RuntimeError(
-                    f"a worker has {name} {own}, and this machine {version}, so their chunks could differ; "
+                    f"a worker has {name} {installed}, and this machine {version}, so their chunks could differ; "
                     "install the same versions on both, and run again to resume"
                 )
         return import_module("jaxpop.batch.cluster").compute_chunk(packed, pieces)

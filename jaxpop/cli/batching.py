@@ -1,8 +1,9 @@
 """The steps of `jaxpop batch`."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxpop.cli.options import Output
 from jaxpop.cli.progress import working
@@ -12,6 +13,15 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from jaxpop.batch.runner import Batch
+    from jaxpop.runs.commands import Task
+
+
+class Place(NamedTuple):
+    """Which chunks to compute, and where: all of them, and in this process, unless one is given."""
+
+    shard: str | None
+    workers: int | None
+    scheduler: str | None
 
 
 def show_status(folder: Path, as_json: bool) -> int:
@@ -23,11 +33,8 @@ def show_status(folder: Path, as_json: bool) -> int:
     if as_json:
         print_json(status)
         return 0
-    say(
-        f"{status['done']} of {status['chunks']} chunks are done"
-        + f"; {status['damaged']} are damaged and will be computed again" * bool(status["damaged"])
-        + "."
-    )
+    damaged = f"; {status['damaged']} are damaged and will be computed again" if status["damaged"] else ""
+    say(f"{status['done']} of {status['chunks']} chunks are done{damaged}.")
     if status["done"] < status["chunks"] and status["seconds_left"] is not None:
         say(f"At the latest pace, the rest takes about {status['seconds_left']:,} s.")
     elif status["done"] == status["chunks"] and not storage.result_file(folder).exists():
@@ -35,31 +42,24 @@ def show_status(folder: Path, as_json: bool) -> int:
     return 0
 
 
-def run_batch(
-    run: str,
-    command: str | None,
-    changes: dict[str, Any],
-    output: Output,
-    where: tuple[str | None, int | None, str | None] | None,
-) -> int:
-    """Compute what is missing (`where` is the shard, the workers and the scheduler), then merge and store."""
+def run_batch(prepare: Callable[[], "Task"], output: Output, place: Place | None) -> int:
+    """Compute what is missing, then merge and store. Without a `place`, only merge."""
     folder = Path(str(output.out))
-    if where and (where[1] or where[2]):
+    if place and (place.workers or place.scheduler):
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leave the GPUs' memory to the workers
     with working():
         from jaxpop.batch.runner import Batch
         from jaxpop.engine.hardware import devices
         from jaxpop.report.folder import check_folder
-        from jaxpop.runs.tasks import task_for
 
         check_folder(folder, output.format_list, force=True)
-        task = task_for(run, command, changes)
-        if where and not where[2]:
+        task = prepare()
+        if place and not place.scheduler:
             devices(task.request.run.device)  # an absent GPU stops the job before it claims the folder
         batch = Batch.start(task, folder, output.force)
-        if where:
-            batch.compute(*where)
-        tree = None if where and where[0] else _merged_and_stored(batch, folder, output)
+        if place:
+            batch.compute(*place)
+        tree = None if place and place.shard else _merged_and_stored(batch, folder, output)
     return show_status(folder, output.json) if tree is None else show(tree, output.json)
 
 

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from jaxpop.runs.commands import Task
+    from jaxpop.runs.request import Command
 
 Fitted = Annotated[str, Parameter(help="A stored fit, or a run.")]
 Members = Annotated[int | None, Parameter(help="How many members to run.")]
@@ -22,16 +23,18 @@ Thresholds = Annotated[
 NO_CHANGES, TO_TERMINAL = Changes(), Output()
 
 
-def _task(*arguments: Any) -> "Task":
+def _task(
+    command: "Command | None", run: str, changes: Changes, settings: dict[str, Any], fitted: Path | None = None
+) -> "Task":
     from jaxpop.runs.tasks import task_for
 
-    return task_for(*arguments)
+    return task_for(run, command, changes.merged(**settings), fitted)
 
 
-def _run(command: str, run: str, changes: Changes, output: Output, **own: Any) -> int:
+def _run(command: "Command", run: str, changes: Changes, output: Output, **settings: Any) -> int:
     from jaxpop.cli.terminal import deliver
 
-    return deliver(lambda: _task(run, command, changes.merged(**own)).run(), output)
+    return deliver(lambda: _task(command, run, changes, settings).run(), output)
 
 
 def fit(
@@ -110,8 +113,8 @@ def viability(
     """
     from jaxpop.cli.terminal import deliver
 
-    own = changes.merged(extinction_level=level, steps=steps, members=members)
-    return deliver(lambda: _task(run, "viability", own, fit).run(), output)
+    settings = {"extinction_level": level, "steps": steps, "members": members}
+    return deliver(lambda: _task("viability", run, changes, settings, fit).run(), output)
 
 
 def compare(*runs: Fitted, changes: Changes = NO_CHANGES, output: Output = TO_TERMINAL) -> int:
@@ -122,7 +125,7 @@ def compare(*runs: Fitted, changes: Changes = NO_CHANGES, output: Output = TO_TE
         from jaxpop import api
         from jaxpop.runs.tasks import is_stored
 
-        return api.compare({run: run if is_stored(run) else _task(run, "fit", changes.merged()).run() for run in runs})
+        return api.compare({run: run if is_stored(run) else _task("fit", run, changes, {}).run() for run in runs})
 
     return deliver(compute, output)
 
@@ -167,8 +170,8 @@ def hindcast(
     def compute() -> "xr.DataTree":
         from jaxpop import api
 
-        own = changes.merged(origins=origins, steps=steps, method="laplace" if laplace else None)
-        tasks = {name: _task(name, "hindcast", own) for name in (run, *rivals)}
+        settings = {"origins": origins, "steps": steps, "method": "laplace" if laplace else None}
+        tasks = {name: _task("hindcast", name, changes, settings) for name in (run, *rivals)}
         return api.compare({name: task.run() for name, task in tasks.items()}) if rivals else tasks[run].run()
 
     return deliver(compute, output)
@@ -268,9 +271,11 @@ def batch(
         return batching.show_status(output.out or Path(str(run)), output.json)
     if run is None or output.out is None:
         raise InputError("batch needs a run and a folder for its chunks: jaxpop batch RUN --out DIR")
-    implied = "sensitivity" if samples else "fit" if by else "ensemble" if members else None
-    own = changes.merged(members=members, samples=samples, steps=steps, by=by)
-    return batching.run_batch(run, command or implied, own, output, None if merge else (shard, workers, scheduler))
+    if command is None and (samples or by or members):
+        command = "sensitivity" if samples else "fit" if by else "ensemble"
+    settings = {"members": members, "samples": samples, "steps": steps, "by": by}
+    place = None if merge else batching.Place(shard, workers, scheduler)
+    return batching.run_batch(lambda: _task(command, run, changes, settings), output, place)
 
 
 ALL = (

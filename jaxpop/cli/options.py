@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
 from jaxpop.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxpop.runs import changes
 
 RunName = Annotated[str, Parameter(help="A run file, or the name of a bundled run.")]
 Pairs = Annotated[list[str] | None, Parameter(allow_leading_hyphen=False, consume_multiple=False, json_list=False)]
@@ -53,19 +56,25 @@ class Changes:
     device: Literal["auto", "cpu", "gpu"] | None = None
     """Where to compute. A GPU that is absent is an error."""
 
-    def merged(self, **own: Any) -> dict[str, Any]:
-        """These options and a command's own, as the changes to a run."""
-        changes: dict[str, Any] = {
-            "data": self.data,
-            "weather": self.weather,
+    def merged(self, **settings: Any) -> "changes.Changes":
+        """These options and a command's `settings`, as the changes to a run."""
+        from jaxpop.runs import changes
+
+        shared = {
             "covariates": self.covariates,
-            "model": self.model,
-            "seed": self.seed,
             "device": self.device,
+            "data.columns": pairs("column", self.column) or None,
+            "weather.year": self.year,
+            "weather.columns": pairs("weather-column", self.weather_column) or None,
         }
-        changes |= {"data.columns": pairs("column", self.column) or None, "weather.year": self.year}
-        changes |= {"weather.columns": pairs("weather-column", self.weather_column) or None}
-        return {key: value for key, value in (changes | own).items() if value is not None} | values(self.set)
+        return changes.Changes(
+            model=self.model,
+            data=self.data,
+            weather=self.weather,
+            seed=self.seed,
+            settings=shared | settings,
+            by_name=values(self.set),
+        )
 
 
 def pairs(option: str, given: list[str] | None) -> dict[str, str]:

@@ -37,10 +37,16 @@ def analyze(
     """
     from jaxpop.cli.terminal import deliver, print_json, print_rows
 
-    if name is not None:
+    def compute() -> "xr.DataTree":
+        from jaxpop.runs.analyses import run_analysis
+        from jaxpop.runs.changes import Changes
+
         columns = pairs("column", column) | pairs("weather-column", weather_column)
-        changes = {"data": data or weather, "data.columns": columns or None} | values(set)
-        return deliver(lambda: import_module("jaxpop.runs.analyses").run_analysis(name, run, changes), output)
+        changes = Changes(data=data or weather, settings={"data.columns": columns or None}, by_name=values(set))
+        return run_analysis(str(name), run, changes)
+
+    if name is not None:
+        return deliver(compute, output)
     from jaxpop.runs.analyses import ANALYSES
 
     about = {key: str(each.function.__doc__).splitlines()[0] for key, each in ANALYSES.items()}

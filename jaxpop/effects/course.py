@@ -105,11 +105,13 @@ def _levels(group: tuple[str, ...], covariates: Covariates, steps: Occasions) ->
 def _from_tables(reads: list[Read], covariates: Covariates) -> list[str]:
     by_source: dict[str, list[str]] = {}
     for name in dict.fromkeys(read.variable for read in reads):
-        own = covariates.known.get(name)
-        if own and own.when is None and not len(own.places.columns):
-            by_source.setdefault(own.source, []).append(f"{name} = {own.values[0]:{'.6g' * own.is_numeric}}")
-        elif own:
-            by_source.setdefault(own.source, []).append(name)
+        covariate = covariates.known.get(name)
+        if covariate and covariate.when is None and not len(covariate.places.columns):
+            by_source.setdefault(covariate.source, []).append(
+                f"{name} = {covariate.values[0]:{'.6g' * covariate.is_numeric}}"
+            )
+        elif covariate:
+            by_source.setdefault(covariate.source, []).append(name)
     return [f"The covariates from {source} serve throughout: {listed(names)}." for source, names in by_source.items()]
 
 
@@ -122,11 +124,11 @@ class _Resampling:
     lacking: Mapping[Read, np.ndarray]
 
     def __post_init__(self) -> None:
-        own = [self.covariates.known[read.variable] for read in self.lacking]
+        lacking = [self.covariates.known[read.variable] for read in self.lacking]
         dated = self.steps.dated
-        spans = np.array([each.span(dated) for each in own])
+        spans = np.array([each.span(dated) for each in lacking])
         self.first, self.last = spans[:, 0].max(), spans[:, 1].min()
-        usual = max(self.steps.time_unit, *(1.0 if each.dated else each.spacing for each in own))
+        usual = max(self.steps.time_unit, *(1.0 if each.dated else each.spacing for each in lacking))
         self.period = self.future.period or usual
         self.is_calendar = dated and not self.future.period
 
@@ -144,10 +146,10 @@ class _Resampling:
         usable = np.all([np.isfinite(table).all(axis=-1) for table in tables.values()], axis=0)
         if not np.any(usable):
             read, missing = next(iter(self.lacking.items()))
-            cure = (
+            advice = (
                 f"it has no whole year to resample, so give later values, or one value with --set {read.variable}=VALUE"
             )
-            raise self.covariates.known[read.variable].gap(self.steps.shifted(read.shift), missing, cure)
+            raise self.covariates.known[read.variable].gap(self.steps.shifted(read.shift), missing, advice)
         if self.future.fitted:
             first, last = self.future.fitted
             fitted = usable & (candidates >= self._year(first)) & (candidates <= self._year(last - self.steps.length))
@@ -180,7 +182,10 @@ class _Resampling:
 
     def _note(self, years: np.ndarray) -> str:
         dated, names = self.steps.dated, listed(dict.fromkeys(read.variable for read in self.lacking))
-        since = min(np.asarray(self.steps.shifted(read.shift).when)[own].min() for read, own in self.lacking.items())
+        since = min(
+            np.asarray(self.steps.shifted(read.shift).when)[is_lacking].min()
+            for read, is_lacking in self.lacking.items()
+        )
         starts = self.steps.origin + years[[0, -1]] * self.period
         ends = map(str, years[[0, -1]]) if self.is_calendar else (written(start, dated) for start in starts)
         kind = "years" if self.is_calendar or self.period == 1 else f"periods of {self.period:g}"

@@ -67,8 +67,10 @@ class Covariate:
             if by
             else "and there is no time to tell them apart"
         )
-        cure = "correct one, keep one with `where`, or name the column that tells them apart under units"
-        table.refuse(frame.index.isin(filled.index[clashes]), name, f"{{}} differs from an earlier row {same}; {cure}")
+        advice = "correct one, keep one with `where`, or name the column that tells them apart under units"
+        table.refuse(
+            frame.index.isin(filled.index[clashes]), name, f"{{}} differs from an earlier row {same}; {advice}"
+        )
         filled = filled.drop_duplicates().sort_values(by, kind="stable")
         dated = bool(clock) and table[str(clock)].dtype.kind == "M"
         return cls(
@@ -149,7 +151,7 @@ class Covariate:
             else beyond & self.before.is_past_the_end(occasions)
         )
 
-    def gap(self, occasions: Occasions, missing: np.ndarray, cure: str = "") -> InputError:
+    def gap(self, occasions: Occasions, missing: np.ndarray, advice: str = "") -> InputError:
         """The error for the occasions on which it is `missing`."""
         first = occasions.some(np.flatnonzero(missing)[:1])
         place = ", ".join(f"{key} {first.places[key][0]}" for key in self.places)
@@ -164,11 +166,11 @@ class Covariate:
             begin = holes[:1] if self._holding(rows, begin[:1])[1][0] and len(holes) else begin[:1]
         times = listed(dict.fromkeys(written(each, self.dated) for each in begin), 5)
         if self._is_inside(first)[0]:
-            cure = "fill it in, or let the value before a gap hold with covariates.max_gap"
+            advice = "fill it in, or let the value before a gap hold with covariates.max_gap"
         span = " to ".join(written(each, self.dated) for each in self.when[rows][[0, -1]])
         return InputError(
             f"{self.source} has no value of the covariate {self.name} for {times}{f' ({place})' * bool(place)}; "
-            f"{cure or 'add it, or keep to the times that it has'} (it runs from {span})"
+            f"{advice or 'add it, or keep to the times that it has'} (it runs from {span})"
         )
 
     def span(self, dated: bool) -> tuple[float, float]:

@@ -40,8 +40,8 @@ class Covariates:
             return found
         if rows is not None and read.variable in rows and not read.shift:
             rows.refuse(missing, read.variable, "the covariate is blank; fill it in, or leave the row out")
-        cure = f"{read.key} needs it, so add it, or leave out the rows that lack it" if read.shift else ""
-        raise self.known[read.variable].gap(occasions.shifted(read.shift), missing, cure)
+        advice = f"{read.key} needs it, so add it, or leave out the rows that lack it" if read.shift else ""
+        raise self.known[read.variable].gap(occasions.shifted(read.shift), missing, advice)
 
     def where_known(self, read: Read, occasions: Occasions, rows: Table | None = None) -> np.ndarray:
         """The same, with NaN or None for what is missing."""
@@ -49,10 +49,10 @@ class Covariates:
         if name in ("time", *self.aliases) and name not in self.known and (time := later.calendar("time")) is not None:
             return time
         if rows is not None and name in rows and not read.shift:
-            own = rows[name].astype(float if rows[name].dtype.kind in "fiub" else object)
-            if name not in self.known or not pd.isna(own).any():
-                return own
-            return np.where(pd.isna(own), self.known[name].at(later), own)
+            values = rows[name].astype(float if rows[name].dtype.kind in "fiub" else object)
+            if name not in self.known or not pd.isna(values).any():
+                return values
+            return np.where(pd.isna(values), self.known[name].at(later), values)
         if name in self.known:
             return self.known[name].at(later)
         if name in occasions.places:

@@ -78,9 +78,9 @@ def acting_aims(
 def categories_of(values: Mapping[Read, np.ndarray]) -> dict[str, tuple[str, ...]]:
     """The labels that occur, in their natural order."""
     found: dict[str, set[str]] = {}
-    for read, own in values.items():
-        if own.dtype.kind == "O":
-            found.setdefault(read.variable, set()).update(map(as_text, pd.unique(own[pd.notna(own)])))
+    for read, column in values.items():
+        if column.dtype.kind == "O":
+            found.setdefault(read.variable, set()).update(map(as_text, pd.unique(column[pd.notna(column)])))
     return {name: tuple(natural_order(labels)) for name, labels in found.items()}
 
 
@@ -172,20 +172,20 @@ class Expansion:
         return Apply("Div", (centred, sd)) if expression.function == "scale" else centred
 
     def _moments(self, expression: Expression) -> tuple[float, float]:
-        own = set(reads(expression))
-        read, inputs = min(own, default=Read("")), self.inputs
-        if len(own) == 1 and read.variable in self.samples:
+        wanted = set(reads(expression))
+        read, inputs = min(wanted, default=Read("")), self.inputs
+        if len(wanted) == 1 and read.variable in self.samples:
             inputs = {read.key: self.samples[read.variable]}
-        if len({len(inputs[read.key]) for read in own}) > 1:
-            raise InputError(f"{listed(read.key for read in own)} have different rows; scale each by itself")
+        if len({len(inputs[read.key]) for read in wanted}) > 1:
+            raise InputError(f"{listed(read.key for read in wanted)} have different rows; scale each by itself")
         numbers = pd.Series(np.ravel(numbers_of(expression, inputs))).replace([np.inf, -np.inf], np.nan)
         return float(numbers.mean()), float(numbers.std())
 
 
 def refuse_undefined(name: str, column: Expression, inputs: Mapping[str, np.ndarray]) -> None:
     """Raise if a column has no value somewhere, as the logarithm of 0 has none."""
-    own = np.broadcast_arrays(numbers_of(column, inputs), *(inputs[read.key] for read in reads(column)))
-    if (undefined := ~np.isfinite(own[0])).any():
-        where = listed(f"{read.key} is {x[undefined][0]:g}" for read, x in zip(reads(column), own[1:], strict=True))
-        cure = "use log1p" if re.search(r"log(10)?\(", name) else "use another transform"
-        raise InputError(f"the term {name} has no value where {where}; correct the covariate, or {cure}")
+    arrays = np.broadcast_arrays(numbers_of(column, inputs), *(inputs[read.key] for read in reads(column)))
+    if (undefined := ~np.isfinite(arrays[0])).any():
+        where = listed(f"{read.key} is {x[undefined][0]:g}" for read, x in zip(reads(column), arrays[1:], strict=True))
+        advice = "use log1p" if re.search(r"log(10)?\(", name) else "use another transform"
+        raise InputError(f"the term {name} has no value where {where}; correct the covariate, or {advice}")

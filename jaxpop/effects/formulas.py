@@ -93,7 +93,8 @@ def _parse(text: str) -> Formula:
         )
     groups = [tuple(map(_plain_variable, factors_of(term.factor))) for term in model.group_terms]
     terms = {
-        frozenset(own): own for own in map(factors_of, (t for t in model.common_terms if hasattr(t, "components")))
+        frozenset(factors): factors
+        for factors in map(factors_of, (t for t in model.common_terms if hasattr(t, "components")))
     }
     return Formula(tuple(terms.values()), tuple(dict.fromkeys(groups)))
 

@@ -120,8 +120,10 @@ class Effects:
             slope = Parameter(0, "real", "", f"change in {scale} for one unit of the term")
             sd = Parameter(0, "non-negative", "", f"SD of {scale} between the levels")
             for number, full_name in enumerate(effect.parameters):
-                own = declared.get(name := parameter_of(full_name), slope if number < len(effect.slopes) else sd)
-                declared[name] = replace(own, per=tuple(filter(None, dict.fromkeys([*own.per, effect.label]))))
+                parameter = declared.get(name := parameter_of(full_name), slope if number < len(effect.slopes) else sd)
+                declared[name] = replace(
+                    parameter, per=tuple(filter(None, dict.fromkeys([*parameter.per, effect.label])))
+                )
         return declared
 
     @classmethod

@@ -42,10 +42,10 @@ class Bundle:
     def filled(self, vector: Any, key: Array, member: Array) -> Array:
         """`vector` with one member's entries, which are the very numbers that each would draw by itself."""
         if self.spread is None:
-            own = self.draws[member % len(self.draws)]
+            drawn = self.draws[member % len(self.draws)]
         else:
-            own = jax.vmap(lambda law, stream: law.sample(jax.random.fold_in(key, stream)))(self.spread, self.streams)
-        return own if len(own) == len(vector) else jnp.asarray(vector).at[self.places].set(own)
+            drawn = jax.vmap(lambda law, stream: law.sample(jax.random.fold_in(key, stream)))(self.spread, self.streams)
+        return drawn if len(drawn) == len(vector) else jnp.asarray(vector).at[self.places].set(drawn)
 
 
 def bundled(
@@ -60,11 +60,11 @@ def bundled(
         if name in spreads or name in draws:
             alike[element.parameter, jax.tree.structure(spreads.get(name))][name] = place
     bundles = []
-    for (parameter, _), own in alike.items():
-        places = np.array(list(own.values()))
-        if next(iter(own)) in spreads:
-            law = jax.tree.map(lambda *arguments: np.array(arguments), *(spreads[name] for name in own))
-            bundles.append(Bundle(parameter, places, law, np.array([stream_of(name) for name in own], np.uint32)))
+    for (parameter, _), names in alike.items():
+        places = np.array(list(names.values()))
+        if next(iter(names)) in spreads:
+            law = jax.tree.map(lambda *arguments: np.array(arguments), *(spreads[name] for name in names))
+            bundles.append(Bundle(parameter, places, law, np.array([stream_of(name) for name in names], np.uint32)))
         else:
-            bundles.append(Bundle(parameter, places, draws=np.column_stack([draws[name] for name in own])))
-    return tuple(bundles), {name for own in alike.values() for name in own}
+            bundles.append(Bundle(parameter, places, draws=np.column_stack([draws[name] for name in names])))
+    return tuple(bundles), {name for names in alike.values() for name in names}

@@ -44,8 +44,9 @@ class Kernel:
         static: The names of its static arguments, which are given as keywords.
     """
 
+    __wrapped__: Callable[..., Any]
+
     def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
-        self.__wrapped__ = function
         functools.update_wrapper(self, function)
         jit = functools.partial(jax.jit, static_argnames=static, compiler_options=_OPTIONS)
         self._for_gpu = jit(function)

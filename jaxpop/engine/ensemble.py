@@ -59,8 +59,8 @@ class Ensemble(Job):
         per_trajectory = (self.scenario.steps + 1) * len(series_names(model))
         per_member = len(self.metrics) + len(self.varying) + 1
         kept = {"summaries": 0, "members": per_member, "trajectories": per_member + per_trajectory}[settings.keep]
-        cure = 'keep = "summaries" works for any number; member i is the same in a smaller run'
-        within_limit("kept numbers", kept * settings.members, MOST_KEPT, cure)
+        advice = 'keep = "summaries" works for any number; member i is the same in a smaller run'
+        within_limit("kept numbers", kept * settings.members, MOST_KEPT, advice)
         followed = min(settings.band_members, max(_MOST_IN_BANDS // per_trajectory, 1), settings.members)
         self.followed = settings.members if settings.keep == "trajectories" else followed
 

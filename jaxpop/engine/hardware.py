@@ -88,8 +88,8 @@ def cpu_quota(root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/pro
     quotas = []
     for _, controllers, path in groups:
         if not controllers or "cpu" in controllers.split(","):
-            own = Path(path.lstrip("/"))
-            quotas += [_quota_in(root / controllers / each) for each in (own, *own.parents)]
+            group = Path(path.lstrip("/"))
+            quotas += [_quota_in(root / controllers / each) for each in (group, *group.parents)]
     return min(filter(None, quotas), default=None)
 
 

@@ -19,10 +19,10 @@ def cut_short(model: Model, metrics: Iterable[str], series: dict[str, np.ndarray
     short = [name for name, share in shares.items() if share > _MOST_CUT_SHORT]
     if not short:
         return []
-    share, cure = max(shares.values()), "give later weather, or set weather.end" if model.weather else "raise steps"
+    share, advice = max(shares.values()), "give later weather, or set weather.end" if model.weather else "raise steps"
     text = (
         f"The peak falls on the run's last {model.time_unit}{f' in {share:.0%} of the members' * (share < 1)}, so "
-        f"{listed(short)} may be cut short; {cure}."
+        f"{listed(short)} may be cut short; {advice}."
     )
     return [Note("warning", "peak", text)]
 

@@ -78,15 +78,15 @@ class Scenario:
         if not model.has_step:
             raise without_step(model)
         effects, draws = effects or Effects(), draws or {}
-        own = model.parameters() | effects.parameters()
-        absolute, relative = split_relative(own, parameters or {})
-        given = checked_values(EXTINCTION_LEVEL | own, absolute)
+        of_model = model.parameters() | effects.parameters()
+        absolute, relative = split_relative(of_model, parameters or {})
+        given = checked_values(EXTINCTION_LEVEL | of_model, absolute)
         if lacking := [name for name in elements(effects.parameters()) if name not in given and name not in draws]:
             raise InputError(
                 f'the effects need a value of {listed(lacking)}; set each, as with --set "{lacking[0]}=0.1"'
             )
         drawn = {name: values for name, values in draws.items() if name not in given}
-        values = {name: e.default for name, e in elements(own).items() if name not in drawn} | given
+        values = {name: e.default for name, e in elements(of_model).items() if name not in drawn} | given
         steps = checked_steps(model, steps, weather, lead)
         scenario = cls(
             model,
@@ -149,11 +149,11 @@ class Scenario:
         Each distribution gives one value from each of so many equally likely intervals, in an order of its own.
         """
         count = min([count, *map(len, self.draws.values())])
-        draws = {name: own[:count] for name, own in self.draws.items()}
+        draws = {name: values[:count] for name, values in self.draws.items()}
         for name, spread in self.spreads.items():
             rng = np.random.default_rng([seed, stream_of(name)])
             draws[name] = np.asarray(spread.quantile((rng.permutation(count) + rng.random(count)) / count), float)
-        return replace(self, spreads={}, draws=draws, states=jax.tree.map(lambda own: own[:count], self.states))
+        return replace(self, spreads={}, draws=draws, states=jax.tree.map(lambda leaf: leaf[:count], self.states))
 
     def typical(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """`values` at the covariates' means over the run, without year effects, under the changes that last."""

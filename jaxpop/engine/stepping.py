@@ -91,8 +91,8 @@ def run_member(
 
     def observed(p: Parameters, state: Any, scale: Scale | None) -> dict[str, Array]:
         """What each metric is given."""
-        seen = model.observe(p, state) if folds else {}
-        return {name: _true_value(fold, pick(seen, fold.series), scale) for name, fold in folds.items()}
+        series = model.observe(p, state) if folds else {}
+        return {name: _true_value(fold, pick(series, fold.series), scale) for name, fold in folds.items()}
 
     def recorded(p: Parameters, state: Any, scale: Scale | None) -> Array | None:
         """All series as one array, so that the program does not grow with their number."""
@@ -101,7 +101,7 @@ def run_member(
         series = _as_one_array(model.observe(p, state), model, state)
         return series if scale is None else scale.true(series)
 
-    def advance_and_look(carry: tuple[Any, ...], when: tuple[Array, Any]) -> tuple[Any, Any]:
+    def advance_and_record(carry: tuple[Any, ...], when: tuple[Array, Any]) -> tuple[Any, Any]:
         state, overflow, memory, scale = carry
         if scale is None:
             state = run.through_time_unit(state, when)
@@ -124,7 +124,7 @@ def run_member(
     first = recorded(p, state, None)
     memory = {name: folds[name].start(p, jnp.asarray(lead, float), x) for name, x in observed(p, state, scale).items()}
     (state, overflow, memory, scale), later = lax.scan(
-        advance_and_look, (state, _overflow(model, state), memory, scale), schedule
+        advance_and_record, (state, _overflow(model, state), memory, scale), schedule
     )
     last = observed(run.parameters(end * model.steps_per_unit - 1), state, scale)
     return Outcome(
@@ -218,23 +218,23 @@ def series_parts(known: Iterable[str], series: str) -> tuple[str, ...]:
     return parts
 
 
-def pick(seen: Mapping[str, Any], series: str) -> Any:
+def pick(observed: Mapping[str, Any], series: str) -> Any:
     """One series, or a sum of several."""
-    first, *others = (seen[part] for part in series_parts(seen, series))
+    first, *others = (observed[part] for part in series_parts(observed, series))
     return sum(others, first)
 
 
 def find_metric(model: Model, name: str) -> Metric:
     """One of the model's own metrics, or a general one such as `min(adult)`."""
-    own = model.metrics()
-    if name in own:
-        return own[name]
+    declared = model.metrics()
+    if name in declared:
+        return declared[name]
     if name in OF_THE_TOTAL:
         return OF_THE_TOTAL[name]("total" if "total" in series_names(model) else next(iter(model.totals())))
     if (call := re.fullmatch(r"(\w+)\((.+)\)", name)) and call[1] in OF_ANY_SERIES:
         series_parts(series_names(model), call[2])
         return OF_ANY_SERIES[call[1]](call[2])
-    raise unknown("metric", name, [*own, *OF_THE_TOTAL, *(f"{kind}({model.labels[0]})" for kind in OF_ANY_SERIES)])
+    raise unknown("metric", name, [*declared, *OF_THE_TOTAL, *(f"{kind}({model.labels[0]})" for kind in OF_ANY_SERIES)])
 
 
 def metric_units(model: Model, names: Iterable[str]) -> dict[str, str]:

@@ -143,9 +143,9 @@ def run_block(
     vary = _conditions_vary(scenario, *given)
     shared = None if vary else conditions_of(model, scenario.fixed, scenario.weather)
 
-    def draw(member: Array, own: dict[str, Array]) -> tuple[dict[str, Array], Array, Any]:
+    def draw(member: Array, stated: dict[str, Array]) -> tuple[dict[str, Array], Array, Any]:
         key = jax.random.fold_in(root_key(seed), member)
-        values = scenario.member_values(key, member) | own
+        values = scenario.member_values(key, member) | stated
         return values, key, Member(scenario, scenario.fixed | values, key).conditions() if vary else None
 
     def run(member: Array, values: dict[str, Array], key: Array, conditions: Any) -> Outcome:

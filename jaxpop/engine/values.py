@@ -40,12 +40,12 @@ def split_relative(
     absolute: dict[str, Any] = {}
     relative: dict[str, tuple[float, float]] = {}
     for name, value in given.items():
-        own = _by_element(declared, name, value)
-        changes = {full_name: how for full_name, each in own.items() if (how := as_relative(each))}
+        by_element = _by_element(declared, name, value)
+        changes = {full_name: how for full_name, each in by_element.items() if (how := as_relative(each))}
         if changes and (strange := changes.keys() - elements(declared).keys()):
             raise unknown("parameter", min(strange), [*declared, *elements(declared)])
         relative |= changes
-        absolute |= {key: each for key, each in own.items() if key not in changes} if changes else {name: value}
+        absolute |= {key: each for key, each in by_element.items() if key not in changes} if changes else {name: value}
     return absolute, relative
 
 
@@ -84,8 +84,8 @@ def _within_support(parameter: Parameter, value: Value) -> Value:
 
 
 def _cut_off(law: Spread, low: float, high: float) -> Spread:
-    loc, scale, own_low, own_high = law.arguments
-    low, high = own_low if own_low > -math.inf else low, own_high if own_high < math.inf else high
+    loc, scale, law_low, law_high = law.arguments
+    low, high = law_low if law_low > -math.inf else low, law_high if law_high < math.inf else high
     if low >= high:
         raise InputError("nothing is left between its bounds and those of the parameter; move them")
     is_whole = math.isinf(low) and math.isinf(high)

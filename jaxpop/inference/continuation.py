@@ -50,8 +50,10 @@ class Continuation(Resuming):
         return tuple(dict.fromkeys([*self.labels, *self.plan.counted.names]))
 
     def parameters(self) -> dict[str, Parameter]:
-        own = self.process.parameters(self.base)
-        added = {name: replace(parameter, support="non-negative") for name, parameter in own.items()}  # 0 turns it off
+        of_process = self.process.parameters(self.base)
+        added = {
+            name: replace(parameter, support="non-negative") for name, parameter in of_process.items()
+        }  # 0 turns it off
         added |= {name: Parameter(0, "non-negative", per=self.noise_labels) for name in self.noise}
         if self.from_fitted_state:
             added["fitted_state"] = Parameter(0, "real", per=self.labels)

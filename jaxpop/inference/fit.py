@@ -128,13 +128,16 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
     table = pd.DataFrame({"parameter": problem.names} | summary.statistics)
     table = table.assign(unit=[slot.unit for slot in problem.slots], prior=[slot.prior for slot in problem.slots])
     groups = labelling.arviz_groups(problem, posterior, fitted, prior)
-    by_observation = [own.arviz_groups(shape[0], every) for own in tables]
-    groups |= {name: xr.merge([own[name] for own in by_observation if name in own]) for name in by_observation[0]}
+    by_observation = [observed.arviz_groups(shape[0], every) for observed in tables]
+    groups |= {
+        name: xr.merge([of_table[name] for of_table in by_observation if name in of_table])
+        for name in by_observation[0]
+    }
     groups["parameters"] = tabular(table, "parameter")
-    groups |= {name: group for own in tables for name, group in own.groups().items()}
+    groups |= {name: group for observed in tables for name, group in observed.groups().items()}
     groups |= states.state_groups(problem, fitted.states, shape)
     facts = labelling.problem_facts(problem) | main.facts() | {"equations": description(problem)}
-    facts |= {"tables": {own.name: own.facts() for own in others}} if others else {}
+    facts |= {"tables": {other.name: other.facts() for other in others}} if others else {}
     if problem.resolved.effects:
         more_groups, facts["fitted_effects"] = FittedEffects(problem, fitted.reported, fitted.deviates).stored(shape)
         groups |= more_groups
@@ -149,7 +152,7 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
         *causes,
         *(note for note in of_method if not causes or note.level != "warning"),  # more effort would not help
         *bound_notes(piles(problem, posterior.draws.reported)),
-        *(note for own in tables for note in own.notes()),
+        *(note for observed in tables for note in observed.notes()),
         *model_notes(problem, upper_ends),
         *information_notes(problem.names, posterior.draws.reported, prior.reported, fitted.log_prior),
         *fit_notes(problem),
@@ -178,7 +181,7 @@ def _unreached(
 ) -> tuple[Posterior, list[Note]]:
     """Name the rows that the model cannot reach. A filter that fails at one has not converged."""
     each = zip(problem.views().values(), fitted.tables, strict=True)
-    notes = [note for view, own in each for note in collapse.impossible_rows(view.layout, own)]
+    notes = [note for view, possible in each for note in collapse.impossible_rows(view.layout, possible)]
     if effective_particles is None:
         return posterior, notes
     if not notes and not posterior.converged:

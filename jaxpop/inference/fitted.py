@@ -95,12 +95,12 @@ class FittedTable:
             [],
         )
         for panel in self.panels:
-            own = self.data["panel"].to_numpy() == panel
-            simulated = replicated[:, own]
+            in_panel = self.data["panel"].to_numpy() == panel
+            simulated = replicated[:, in_panel]
             for position, category in enumerate(self.categories or ()):
-                shares, seen = np.mean(simulated == position, axis=1), np.mean(observed[own] == position)
-                if seen or shares.any():
-                    rows.append((panel, category, own.sum(), seen, shares.mean(), *np.quantile(shares, INTERVAL)))
+                shares, share = np.mean(simulated == position, axis=1), np.mean(observed[in_panel] == position)
+                if share or shares.any():
+                    rows.append((panel, category, in_panel.sum(), share, shares.mean(), *np.quantile(shares, INTERVAL)))
         names = "panel", "category", "individuals", "observed", "expected", "predicted_low", "predicted_high"
         return pd.DataFrame(rows, columns=names)
 

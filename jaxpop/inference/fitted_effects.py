@@ -48,8 +48,8 @@ class FittedEffects:
 
     def _typical(self, read: Read) -> float:
         """The mean, or the commonest category."""
-        own = pd.Series(self.inputs[read.key])
-        return float(own.mode().iloc[0] if self._is_category(read) else own.mean())
+        codes = pd.Series(self.inputs[read.key])
+        return float(codes.mode().iloc[0] if self._is_category(read) else codes.mean())
 
     def stored(self, shape: tuple[int, ...]) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
         """The groups, and the facts that go with them."""
@@ -90,10 +90,10 @@ class FittedEffects:
     def _curves(self, effect: Effect) -> Iterator[pd.DataFrame]:
         """The parameter along each covariate, and at each level of a random effect, with the others typical."""
         problem = self.problem
-        own = {name: slots[0] for name, slots in problem.sources.items()}
-        values = problem.target.fixed | {name: self.reported[:, slot, None] for name, slot in own.items()}
+        first_slots = {name: slots[0] for name, slots in problem.sources.items()}
+        values = problem.target.fixed | {name: self.reported[:, slot, None] for name, slot in first_slots.items()}
         is_one = len(set(problem.sources.get(effect.target, [0]))) == 1
-        name = effect.target if is_one else problem.names[own[effect.target]]
+        name = effect.target if is_one else problem.names[first_slots[effect.target]]
         element = elements(problem.declared)[effect.target]
         unit, offset = element.declared.unit, 0
         usual = problem.layout.suggest(problem.target.design.rows).get(("log_growth", element.label))
@@ -107,12 +107,12 @@ class FittedEffects:
             return pd.DataFrame(about | {"median": median, "low": low, "high": high, "unit": unit})
 
         for read in effect.reads:
-            seen = self.resolved.inputs(effect.target)[read.key]
+            fitted_inputs = self.resolved.inputs(effect.target)[read.key]
             if self._is_category(read):
-                codes = np.unique(seen)
+                codes = np.unique(fitted_inputs)
                 yield curve(read.key, {read.key: codes[None]}, np.nan, [as_text(self._value(read, x)) for x in codes])
             else:
-                grid = np.linspace(seen.min(), seen.max(), _POINTS)
+                grid = np.linspace(fitted_inputs.min(), fitted_inputs.max(), _POINTS)
                 yield curve(read.key, {read.key: grid[None]}, grid, "")
         for chance in (chance for chance in effect.chances if chance.deviate in self.deviates):
             deviates = {chance.deviate: self.deviates[chance.deviate]}

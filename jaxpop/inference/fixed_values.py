@@ -29,7 +29,7 @@ def fit_notes(problem: Problem) -> list[Note]:
 
     def acts(name: str) -> bool:
         each = zip(layouts, reads, strict=True)
-        return name not in declared or any(name in own and acts_in(layout, declared[name]) for layout, own in each)
+        return name not in declared or any(name in names and acts_in(layout, declared[name]) for layout, names in each)
 
     acting = {name: value for name, value in fixed.items() if acts(name)}
     notes = fixed_notes(model, acting, problem.borrowed, problem.settings.preset, "fit")
@@ -56,13 +56,13 @@ def fixed_notes(
     idle, paper = model.idle_parameters(values), model.paper_values()
     acting = {name: value for name, value in values.items() if parameter_of(name) not in idle}
     theirs = {name: value for name, value in acting.items() if name in borrowed}
-    own = {name: value for name, value in acting.items() if name not in borrowed}
+    not_borrowed = {name: value for name, value in acting.items() if name not in borrowed}
     among = {*values, *elements(model.parameters())}
-    notes = [Note("note", "fixed", f"Fixed in this {what}: {_written(own, among)}.")] if own else []
+    notes = [Note("note", "fixed", f"Fixed in this {what}: {_written(not_borrowed, among)}.")] if not_borrowed else []
     if paper and theirs:
         text = f"This {what} takes values from {paper.source}, for {paper.subject}: {_written(theirs, among)}."
-        cure = " Give each a value or a prior that suits your population, or confirm them with fit.preset = true."
-        notes.append(Note("note", "preset", text) if asked else Note("warning", "preset", text + cure))
+        advice = " Give each a value or a prior that suits your population, or confirm them with fit.preset = true."
+        notes.append(Note("note", "preset", text) if asked else Note("warning", "preset", text + advice))
     return notes
 
 
@@ -72,9 +72,13 @@ def _written(values: Mapping[str, float], among: Collection[str]) -> str:
     for name, value in values.items():
         by_parameter.setdefault(parameter_of(name), {})[name] = value
     short: dict[str, float] = {}
-    for parameter, own in by_parameter.items():
-        is_whole = len(own) == sum(parameter_of(name) == parameter for name in among)
-        short |= {parameter: next(iter(own.values()))} if is_whole and len(set(own.values())) == 1 else own
+    for parameter, named_values in by_parameter.items():
+        is_whole = len(named_values) == sum(parameter_of(name) == parameter for name in among)
+        short |= (
+            {parameter: next(iter(named_values.values()))}
+            if is_whole and len(set(named_values.values())) == 1
+            else named_values
+        )
     others = listed((f"{name} = {value:.6g}" for name, value in short.items() if value), _MOST_SHOWN)
     zeros = listed((name for name, value in short.items() if not value), _MOST_SHOWN)
     return "; ".join(filter(None, [others, zeros and f"0 for {zeros}"]))

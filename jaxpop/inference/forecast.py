@@ -23,12 +23,12 @@ from jaxpop.inference.fitted_effects import StoredEffects
 from jaxpop.inference.fixed_values import fixed_notes
 from jaxpop.inference.forecast_effects import ForecastEffects, NewCovariates
 from jaxpop.inference.labelling import flat_draws
-from jaxpop.inference.lanes import take
 from jaxpop.inference.observations import FAMILIES, family_of, name_of
 from jaxpop.inference.observations.family import Family
 from jaxpop.inference.processes import PROCESSES, Process
 from jaxpop.inference.resuming import last_states
 from jaxpop.inference.settings import Observation
+from jaxpop.inference.stacking import take
 from jaxpop.inference.states import abundances
 from jaxpop.io.storage import settings_of
 from jaxpop.io.weather import Season
@@ -160,8 +160,8 @@ class Forecast:
 
     def _fixed_notes(self, scenario: Scenario) -> list[Note]:
         """A series goes on from its fitted state, and so not from the first state's parameters."""
-        own, changed = elements(self.model.parameters()), self._changed(scenario.model)
-        stateless = {name for name in own if own[name].declared.role != "initial" or not self.is_series}
+        fitted, changed = elements(self.model.parameters()), self._changed(scenario.model)
+        stateless = {name for name in fitted if fitted[name].declared.role != "initial" or not self.is_series}
         stateless |= set(elements(self.acting.parameters()))
         values = {name: value for name, value in scenario.fixed.items() if name in stateless or name in changed}
         borrowed = set(self.facts.get("borrowed", ())) - changed.keys()

@@ -49,15 +49,15 @@ class ForecastEffects:
         self.acting = self.stored.effects.on(elements(self.declared))
         self.held = set(self.stored.effects.targets) - set(self.acting.targets)
         self.place = {column: labels[self.unit] for column, labels in self.facts.get("units", {}).items()}
-        own = {name: each.at_place(self.place) for name, each in self.stored.covariates.known.items()}
+        local = {name: each.at_place(self.place) for name, each in self.stored.covariates.known.items()}
         for name, each in self.new.known.items():
-            before = own[name] if name in own and own[name].when is not None else None
-            own[name] = replace(each.at_place(self.place), before=before)
+            before = local[name] if name in local and local[name].when is not None else None
+            local[name] = replace(each.at_place(self.place), before=before)
         reads = self.stored.effects.reads
         self.trends = [read for read in reads if read.variable in ("time", "year", *self.stored.covariates.aliases)]
         for read in self.trends if self.new.holds_trends else ():
-            own[read.variable] = Covariate.constant(read.variable, self.facts["typical"][read.key], FIT_MEANS)
-        self.covariates = self.stored.covariates.with_all(own)
+            local[read.variable] = Covariate.constant(read.variable, self.facts["typical"][read.key], FIT_MEANS)
+        self.covariates = self.stored.covariates.with_all(local)
 
     @property
     def variables(self) -> set[str]:
@@ -77,8 +77,8 @@ class ForecastEffects:
 
     def drawn_anew(self) -> list[str]:
         """The SDs of the other random effects."""
-        own = self.fitted_levels()
-        return [chance.sd for chance in self.acting.chances if chance.deviate not in own]
+        fitted = self.fitted_levels()
+        return [chance.sd for chance in self.acting.chances if chance.deviate not in fitted]
 
     def held_typical(self, values: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """The parameters whose effects do not act in a forecast, at the fit's typical covariates."""
@@ -118,8 +118,8 @@ class ForecastEffects:
             texts.append(f"Each member draws new levels for {listed(anew)}.")
         trends = {read.variable for read in self.trends if read in self.acting.reads} - set(overridden)
         if trends and not self.new.holds_trends:
-            cure = f"hold it with --set {min(trends)}=VALUE"
-            texts.append(Caution(f"The trend in {listed(trends)} goes on beyond the data; {cure}."))
+            advice = f"hold it with --set {min(trends)}=VALUE"
+            texts.append(Caution(f"The trend in {listed(trends)} goes on beyond the data; {advice}."))
         if self.held and draws_rows:
             texts.append(f"{listed(sorted(self.held))} is held at the fit's typical covariates.")
         return notices("covariates", texts)

@@ -58,12 +58,12 @@ def of_the_process(model: Continuation, fitted_ticks: int, has_year_effects: boo
         return []
     name, ticks = model.process.name, model.plan.ticks
     gap = f"{fitted_ticks / model.steps_per_unit:g} {model.time_unit}s"
-    cure = 'For noise in every time unit, fit with process = "state-space" and noise_gap = 1.'
+    advice = 'For noise in every time unit, fit with process = "state-space" and noise_gap = 1.'
     if ticks != fitted_ticks:
-        text = f"The {name} noise was measured over gaps of {gap}, and may be far off for another census_gap. {cure}"
+        text = f"The {name} noise was measured over gaps of {gap}, and may be far off for another census_gap. {advice}"
         return [Note("warning", "time", text)]
     text = (
         f"This {name} fit has its noise every {gap}, and none between. The forecast is too narrow between those "
-        f"times, and understates the risk of a low point. {cure}"
+        f"times, and understates the risk of a low point. {advice}"
     )
     return [Note("note", "time", text)] * (ticks > model.steps_per_unit)

@@ -18,7 +18,7 @@ from jaxpop.engine.conditions import by_step_in_conditions, conditions_vary
 from jaxpop.errors import InputError, listed
 from jaxpop.inference.designs import occasions
 from jaxpop.inference.designs.design import Layout
-from jaxpop.inference.lanes import take
+from jaxpop.inference.stacking import take
 from jaxpop.io.labels import natural_order
 from jaxpop.table import Table
 
@@ -82,7 +82,7 @@ class Resolved:
     def categories(self) -> dict[str, tuple[str, ...]]:
         reads = dict.fromkeys(read for found in self._found for read in found)
         return categories_of(
-            {read: np.concatenate([own[read] for own in self._found if read in own]) for read in reads}
+            {read: np.concatenate([found[read] for found in self._found if read in found]) for read in reads}
         )
 
     @cached_property
@@ -92,8 +92,8 @@ class Resolved:
     def inputs(self, target: str) -> dict[str, np.ndarray]:
         """The covariates of one target, on all occasions on which it is read."""
         aim = next(aim for aim in self.aims if aim.target == target)
-        there = [own for own, reading in zip(self._coded, self.readings, strict=True) if target in reading.targets]
-        return {read.key: np.concatenate([own[read.key] for own in there]) for read in aim.formula.reads}
+        there = [coded for coded, reading in zip(self._coded, self.readings, strict=True) if target in reading.targets]
+        return {read.key: np.concatenate([coded[read.key] for coded in there]) for read in aim.formula.reads}
 
     @cached_property
     def effects(self) -> Effects:
@@ -121,7 +121,7 @@ class Resolved:
         found = {}
         for chance in self.effects.chances:
             found[chance] = natural_order(
-                {label for own in self._labels for label in pd.unique(own.get(chance, np.zeros(0)))}
+                {label for of_reading in self._labels for label in pd.unique(of_reading.get(chance, np.zeros(0)))}
             )
             if len(found[chance]) < 2:
                 raise InputError(
@@ -136,7 +136,7 @@ class Resolved:
 
     def _is_filtered(self, chance: Chance) -> bool:
         """Whether each level belongs to one unbroken stretch of one filtered series."""
-        there = [number for number, own in enumerate(self._labels) if chance in own]
+        there = [number for number, labels in enumerate(self._labels) if chance in labels]
         if there != [0] or not self.readings[0].layout.design.needs_filter:
             return False
         model, levels = self.readings[0].layout.design.model, self._labels[0][chance][self.readings[0].grid]
@@ -150,7 +150,8 @@ class Resolved:
             return Influences()
         reading = self.readings[number]
         levels = {
-            each.deviate: pd.Index(self.levels[each]).get_indexer(own) for each, own in self._labels[number].items()
+            each.deviate: pd.Index(self.levels[each]).get_indexer(labels)
+            for each, labels in self._labels[number].items()
         }
         found = Influences(self.effects.on(reading.targets), self._coded[number], levels)
         if reading.grid is None:
@@ -165,10 +166,16 @@ class Resolved:
         notes = []
         for reading, found in zip(self.readings, self._found, strict=True):
             names = dict.fromkeys(read.variable for read in found) if reading.grid is not None else ()
-            for own in filter(None, map(self.covariates.known.get, names)):
+            for covariate in filter(None, map(self.covariates.known.get, names)):
                 steps = reading.occasions
-                if own.is_averaged(steps):
-                    notes.append(f"Each step takes the mean of {own.name} over its length.")
-                elif own.when is not None and own.dated == steps.dated and own.spacing > 1.5 * steps.time_unit:
-                    notes.append(f"Each value of {own.name} holds until the next, about {own.spacing:g} later.")
+                if covariate.is_averaged(steps):
+                    notes.append(f"Each step takes the mean of {covariate.name} over its length.")
+                elif (
+                    covariate.when is not None
+                    and covariate.dated == steps.dated
+                    and covariate.spacing > 1.5 * steps.time_unit
+                ):
+                    notes.append(
+                        f"Each value of {covariate.name} holds until the next, about {covariate.spacing:g} later."
+                    )
         return notes

@@ -12,13 +12,13 @@ from jaxpop.inference.checks.collapse import collapsed_rows, died_out, impossibl
 from jaxpop.inference.checks.model import model_notes
 from jaxpop.inference.designs.dynamics import Dynamics
 from jaxpop.inference.fixed_values import fit_notes
-from jaxpop.inference.lanes import take
 from jaxpop.inference.methods.evaluating import evaluate_all, numbered_streams
 from jaxpop.inference.methods.filtering import Trace, run_filters, trace_filters
 from jaxpop.inference.methods.metric import principal_axes
 from jaxpop.inference.methods.sampling import survey
 from jaxpop.inference.methods.weights import log_mean_exp, normalised
 from jaxpop.inference.problem import Problem
+from jaxpop.inference.stacking import take
 from jaxpop.inference.target import Evaluation
 from jaxpop.record import Note, notices, record, tabular
 
@@ -92,7 +92,7 @@ class Likelihood:
 
     def _unless_impossible(self, estimate: Estimate, paths: Evaluation) -> tuple[Estimate, list[Note]]:
         each = zip(self.problem.views().values(), paths.tables, strict=True)
-        doubts = [note for view, own in each for note in impossible_rows(view.layout, own)]
+        doubts = [note for view, possible in each for note in impossible_rows(view.layout, possible)]
         if not doubts and not np.isfinite(estimate.log_likelihood):
             doubts = [Note("warning", "failed", "The model overflows or has no scatter at these values; check them.")]
         return estimate._replace(log_likelihood=-np.inf, se=np.nan) if doubts else estimate, doubts

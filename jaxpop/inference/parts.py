@@ -69,6 +69,6 @@ def log_density_of(observer: Observer, prediction: Prediction) -> Array:
 def _by_label(by_row: Values, full_names: tuple[str, ...], rows: Rows) -> Array:
     """One of the observation model's parameters for each row, or as a scalar if all rows share it."""
     each = [by_row[name] for name in full_names]
-    if all(own is each[0] for own in each):
+    if all(other is each[0] for other in each):
         return each[0]
     return jnp.select([rows.label == i for i in range(len(each))], each)

@@ -14,7 +14,6 @@ from jaxpop.engine.values import Value, central, checked_values
 from jaxpop.errors import InputError
 from jaxpop.inference.designs.design import Layout
 from jaxpop.inference.influences import Drivers, Reading, Resolved
-from jaxpop.inference.lanes import take
 from jaxpop.inference.observations.family import OwnParameters, Rows
 from jaxpop.inference.observations.observer import DETECTION
 from jaxpop.inference.parameters import coefficients
@@ -23,6 +22,7 @@ from jaxpop.inference.parameters.suggestions import Suggestion, Suggestions
 from jaxpop.inference.parts import Part
 from jaxpop.inference.settings import FitSettings
 from jaxpop.inference.slots import Estimated, Units, poolings
+from jaxpop.inference.stacking import take
 from jaxpop.inference.target import Target
 from jaxpop.models import Model
 from jaxpop.models.parameters import elements, parameter_of
@@ -40,20 +40,20 @@ class Observed(NamedTuple):
     def of(cls, name: str, layout: Layout, earlier: Sequence["Observed"]) -> "Observed":
         """A parameter whose name an earlier table took gets this table's name after it."""
         rows = layout.family.checked(layout.design.rows, layout.table, layout.column)
-        own = layout.family.parameters(take(rows, rows.known) if rows.known.any() else rows)
+        of_family = layout.family.parameters(take(rows, rows.known) if rows.known.any() else rows)
         is_abundance = layout.counts_animals and (not earlier or layout.origins is not None)
         if is_abundance and "detection" not in layout.design.model.parameters():
-            own |= {"detection": (DETECTION, 1.0)}
+            of_family |= {"detection": (DETECTION, 1.0)}
         taken = {each for table in earlier for each in table.noise}
-        names = {each: f"{each}_{name}" if each in taken else each for each in own}
+        names = {each: f"{each}_{name}" if each in taken else each for each in of_family}
         labels = layout.labels if len(layout.labels) > 1 else ()
-        noise = {names[each]: (replace(parameter, per=labels), value) for each, (parameter, value) in own.items()}
+        noise = {names[each]: (replace(parameter, per=labels), value) for each, (parameter, value) in of_family.items()}
         return cls(layout, rows, names, noise)
 
     def full_names(self, name: str) -> tuple[str, ...]:
         """Of one of the family's parameters, for every label."""
-        own = self.names[name]
-        return tuple(elements({own: self.noise[own][0]}))
+        full_name = self.names[name]
+        return tuple(elements({full_name: self.noise[full_name][0]}))
 
     @property
     def noise_names(self) -> set[str]:
@@ -102,7 +102,7 @@ class Posing:
         self.stated = checked_values(self.declared, usual) | checked_values(self.declared, plain)
         self.defaults = self._suggested()
         self.values: dict[str, Value] = {name: each.default for name, each in elements(self.declared).items()}
-        self.values |= {name: own[0].prior for name, own in self.defaults.items()} | self.stated
+        self.values |= {name: declared[0].prior for name, declared in self.defaults.items()} | self.stated
         self.resolved = self._resolved()
         self._add_coefficients()
         self.neutral, self.borrowed = self._of_the_paper()
@@ -127,9 +127,9 @@ class Posing:
         found: dict[str, list[Suggestion]] = {}
         for name, element in elements(self.declared).items():
             role, unused = element.declared.role, self.units.unused(name, element)
-            for priors, own in zip(by_table, self.units.positions(), strict=True):
+            for priors, positions in zip(by_table, self.units.positions(), strict=True):
                 prior = priors.get((role, element.label)) or priors.get((role, ""))
-                if prior is not None and name not in self.stated and not unused[own].all():
+                if prior is not None and name not in self.stated and not unused[positions].all():
                     found.setdefault(name, [prior if isinstance(prior, Suggestion) else Suggestion(prior)])
         return found
 
@@ -143,7 +143,9 @@ class Posing:
         acting = acting_aims(aims, used, self.values, self.drivers.formulas)
         main = self.tables[0].layout
         each = zip(self.tables, self.units.used, strict=True) if acting else ()
-        readings = [own for table, names in each for own in Reading.both(table.layout, main, names, table.noise_names)]
+        readings = [
+            reading for table, names in each for reading in Reading.both(table.layout, main, names, table.noise_names)
+        ]
         return Resolved(acting, readings, self.drivers.covariates)
 
     def _add_coefficients(self) -> None:
@@ -152,10 +154,10 @@ class Posing:
         given = {name: value for name, value in self.given.items() if ":" in parameter_of(name)}
         priors: dict[str, Value] = {}
         for effect in effects.each:
-            inputs, own = self.resolved.inputs(effect.target), self.defaults.get(effect.target)
+            inputs, default = self.resolved.inputs(effect.target), self.defaults.get(effect.target)
             priors = coefficients.effect_priors(effect, inputs, self.values[effect.target]) | priors
-            if own and (anchor := coefficients.at_means(effect, inputs)):
-                own.append(Suggestion(own[0].prior, anchor, "at mean covariates"))
+            if default and (anchor := coefficients.at_means(effect, inputs)):
+                default.append(Suggestion(default[0].prior, anchor, "at mean covariates"))
         self.values |= priors | checked_values(self.declared, given)
         coefficients.refuse_constant(self.values)
         used = [

@@ -66,7 +66,7 @@ class Problem:
         drivers: Drivers | None = None,
     ) -> "Problem":
         """Numbers in `given` fix parameters, distributions are priors, and the rest follow their roles."""
-        layouts = {name: lay_out(model, *own, weather) for name, own in (others or {}).items()}
+        layouts = {name: lay_out(model, *data, weather) for name, data in (others or {}).items()}
         return cls.posed(lay_out(model, table, settings, weather), given, settings, layouts, drivers)
 
     @classmethod
@@ -108,9 +108,11 @@ class Problem:
         """
         times, others = times_of(self.layout), dict(self.others)
         for name, other in others.items() if times is not None else ():
-            if (own := times_of(other)) is not None and ("date" in other.table) == ("date" in self.layout.table):
+            if (other_times := times_of(other)) is not None and ("date" in other.table) == (
+                "date" in self.layout.table
+            ):
                 last = np.asarray(times)[known].max()
-                others[name] = other.knowing(own < last if other.origins is None else own <= last)
+                others[name] = other.knowing(other_times < last if other.origins is None else other_times <= last)
         return replace(self, others=others).with_layout(self.layout.knowing(known))
 
     def views(self) -> dict[str, "Problem"]:
@@ -163,8 +165,8 @@ def _refuse_two_stories(layouts: list[Layout]) -> None:
                 raise InputError(f"{names} tell their populations apart by different columns; give both the same units")
             starts = dict(zip(earlier.unit_names, earlier.facts["origins"], strict=True))
             shared = [
-                (starts[unit], own)
-                for unit, own in zip(later.unit_names, later.facts["origins"], strict=True)
+                (starts[unit], origin)
+                for unit, origin in zip(later.unit_names, later.facts["origins"], strict=True)
                 if unit in starts
             ]
             if shared and {earlier.process, later.process} != {"trajectory"}:

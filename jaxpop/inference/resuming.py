@@ -15,7 +15,7 @@ from jaxpop.engine.stepping import as_arrays, sets_abundance
 from jaxpop.engine.traits import constant_parts, state_shapes
 from jaxpop.errors import InputError
 from jaxpop.inference.continuation import Continuation
-from jaxpop.inference.lanes import take
+from jaxpop.inference.stacking import take
 from jaxpop.inference.states import LastState, stored_last_state
 from jaxpop.models import Model, Now
 from jaxpop.record import facts_of

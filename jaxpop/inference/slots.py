@@ -50,8 +50,8 @@ class Units(NamedTuple):
     def levels(self, name: str, element: Element, column: str) -> tuple[str, list[str], np.ndarray]:
         """A grouping's name, its levels among the units that use the number, and each unit's level."""
         unused, main = self.unused(name, element), self.layouts[0]
-        for layout, own in zip(self.layouts, self.positions(), strict=True):
-            if column != "unit" and column not in layout.units and not unused[own].all():
+        for layout, positions in zip(self.layouts, self.positions(), strict=True):
+            if column != "unit" and column not in layout.units and not unused[positions].all():
                 raise InputError(
                     f"{element.parameter} differs by {column}, and {layout.table.source} depends on it but has no such "
                     f'column; add it, or give all its rows one with constants = {{ {column} = "NAME" }}'

@@ -135,7 +135,9 @@ class Target:
 
     def with_rows(self, *rows: Rows) -> "Target":
         """Other rows for each table."""
-        return self.with_designs(replace(part.design, rows=own) for part, own in zip(self.parts, rows, strict=True))
+        return self.with_designs(
+            replace(part.design, rows=new_rows) for part, new_rows in zip(self.parts, rows, strict=True)
+        )
 
     def without_data(self) -> "Target":
         """The prior. Only rows that set a first state stay known."""
@@ -148,11 +150,13 @@ class Target:
 
     def centred_coordinates(self, z: Array) -> Array:
         """The point of `centred()` that is this one's point `z`."""
-        own, deviates, _ = self._split(z)
-        own = [unknown.centred_coordinates(part) for unknown, part in zip(self.unknowns, own, strict=True)]
+        coordinates, deviates, _ = self._split(z)
+        coordinates = [
+            unknown.centred_coordinates(part) for unknown, part in zip(self.unknowns, coordinates, strict=True)
+        ]
         tables = self.parts_at(self.setting(z), z)
         latent = [each.design.centred_coordinates(each.values, each.latent, each.observer) for each in tables]
-        return jnp.concatenate([*own, *deviates.values(), *latent])
+        return jnp.concatenate([*coordinates, *deviates.values(), *latent])
 
     def _split(self, z: Array) -> tuple[list[Array], dict[str, Array], list[Array]]:
         """The coordinates of each unknown, of each random effect and of each table."""
@@ -162,12 +166,12 @@ class Target:
 
     def setting(self, z: Array) -> Setting:
         """The first part of the chain."""
-        own, deviates, latents = self._split(z)
-        setting = self._setting(own, deviates)
+        coordinates, deviates, latents = self._split(z)
+        setting = self._setting(coordinates, deviates)
         first_counts = self.design.first_counts(self.parts[0].at(setting.values, deviates, latents[0]).observer)
-        if first_counts is None or not own:
+        if first_counts is None or not coordinates:
             return setting
-        guided = [unknown.guided(part, *first_counts) for unknown, part in zip(self.unknowns, own, strict=True)]
+        guided = [unknown.guided(part, *first_counts) for unknown, part in zip(self.unknowns, coordinates, strict=True)]
         setting = self._setting([part for part, _ in guided], deviates)
         return setting._replace(log_density=setting.log_density + sum(log_jacobian for _, log_jacobian in guided))
 
@@ -183,8 +187,8 @@ class Target:
             reported.append(estimate.reported)
             log_prior += estimate.log_prior
             log_rest += estimate.log_rest
-        for own in deviates.values():
-            log_rest += log_normal_density(own, 1.0).sum()
+        for by_level in deviates.values():
+            log_rest += log_normal_density(by_level, 1.0).sum()
         return Setting(values, jnp.concatenate(reported), log_prior, log_prior + log_rest, deviates)
 
     def parts_at(self, setting: Setting, z: Array) -> list[PartAt]:

@@ -92,16 +92,16 @@ def as_hours(cells: pd.Series, codes: Collection[str], refuse: Refuse) -> np.nda
 
 
 def _from_timestamps(cells: pd.Series, zone: str | None, refuse: Refuse, note: Callable[[str], None]) -> np.ndarray:
-    given, own_zone = cells.dropna(), str(cells.dt.tz)
+    given, stored_zone = cells.dropna(), str(cells.dt.tz)
     if zone and cells.dt.tz:
         cells = cells.dt.tz_convert(zone)
-    elif own_zone in (UNSTATED_ZONE, "UTC") and given.dt.hour.any():
-        cure = 'set time_zone to that of the study, such as "Europe/Berlin", or to "UTC"'
+    elif stored_zone in (UNSTATED_ZONE, "UTC") and given.dt.hour.any():
+        advice = 'set time_zone to that of the study, such as "Europe/Berlin", or to "UTC"'
         may_be_midnights = given.dt.hour.min() >= _FIRST_MIDNIGHT and np.ptp(given.dt.hour) <= 1
-        if may_be_midnights and own_zone == UNSTATED_ZONE:
-            refuse(given.iloc[0], f"has no time zone, which decides its date; {cure}")
-        text = f"times are taken in UTC, which may put some on another date; {cure}."
-        note(Caution(text) if may_be_midnights or own_zone == UNSTATED_ZONE else text)
+        if may_be_midnights and stored_zone == UNSTATED_ZONE:
+            refuse(given.iloc[0], f"has no time zone, which decides its date; {advice}")
+        text = f"times are taken in UTC, which may put some on another date; {advice}."
+        note(Caution(text) if may_be_midnights or stored_zone == UNSTATED_ZONE else text)
     return cells.dt.tz_localize(None).to_numpy("datetime64[s]")
 
 
@@ -126,8 +126,8 @@ def _in_one_order(given: list[Any], known: Conventions, refuse: Refuse) -> Readi
     failures = {order: [cell for cell in given if read[cell] is None] for order, read in readings.items()}
     best = min(readings, key=lambda order: len(failures[order]))
     if failures[best]:
-        cure = "write it as 1998-03-25, or use skip_rows"
-        refuse(failures[best][0], f"is not a {known.order or 'readable'} date like the rest; {cure}")
+        advice = "write it as 1998-03-25, or use skip_rows"
+        refuse(failures[best][0], f"is not a {known.order or 'readable'} date like the rest; {advice}")
     possible = [read for order, read in readings.items() if not failures[order]]
     if known.unbroken:
         possible = [read for read in possible if _is_unbroken(read)] or possible[:2]

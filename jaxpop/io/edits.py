@@ -103,8 +103,8 @@ def _passing(fields: Fields, name: str, wanted: Any) -> np.ndarray:
 
     blank = pd.isna(as_labels(fields.cells[headers[0]])) & ~passing
     if blank.any():
-        cure = f'if they continue the rows above, set fill_down = "{name}"'
-        fields.note(headers[0], Caution(f"the where filter drops {counted(blank.sum(), 'blank row')}; {cure}."))
+        advice = f'if they continue the rows above, set fill_down = "{name}"'
+        fields.note(headers[0], Caution(f"the where filter drops {counted(blank.sum(), 'blank row')}; {advice}."))
     if fields.cells.loc[passing, headers[0]].nunique() > 1:  # it may still tell rows apart
         fields.consulted = consulted
     return passing

@@ -44,8 +44,8 @@ class Fields:
         for form, target in ((str, name), (plain_name, plain_name(name)), (without_unit, plain_name(name))):
             found = [header for header in self.cells.columns if form(header) == target]
             if len(found) > 1:
-                cure = "rename one" if len(set(found)) < len(found) else "say which it is under columns"
-                raise InputError(f"{self.name} has {len(found)} columns like '{name}' ({listed(found)}); {cure}")
+                advice = "rename one" if len(set(found)) < len(found) else "say which it is under columns"
+                raise InputError(f"{self.name} has {len(found)} columns like '{name}' ({listed(found)}); {advice}")
             if found:
                 return found[0]
         return None

@@ -44,7 +44,7 @@ def by_day(cells: pd.DataFrame, ledger: Ledger) -> tuple[pd.DataFrame, Ledger]:
     keys, first = pd.MultiIndex.from_frame(day), ~day.duplicated().to_numpy()
     frame = cells.loc[first, ["ID", "DATE"]].rename(columns={"ID": "STATION"})
     for element in TEMPERATURES:
-        own = cells.set_axis(keys)[(cells["ELEMENT"] == element).to_numpy()].reindex(keys[first]).fillna("")
-        frame[element] = own["DATA_VALUE"].to_numpy()
-        frame[f"{element}_ATTRIBUTES"] = ("," + own["Q_FLAG"].astype(str).str.strip() + ",").to_numpy()
+        of_element = cells.set_axis(keys)[(cells["ELEMENT"] == element).to_numpy()].reindex(keys[first]).fillna("")
+        frame[element] = of_element["DATA_VALUE"].to_numpy()
+        frame[f"{element}_ATTRIBUTES"] = ("," + of_element["Q_FLAG"].astype(str).str.strip() + ",").to_numpy()
     return frame, ledger.absorbing(cells.index[~first])

@@ -87,8 +87,8 @@ def unified(table: Table, name: str, others: Sequence[str]) -> Table:
     for spellings in (each for each in alike.values() if len(each) > 1):
         usual, place = spellings[0], f"{table.source}, column '{header}'"
         if may_differ(rows[spellings]) and (_is_genotype(usual) or _side_by_side(table, name, spellings, others)):
-            cure = f'if they are one, set replace = {{ {name} = {{ "{spellings[1]}" = "{usual}" }} }}'
-            notes.append(f"{place}: {listed(spellings)} are kept apart; {cure}.")
+            advice = f'if they are one, set replace = {{ {name} = {{ "{spellings[1]}" = "{usual}" }} }}'
+            notes.append(f"{place}: {listed(spellings)} are kept apart; {advice}.")
         else:
             merges |= dict.fromkeys(spellings, usual)
             text = f"{place}: {listed(map(repr, spellings[1:]))} is taken as '{usual}'; if they differ, rename one."

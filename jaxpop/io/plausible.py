@@ -6,22 +6,22 @@ import pandas as pd
 from jaxpop.table import Column, Table
 
 MISSING_CODES = (-99.9, -999, -999.9, -999.99, -9999, -9999.9, -99999)
-CODE_CURE = "{} looks like a code for a missing value; if so, list it under missing"
+CODE_ADVICE = "{} looks like a code for a missing value; if so, list it under missing"
 
 
 def check(table: Table, column: Column) -> None:
     """Raise for the first value that this column cannot hold."""
     name, values = column.name, table[column.name]
     if not column.blanks:
-        cure = "fill it in, or leave the row out with skip_rows"
+        advice = "fill it in, or leave the row out with skip_rows"
         if column.kind in ("label", "date") or name == "time":
-            cure += f'. If it continues the row above, set fill_down = "{name}"'
+            advice += f'. If it continues the row above, set fill_down = "{name}"'
         if column.kind == "label":
-            cure += "; if NA is a name, give it another with replace"
-        table.refuse(pd.isna(values), name, f"is blank{' or NA' * (column.kind == 'label')}; {cure}")
+            advice += "; if NA is a name, give it another with replace"
+        table.refuse(pd.isna(values), name, f"is blank{' or NA' * (column.kind == 'label')}; {advice}")
     if column.kind in ("label", "date", "clock"):
         return
-    table.refuse(np.isin(values, MISSING_CODES), name, CODE_CURE)
+    table.refuse(np.isin(values, MISSING_CODES), name, CODE_ADVICE)
     if column.kind in ("amount", "count"):
         table.refuse(values < 0, name, "{} is negative; correct it, or leave the cell blank")
     if column.kind == "count":

@@ -78,9 +78,9 @@ def _on_sampling(table: Table) -> list[str]:
         if 1 < len(set(labels)) <= _MOST_LOGGERS and np.mean(labels[1:] != labels[:-1]) > 0.9:
             means = temperature.groupby(labels).mean()
             if np.ptp(means) > 0.3 and pd.Series(labels).value_counts().min() > 10:
-                cure = keep_one(header, list(means.index))
+                advice = keep_one(header, list(means.index))
                 notes.append(
-                    Caution(f"{table.source}: readings of different '{header}' take turns, and are averaged; {cure}.")
+                    Caution(f"{table.source}: readings of different '{header}' take turns, and are averaged; {advice}.")
                 )
     return notes
 

@@ -16,7 +16,7 @@ OF_TIME = ("year", "month", "week", "day", "date", "doy", "season", "visit")
 _SERIES = 3  # censuses
 _MOST_IN_ONE_GROUP = 0.9
 
-Cure = Callable[[str, Sequence[str]], str]
+Advice = Callable[[str, Sequence[str]], str]
 """What to do about a column that tells rows apart, from its header and its values."""
 
 
@@ -34,12 +34,12 @@ def summed(table: Table, columns: Sequence[str], by: Sequence[str]) -> Table:
 
 
 def keep_one(header: str, values: Sequence[str]) -> str:
-    """The cure that every table has."""
+    """The advice that suits every table."""
     return f'keep one with where = {{ "{header}" = "{values[0]}" }}'
 
 
 def without_conflicts(
-    table: Table, measured: Sequence[str], policy: str | None, replicates: bool, cure: Cure = keep_one
+    table: Table, measured: Sequence[str], policy: str | None, replicates: bool, advice: Advice = keep_one
 ) -> Table:
     """Deal with rows that agree in everything but the `measured` columns.
 
@@ -61,7 +61,7 @@ def without_conflicts(
         pooled = '"replicates" if they are samples of one population' if replicates else '"mean" to average them'
         raise InputError(
             f"{table.source}: the column '{header}' ({listed(labels, 4)}) is not used, but tells apart rows with the "
-            f"same {', '.join(keys)}, such as row {frame.index[repeated][0]}; {cure(header, labels)}. "
+            f"same {', '.join(keys)}, such as row {frame.index[repeated][0]}; {advice(header, labels)}. "
             f"Or set duplicates = {pooled}"
         )
 

@@ -61,8 +61,8 @@ class Sheet:
     @property
     def names(self) -> set[str]:
         """The columns that could be asked for."""
-        own = names_in(self.fields.cells.columns)
-        return own | {*self.fields.source.columns, *self._unfolded} | ({"date"} if self.has_date_parts else set())
+        headers = names_in(self.fields.cells.columns)
+        return headers | {*self.fields.source.columns, *self._unfolded} | ({"date"} if self.has_date_parts else set())
 
     @property
     def has_date_parts(self) -> bool:
@@ -79,8 +79,10 @@ class Sheet:
 
     def borrow_headers(self, headers: Mapping[str, str | tuple[str, ...]]) -> None:
         """Take another table's `columns` for the names that this one lacks, where it has those headers."""
-        each = {name: (own,) if isinstance(own, str) else own for name, own in headers.items()}
-        usable = {name: own for name, own in each.items() if not self.has(name) and all(map(self.fields.find, own))}
+        each = {name: (header,) if isinstance(header, str) else header for name, header in headers.items()}
+        usable = {
+            name: parts for name, parts in each.items() if not self.has(name) and all(map(self.fields.find, parts))
+        }
         self.fields.source = self.fields.source.model_copy(update={"columns": self.fields.source.columns | usable})
 
     def column_for(self, name: str, is_label: bool) -> Column:
@@ -166,6 +168,6 @@ class Sheet:
         return []
 
     def _date_parts(self) -> Sequence[str]:
-        own = names_in(self.fields.cells.columns)
+        headers = names_in(self.fields.cells.columns)
         forms = [("year", "month", "day"), ("year", "mo", "dy"), *(("year", name) for name in DAY_OF_YEAR)]
-        return next((form for form in forms if own.issuperset(form)), ())
+        return next((form for form in forms if headers.issuperset(form)), ())

@@ -28,7 +28,7 @@ class Recipe(NamedTuple):
         command: What to run.
         keys: The run file's.
         inputs: By file name in the folder `inputs`: a path, a DataFrame or a fit. A stored result holds none of them.
-        lacking: What a run file cannot say, each as a sentence with the cure.
+        lacking: What a run file cannot say, each as a sentence that says what to do.
     """
 
     command: str

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpop.errors import Caution, listed
 from jaxpop.io.headers import without_unit
-from jaxpop.io.plausible import CODE_CURE
+from jaxpop.io.plausible import CODE_ADVICE
 from jaxpop.table import Table
 
 
@@ -109,7 +109,7 @@ def _guessed(table: Table, names: Sequence[str]) -> str:
         values = table[name]
         *_, second, highest = np.concatenate([[-np.inf] * 2, np.unique(values[~np.isnan(values)])])
         if not possible or (len(values) > 4 and second <= _HOTTEST_USUAL < highest and highest - second > _STRAY):
-            table.refuse((values < _COLDEST) | (values == max(highest, _HOTTEST_USUAL + 1e-9)), name, CODE_CURE)
+            table.refuse((values < _COLDEST) | (values == max(highest, _HOTTEST_USUAL + 1e-9)), name, CODE_ADVICE)
     choices = " or ".join(f'"{unit}" for {UNITS[unit].words}' for unit in possible)
     for name in names:
         table.refuse(
@@ -123,14 +123,14 @@ def _guessed(table: Table, names: Sequence[str]) -> str:
 def _converted(table: Table, name: str, unit: str, confirmed: bool) -> Table:
     celsius, header = UNITS[unit].to_celsius(table[name]), table.headers[name]
     impossible = (celsius < _COLDEST) | (celsius > (_HOTTEST if confirmed else _HOTTEST_AIR))
-    cure = f'correct it, or list it under missing. If it is real, set temperature_unit = "{unit}"'
-    problem = f"{{}} is no likely temperature in {UNITS[unit].words}; {cure}"
-    table.refuse(impossible, name, CODE_CURE if confirmed or np.any(celsius[impossible] > _HOTTEST) else problem)
+    advice = f'correct it, or list it under missing. If it is real, set temperature_unit = "{unit}"'
+    problem = f"{{}} is no likely temperature in {UNITS[unit].words}; {advice}"
+    table.refuse(impossible, name, CODE_ADVICE if confirmed or np.any(celsius[impossible] > _HOTTEST) else problem)
     if (hot := celsius > _HOTTEST_AIR).any():
         rows = listed(table.frame.index[hot], 4)
         table = table.noting(Caution(f"{table.source}: {header} is above {_HOTTEST_AIR} °C in row {rows}; check it."))
     if unit == "C":
         return table
     table = replace(table, frame=table.frame.assign(**{name: celsius}))
-    cure = "" if confirmed else "; set temperature_unit if that is wrong"
-    return table.noting(f"{header} is converted from {UNITS[unit].words} to °C{cure}.")
+    advice = "" if confirmed else "; set temperature_unit if that is wrong"
+    return table.noting(f"{header} is converted from {UNITS[unit].words} to °C{advice}.")

@@ -31,11 +31,11 @@ def wide_layout(
     fields: Fields, spans: Mapping[str, list[str]], usual: tuple[str, str], expected: Collection[str]
 ) -> Wide | None:
     """As the source says; or as a header of two rows does; or with censuses across, in a table without times."""
-    source, own = fields.source, names_in(fields.cells.columns) | fields.source.columns.keys()
-    lacks_times = {"time", "count"} <= set(expected) and own.isdisjoint({"time", "date", "year"})
+    source, named = fields.source, names_in(fields.cells.columns) | fields.source.columns.keys()
+    lacks_times = {"time", "count"} <= set(expected) and named.isdisjoint({"time", "date", "year"})
     columns = source.wide if isinstance(source.wide, dict) else {clean(each): (each,) for each in source.wide}
     values = source.wide_values or usual[1]
-    if not columns and own.isdisjoint(_MEASUREMENTS):
+    if not columns and named.isdisjoint(_MEASUREMENTS):
         spanning = next((name for name in spans if without_unit(name) in _MEASUREMENTS), None)
         censuses = [each for each in fields.cells.columns if lacks_times and (is_date(each) or _A_TIME.fullmatch(each))]
         headers = spans[spanning] if spanning else censuses if len(censuses) > 2 else []

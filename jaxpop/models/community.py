@@ -122,12 +122,12 @@ class Community(Model):
         rate = "r_i" + rf" + \sum_j `interaction`_{{ij}} \cdot {felt}" * bool(felt)
         if not self.species:
             rate = "r" + rf" + `interaction` \cdot {felt.removesuffix('_j')}" * bool(felt)
-        own, of = ("_i", "each species i") if self.species else ("", "the population")
+        i, of = ("_i", "each species i") if self.species else ("", "the population")
         if self.continuous:
             meaning = f"The growth of {of}, solved in {self.substeps} Runge–Kutta steps for each time unit."
-            return [Equation(rf"\frac{{dN{own}}}{{dt}} = N{own} \left({rate}\right)", meaning)]
+            return [Equation(rf"\frac{{dN{i}}}{{dt}} = N{i} \left({rate}\right)", meaning)]
         exponent = rate if self.substeps == 1 else rf"\frac{{{rate}}}{{{self.substeps}}}"
-        return [Equation(rf"N'{own} = N{own} \exp\left({exponent}\right)", f"The growth of {of} in one step.")]
+        return [Equation(rf"N'{i} = N{i} \exp\left({exponent}\right)", f"The growth of {of} in one step.")]
 
     def randomness(self, p: Parameters) -> str:
         return "the demographic noise in births and deaths" if self.noise == "demographic" else ""
@@ -137,4 +137,4 @@ class Community(Model):
 
 
 def _grown(state: Vector, rate: Vector, time: float) -> Vector:
-    return each(lambda number, own: number * jnp.exp(time * own), state, rate)
+    return each(lambda number, growth: number * jnp.exp(time * growth), state, rate)

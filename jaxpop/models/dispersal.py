@@ -95,8 +95,8 @@ class Dispersal(Model):
         return state._replace(density=abundance.reshape(state.density.shape))
 
     def observe(self, p: Parameters, state: State) -> dict[str, Array]:
-        seen = super().observe(p, state)
-        return seen | {"emigrants": seen.get("emigrants", state.emigrants.sum())}
+        series = super().observe(p, state)
+        return series | {"emigrants": series.get("emigrants", state.emigrants.sum())}
 
     def responses(self) -> dict[str, Response]:
         def emigrants(p: Parameters, initial: Array, species: Array | int = 0) -> Array:

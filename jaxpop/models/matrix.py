@@ -24,7 +24,7 @@ from jaxpop.models.safe import at_least, at_most
 from jaxpop.models.vectors import Vector, each, gathered, joined, like, padded, summed, total, vector
 
 DEAD = "dead"
-KIND_CURE = "give each entry its kind, or list the stages from the one that offspring enter"
+KIND_ADVICE = "give each entry its kind, or list the stages from the one that offspring enter"
 MOST_SURVIVAL = 1.02  # what the survivors of a stage may add up to in a printed matrix
 
 
@@ -281,7 +281,9 @@ class Matrix(Model):
         if self.entries:
             is_changed = np.any(p.survival_factor != p.fecundity_factor) or self.density in ("ricker", "beverton-holt")
             matters = self.guessed_births and (is_changed or self.noise == "demographic")
-            return [f"This run takes as births: {self.guessed_births}. If that is wrong, {KIND_CURE}."] * bool(matters)
+            return [f"This run takes as births: {self.guessed_births}. If that is wrong, {KIND_ADVICE}."] * bool(
+                matters
+            )
         cautions = [] if np.any(p.fecundity) else ["No stage has offspring; give fecundity a value or a prior."]
         taken = np.bincount(sources(self.cycle.choices), np.asarray(p.fate)) if self.cycle.choices else np.zeros(0)
         if over := listed(self.stages[stage] for stage in np.flatnonzero(taken > 1 + 1e-6)):

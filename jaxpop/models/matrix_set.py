@@ -54,7 +54,7 @@ class MatrixSet(NamedTuple):
 
 def shares(key: Array | None, weight: Array) -> list[Array]:
     """How much each matrix counts in this step: all for one that is drawn, or without a key its chance."""
-    chances = [own / total(tuple(weight)) for own in weight]
+    chances = [part / total(tuple(weight)) for part in weight]
     if key is None or len(chances) == 1:
         return chances
     uniform, passed, before = lax.optimization_barrier(jax.random.uniform(key)), jnp.zeros(()), [jnp.ones(())]

@@ -112,15 +112,15 @@ class Parameters:
         if name.startswith("_") or name not in self._declared:
             raise AttributeError(str(unknown("parameter", name, vars(self).get("_declared", ()))))
         parameter = self._declared[name]
-        own = elements({name: parameter})
+        by_element = elements({name: parameter})
         if not parameter.per:
-            return jnp.asarray(self._values.get(name, own[name].default), float)
-        given = {place: value for place, each in enumerate(own) if (value := self._values.get(each)) is not None}
-        if name in self._values or (len(own) > MOST_SCALARS and not given):
-            whole = self._values[name] if name in self._values else np.array([e.default for e in own.values()])
-            whole = jnp.broadcast_to(jnp.asarray(whole, float), len(own))
+            return jnp.asarray(self._values.get(name, by_element[name].default), float)
+        given = {place: value for place, each in enumerate(by_element) if (value := self._values.get(each)) is not None}
+        if name in self._values or (len(by_element) > MOST_SCALARS and not given):
+            whole = self._values[name] if name in self._values else np.array([e.default for e in by_element.values()])
+            whole = jnp.broadcast_to(jnp.asarray(whole, float), len(by_element))
             return whole.at[np.array(list(given))].set(_stacked(given.values())) if given else whole
-        return _stacked(given.get(place, element.default) for place, element in enumerate(own.values()))
+        return _stacked(given.get(place, element.default) for place, element in enumerate(by_element.values()))
 
 
 def _stacked(numbers: Iterable[Any]) -> Array:

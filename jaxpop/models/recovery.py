@@ -47,9 +47,9 @@ class Species(NamedTuple):
         """The linear term of logistic growth, per head, which toxicity slows."""
         return self.r * (1 - toxicity)
 
-    def change(self, own: Array, other: Array, toxicity: Array | float = 0.0) -> Array:
+    def change(self, density: Array, other: Array, toxicity: Array | float = 0.0) -> Array:
         """Births, less the losses to crowding and to the other species."""
-        return own * (self.birth_rate(toxicity) - self.r / self.K * own - self.competition * other)
+        return density * (self.birth_rate(toxicity) - self.r / self.K * density - self.competition * other)
 
 
 @dataclass(frozen=True)
@@ -104,12 +104,12 @@ class Recovery(Model):
             "competition": Parameter(0, "non-negative", rate, "loss per head of the other", role="competition"),
         }
         if self.species:
-            own = {name: replace(each[name], default=KOLAR[name][0], per=self.species) for name in each}
+            declared = {name: replace(each[name], default=KOLAR[name][0], per=self.species) for name in each}
         else:
-            own = {name: replace(each[name], default=KOLAR[name][0]) for name in each}
-            own |= {f"rival_{name}": replace(each[name], default=KOLAR[name][1], role="") for name in each}
+            declared = {name: replace(each[name], default=KOLAR[name][0]) for name in each}
+            declared |= {f"rival_{name}": replace(each[name], default=KOLAR[name][1], role="") for name in each}
         effect = dict.fromkeys(KOLAR_EFFECTS, 0.0) if self.species else KOLAR_EFFECTS
-        return own | {
+        return declared | {
             "immigration": Parameter(effect["immigration"], "non-negative", flow, "arrivals"),
             "hypoxia_events": Parameter(effect["hypoxia_events"], "count", "", "draws of a low-oxygen year"),
             "hypoxia_window": Parameter(20, "count", self.time_unit, "events fall in years 1 to this"),
@@ -191,8 +191,8 @@ class Recovery(Model):
         return {self.labels[0]: self.labels[:1]} | super().totals()
 
     def observe(self, p: Parameters, state: State) -> dict[str, Array]:
-        seen = super().observe(p, state)
-        return seen | {"eaten": seen.get("eaten", p.predation * state.diet)}
+        series = super().observe(p, state)
+        return series | {"eaten": series.get("eaten", p.predation * state.diet)}
 
     def metrics(self) -> dict[str, Metric]:
         recovered = SettlesAbove(self.labels[0], lambda p: self.target(p) - p.recovery_margin)
@@ -208,9 +208,9 @@ class Recovery(Model):
 
     def paper_values(self) -> PaperValues:
         not_the_papers = ("recovery_margin", *(KOLAR_EFFECTS if self.species else ()))
-        own = [name for name in self.parameters() if name not in not_the_papers]
+        borrowed = [name for name in self.parameters() if name not in not_the_papers]
         off = ["competition"] if self.species else [*KOLAR_EFFECTS, "rival_initial"]
-        return PaperValues("Kolar et al. (1997)", "Hexagenia in Lake Erie", tuple(own), dict.fromkeys(off, 0.0))
+        return PaperValues("Kolar et al. (1997)", "Hexagenia in Lake Erie", tuple(borrowed), dict.fromkeys(off, 0.0))
 
     def idle_parameters(self, fixed: Mapping[str, float]) -> set[str]:
         idle = {name for switch, names in _SWITCHED_BY.items() if fixed.get(switch) == 0 for name in names}
@@ -224,8 +224,8 @@ class Recovery(Model):
     def equations(self, zero: Collection[str]) -> list[Equation]:
         step = "" if self.substeps == 1 else rf"\frac{{1}}{{{self.substeps}}}"
         is_alone = len(self.labels) == 1 or "rival_initial" in zero
-        own = "" if is_alone else "_i"
-        rate = rf"r{own} \left(1 - \frac{{N{own}}}{{K{own}}}\right)" + r" - `competition`_i \cdot N_j" * (not is_alone)
+        i = "" if is_alone else "_i"
+        rate = rf"r{i} \left(1 - \frac{{N{i}}}{{K{i}}}\right)" + r" - `competition`_i \cdot N_j" * (not is_alone)
         meaning = "Logistic growth in one step" + ", for each species i with its rival j" * (not is_alone)
         effects = {
             "immigration": Equation(r"+ \, `immigration`", "Added to the first species in each time unit."),
@@ -241,7 +241,7 @@ class Recovery(Model):
                 r"N'_1 = (1 - `hypoxia_mortality`) \, N_1", "In a year of hypoxia, which only a stochastic fit has."
             ),
         }
-        growth = Equation(rf"N'{own} = N{own} + {step} N{own} \left[{rate}\right]", f"{meaning}, and never below 0.")
+        growth = Equation(rf"N'{i} = N{i} + {step} N{i} \left[{rate}\right]", f"{meaning}, and never below 0.")
         return [growth, *(equation for name, equation in effects.items() if name not in zero)]
 
     def randomness(self, p: Parameters) -> str:

@@ -59,7 +59,7 @@ def summed(numbers: Vector, places: Sequence[int], size: int) -> Vector:
     """A vector of `size` entries, each the sum of the `numbers` whose place it is."""
     members = [np.flatnonzero(np.equal(places, place)) for place in range(size)]
     if isinstance(numbers, tuple):
-        return tuple(total([numbers[i] for i in own]) if len(own) else jnp.zeros(()) for own in members)
+        return tuple(total([numbers[i] for i in group]) if len(group) else jnp.zeros(()) for group in members)
     used = [place for place in range(size) if len(members[place])]
     sums = jnp.append(numbers, 0)[padded([members[place] for place in used], len(numbers))].sum(axis=0)
     if len(used) == size:
@@ -70,8 +70,8 @@ def summed(numbers: Vector, places: Sequence[int], size: int) -> Vector:
 def padded(members: Sequence[Sequence[int] | np.ndarray], filler: int) -> np.ndarray:
     """Lists of places as the columns of one table."""
     table = np.full((max(map(len, members), default=0), len(members)), filler)
-    for column, own in enumerate(members):
-        table[: len(own), column] = own
+    for column, group in enumerate(members):
+        table[: len(group), column] = group
     return table
 
 

@@ -98,13 +98,13 @@ def _table_3(found: Findings, i: int, r: float, base: float) -> None:
 
 def _table_4(found: Findings, i: int, r: float, base: float) -> None:
     """The last column's heading has 0.001 for Hexagenia; its note shows that 0.0001 is meant."""
-    own = sorted(_years(r, competition=0.0001 * factor) for factor in (0.9, 1.1))
+    ends = sorted(_years(r, competition=0.0001 * factor) for factor in (0.9, 1.1))
     rival = sorted(_years(r, competition=0.0001, rival_competition=0.001 * factor) for factor in (0.9, 1.1))
     names = (
         "standard",
         *(f"{species} ±10% {end}" for species in ("Hexagenia", "Chironomus") for end in ("least", "most")),
     )
-    for name, printed, years in zip(names, TABLE_4[i], (_years(r, competition=0.0001), *own, *rival), strict=True):
+    for name, printed, years in zip(names, TABLE_4[i], (_years(r, competition=0.0001), *ends, *rival), strict=True):
         found.check(f"Table 4, {name}, r = {r}", f"{printed}", years - base, _UNSTATED)
 
 

@@ -71,7 +71,7 @@ def definitions(name: str, columns: Iterable[str]) -> dict[str, str]:
     found = {}
     for column in columns:
         ending = next((text for end, text in _ENDINGS.items() if column.endswith(end)), None)
-        is_own = name in ("table", "grid") and column in ("total", "first", "size", "sigma", "mu", "steps")
-        if not is_own and (meaning := _COLUMNS.get(column, ending)):
+        is_a_users = name in ("table", "grid") and column in ("total", "first", "size", "sigma", "mu", "steps")
+        if not is_a_users and (meaning := _COLUMNS.get(column, ending)):
             found[column] = meaning
     return found

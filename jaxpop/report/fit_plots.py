@@ -106,8 +106,8 @@ def latent(tree: xr.DataTree) -> Figure:
     figure, axes = panels([panel_name(*key) for key, _ in groups])
     fitted = table_of(tree, "fitted")
     for ax, (key, rows) in zip(axes, groups, strict=False):
-        when, own = rows[facts["along"]], fitted["panel"] == panel_name(*key)
-        censuses = fitted[facts["along"]][own | ~own.any() & fitted["panel"].str.startswith(key[0])].unique()
+        when, in_panel = rows[facts["along"]], fitted["panel"] == panel_name(*key)
+        censuses = fitted[facts["along"]][in_panel | ~in_panel.any() & fitted["panel"].str.startswith(key[0])].unique()
         ax.plot(
             censuses, [0.02] * len(censuses), "|", color="black", transform=ax.get_xaxis_transform(), label="census"
         )

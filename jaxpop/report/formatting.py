@@ -57,10 +57,10 @@ def natural_positions(names: Sequence[str]) -> list[int]:
     """An order in which s2 comes before s10. Only names that differ in their digits alone change places."""
     positions: list[int] = []
     for _, run in groupby(range(len(names)), key=lambda position: re.sub(r"\d+", "", names[position])):
-        own = list(run)
-        rank = {name: place for place, name in enumerate(natural_order(names[position] for position in own))}
-        is_as_sorted = all(_bare(names[a]) <= _bare(names[b]) for a, b in pairwise(own))
-        positions += sorted(own, key=lambda position: rank[names[position]]) if is_as_sorted else own
+        members = list(run)
+        rank = {name: place for place, name in enumerate(natural_order(names[position] for position in members))}
+        is_as_sorted = all(_bare(names[a]) <= _bare(names[b]) for a, b in pairwise(members))
+        positions += sorted(members, key=lambda position: rank[names[position]]) if is_as_sorted else members
     return positions
 
 

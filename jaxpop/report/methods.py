@@ -40,7 +40,7 @@ def priors_of(tree: xr.DataTree) -> dict[str, list[str]]:
     if tree.attrs["kind"] == "fit":
         for name, prior in zip(*(tree["parameters"][part].to_numpy() for part in ("parameter", "prior")), strict=True):
             names[prior].append(name)
-    return {prior: own for prior, own in names.items() if prior != "pooled"}
+    return {prior: sharing for prior, sharing in names.items() if prior != "pooled"}
 
 
 @dataclass
@@ -83,7 +83,7 @@ class Methods:
         facts = self.facts
         tables = [
             _rows_of(facts),
-            *(f"{_rows_of(own)} in the table {name}" for name, own in facts.get("tables", {}).items()),
+            *(f"{_rows_of(table)} in the table {name}" for name, table in facts.get("tables", {}).items()),
         ]
         yield f"We fitted {self._model()} to {' and '.join(tables)} by Bayesian inference."
         if facts["design"] == "series" and len(facts["unit_names"]) > 1:

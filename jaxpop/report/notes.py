@@ -35,9 +35,9 @@ def _parts(texts: Sequence[str]) -> tuple[list[str], list[list[str]], list[str]]
     """The words that all begin with, those of each that differ, and those that all end with."""
     words = [text.split(" ") for text in texts]
     start = _common_start(words)
-    rests = [own[len(start) :] for own in words]
-    end = _common_start([own[::-1] for own in rests])[::-1]
-    return start, [own[: len(own) - len(end)] for own in rests], end
+    rests = [text[len(start) :] for text in words]
+    end = _common_start([rest[::-1] for rest in rests])[::-1]
+    return start, [rest[: len(rest) - len(end)] for rest in rests], end
 
 
 def _common_start(texts: Sequence[list[str]]) -> list[str]:

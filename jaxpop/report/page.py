@@ -80,11 +80,11 @@ def _as_fitted(tree: xr.DataTree) -> dict[str, Any] | None:
     facts = facts_of(tree)
     if tree.attrs["kind"] not in ("fit", "fits") or "observations" not in facts:
         return None
-    rows = facts["observations"] + sum(own["observations"] for own in facts.get("tables", {}).values())
+    rows = facts["observations"] + sum(table["observations"] for table in facts.get("tables", {}).values())
     lines = groupby(facts.get("equations", ()), key=lambda line: line["part"])
     return {
         "rows": counted(rows, "row"),
-        "parts": [(part, list(own)) for part, own in lines],
+        "parts": [(part, list(equations)) for part, equations in lines],
         "priors": {listed(names, 6): prior for prior, names in priors_of(tree).items()},
     }
 

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import re
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from jaxpop.errors import InputError, unknown
 from jaxpop.io import storage
 from jaxpop.io.source import Source, WeatherSource
 from jaxpop.record import INTERVAL, add_notes, facts_of, notices, record, tabular
-from jaxpop.runs.changes import changed_source, put
+from jaxpop.runs.changes import Changes, ModelOrRun, changed_source, put
 from jaxpop.runs.derived import demography_of, typical_scenario
 from jaxpop.runs.loading import described
 from jaxpop.runs.request import Request
@@ -76,21 +75,21 @@ ANALYSES = {
 }
 
 
-def run_analysis(name: str, run: Any, changes: Mapping[str, Any]) -> xr.DataTree:
+def run_analysis(name: str, run: str | None, changes: Changes) -> xr.DataTree:
     """An analysis of `--data`, of a run's data or model, or of a stored fit."""
-    changes = {key: value for key, value in changes.items() if value is not None}
     if name == "demography":
-        return _demography(run, changes)
+        return run_demography(run, changes)
     if name not in ANALYSES:
         raise unknown("analysis", name, [*ANALYSES, "demography"])
     if name == "degree-days":  # whose table is the weather, and answers to either name
-        changes = {re.sub(r"^weather\b", "data", key): value for key, value in changes.items()}
+        changes = changes.renamed("weather", "data")
     function, plot = ANALYSES[name]
-    if name == "equilibria" or (name == "eigen" and run and "data" not in changes):
+    given = changes.run_keys | dict(changes.by_name)
+    if name == "equilibria" or (name == "eigen" and run and "data" not in given):
         (found, settings), notes = _of_model(name, run, changes), []
     else:
-        source = _source(name, run, changes)
-        arguments = _arguments(name, {key: value for key, value in changes.items() if key.split(".")[0] != "data"})
+        source = _source(name, run, given)
+        arguments = _arguments(name, {key: value for key, value in given.items() if key.split(".")[0] != "data"})
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # the answer says the same
             found = function(source, **arguments)
         settings = arguments | ({"data": source_described(source)} if source else {})
@@ -101,20 +100,24 @@ def run_analysis(name: str, run: Any, changes: Mapping[str, Any]) -> xr.DataTree
     return storage.stamp(tree, {"command": f"analyze {name}"} | settings)
 
 
-def _demography(run: Any, changes: Mapping[str, Any]) -> xr.DataTree:
+def run_demography(what: ModelOrRun | xr.DataTree | None, changes: Changes) -> xr.DataTree:
     """Of a stored fit, of a run, which is fitted first if it has data, or of the matrices in `--data`."""
-    changes = {"matrices.transpose" if key == "transpose" else key: value for key, value in changes.items()}
-    if run is None:
-        run, changes = "matrix", {re.sub(r"^data\b", "matrices", key): value for key, value in changes.items()}
-        if "matrices" not in changes:
+    changes = changes.renamed("transpose", "matrices.transpose")
+    if what is None:
+        what, changes = "matrix", changes.renamed("data", "matrices")
+        if "matrices" not in changes.run_keys | dict(changes.by_name):
             raise InputError("demography needs a run, a stored fit, or matrices given with --data FILE")
-    fit = loaded(run) if is_stored(run) else None
-    if fit is not None and fit.attrs["kind"] != "fit":
-        raise InputError(f"demography needs a single fit, not a result of the kind {fit.attrs['kind']}; fit one site")
-    request = Request.of(run, "simulate", changes) if fit is None else request_after(fit, "predict", changes)
-    if fit is None and request.run.has_data:
-        fit = fit_first(run, request, changes)
-        request = request_after(fit, "predict", changes, run)
+    fit = None
+    if isinstance(what, xr.DataTree) or is_stored(what):
+        fit = loaded(what if isinstance(what, xr.DataTree) else str(what))
+        if (kind := fit.attrs["kind"]) != "fit":
+            raise InputError(f"demography needs a single fit, not a result of the kind {kind}; fit one site")
+        request = request_after(fit, "predict", changes)
+    else:
+        request = Request.of(what, "simulate", changes)
+        if request.run.has_data:
+            fit = fit_first(what, request, changes)
+            request = request_after(fit, "predict", changes, what)
     model = request.model()
     tree = demography_of(request, model, fit)
     add_notes(tree, [*provenance(request.run.matrices, "matrices"), *notices("data", request.matrices[1])])
@@ -133,8 +136,8 @@ def _source(name: str, run: str | None, changes: Mapping[str, Any]) -> Source | 
         if "fitted" not in fit.children:
             raise InputError(f"{run} is not a single fit; give a table with --data")
         keys = {"frame": fit["fitted"].to_dataset().to_dataframe().rename(columns={facts_of(fit)["column"]: "count"})}
-    elif run and (own := getattr(Request.of(run, "check").run, "weather" if kind is WeatherSource else "data")):
-        keys = own.model_dump(exclude_defaults=True)
+    elif run and (source := getattr(Request.of(run, "check").run, "weather" if kind is WeatherSource else "data")):
+        keys = source.model_dump(exclude_defaults=True)
     keys = changed_source(keys, changes["data"]) if "data" in changes else keys
     for key in (key for key in changes if key.startswith("data.")):
         put({"data": keys}, key, changes[key])
@@ -163,7 +166,7 @@ def _arguments(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
     return arguments
 
 
-def _of_model(name: str, run: str | None, changes: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+def _of_model(name: str, run: str | None, changes: Changes) -> tuple[Any, dict[str, Any]]:
     """Equilibria at the parameters' medians, or the eigen-analysis at low density of every posterior draw."""
     if run is None:
         raise InputError(f"{name} needs a model: jaxpop analyze {name} RUN")

@@ -65,7 +65,7 @@ def copy_run(name: str, folder: Path, force: bool) -> list[Path]:
     return [folder / each for each in names]
 
 
-def own_command(keys: dict[str, Any]) -> str:
+def default_command(keys: dict[str, Any]) -> str:
     """What a run is for, unless it says: a fit if it has data, and otherwise an ensemble."""
     return keys.get("command") or ("fit" if keys.keys() & {"data", "tables"} else "ensemble")
 
@@ -77,5 +77,5 @@ def catalogue() -> dict[str, dict[str, str]]:
         keys = read_toml(path)
         first = next(iter(sources_in(keys)), None)
         data = "none" if first is None else "simulated" if first.get("simulated") else first["credit"]
-        found[name] = {"command": own_command(keys), "model": keys["model"], "title": keys["title"], "data": data}
+        found[name] = {"command": default_command(keys), "model": keys["model"], "title": keys["title"], "data": data}
     return found

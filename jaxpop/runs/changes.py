@@ -1,87 +1,132 @@
 """What options and keyword arguments change in a run, sorted by kind."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+import os
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
 from jaxpop.errors import InputError
-from jaxpop.io.source import as_keys
+from jaxpop.io.source import Data, as_keys
 from jaxpop.models import Model
 from jaxpop.models.parameters import parameter_of
 from jaxpop.runs.bundled import SOURCES
 from jaxpop.runs.schema import Run
 
+ModelOrRun = Model | str | os.PathLike[str]
+
 _OF_THE_OLD_FILE = ("file", "url", "sha256", "frame", "credit", "simulated")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Changes:
-    """Changes to a run.
+    """Changes to a run. None leaves a thing as the run has it.
 
     Attributes:
-        model: Another model, or None.
+        model: Another model.
         options: The model's options.
         parameters: Values and priors.
-        by_name: All that was given by its bare name or dotted path, as `--set` does. Its kind depends on the model.
+        data: Another table.
+        weather: Other weather.
+        seed: Of all random numbers.
+        settings: Keys of the command's table, such as `members`, and other keys of a run file by their dotted path.
+        by_name: What `--set` or further keywords gave. Only here does the model decide what a name is: one of its
+            options, one of its parameters, or else a setting.
     """
 
-    model: Any
-    options: dict[str, Any]
-    parameters: dict[str, Any]
-    by_name: dict[str, Any]
+    model: ModelOrRun | None = None
+    options: Mapping[str, Any] | None = None
+    parameters: Mapping[str, Any] | None = None
+    data: Data | None = None
+    weather: Data | None = None
+    seed: int | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    by_name: Mapping[str, Any] = field(default_factory=dict)
 
-    @classmethod
-    def of(cls, given: Mapping[str, Any]) -> Self:
-        """From keyword arguments, among which None means that nothing was given."""
-        by_name = {key: value for key, value in given.items() if value is not None}
-        for table in ("parameters", "options"):
-            if not hasattr(by_name.get(table, {}), "keys"):
-                raise InputError(f"{table} must be a table of names and values; set each by its own name")
-        model = by_name.pop("model", None)
-        return cls(
-            model=str(model) if isinstance(model, Path) else model,
-            options=dict(by_name.pop("options", {})),
-            parameters=dict(by_name.pop("parameters", {})),
-            by_name=by_name,
-        )
+    def __post_init__(self) -> None:
+        """`model`, `options` and `parameters` can be given by name too, and go to their own fields."""
+        by_name = _stated(self.by_name)
+        for name in ("model", "options", "parameters"):
+            value = by_name.pop(name, getattr(self, name))
+            if name != "model" and value is not None and not hasattr(value, "keys"):
+                raise InputError(f"{name} must be a table of names and values; set each by its own name")
+            object.__setattr__(self, name, str(value) if isinstance(value, Path) else value)
+        object.__setattr__(self, "by_name", by_name)
+
+    @property
+    def run_keys(self) -> dict[str, Any]:
+        """The changes that are keys of a run, whatever the model's parameters are called."""
+        return _stated({"data": self.data, "weather": self.weather, "seed": self.seed, **self.settings})
+
+    @property
+    def sections(self) -> frozenset[str]:
+        """The first part of each changed key's dotted path."""
+        return frozenset(map(_section, self.run_keys | dict(self.by_name)))
 
     @property
     def sources(self) -> frozenset[str]:
         """The sections with files that are changed."""
-        return frozenset({*SOURCES, "tables"} & {key.split(".")[0] for key in self.by_name})
+        return self.sections & {*SOURCES, "tables"}
+
+    def within(self, sections: Collection[str]) -> "Changes":
+        """The other model, and the changes to these sections."""
+        return Changes(
+            model=self.model,
+            settings={key: value for key, value in self.run_keys.items() if _section(key) in sections},
+            by_name={key: value for key, value in self.by_name.items() if _section(key) in sections},
+        )
+
+    def renamed(self, old: str, new: str) -> "Changes":
+        """The same changes, with those to the section `old` made to `new`."""
+
+        def moved(keys: Mapping[str, Any]) -> dict[str, Any]:
+            return {re.sub(rf"^{old}\b", new, key): value for key, value in keys.items()}
+
+        return replace(
+            self, data=None, weather=None, seed=None, settings=moved(self.run_keys), by_name=moved(self.by_name)
+        )
 
     def with_options_of(self, kind: type[Model]) -> Self:
         """The same changes, with the names that are this model's options moved to `options`."""
         names = {option.name for option in fields(kind)}
         options = {key: value for key, value in self.by_name.items() if key in names}
         others = {key: value for key, value in self.by_name.items() if key not in names}
-        return replace(self, options=self.options | options, by_name=others)
+        return replace(self, options=dict(self.options or {}) | options, by_name=others)
 
     def written_into(self, keys: dict[str, Any], model: Model, settings: Mapping[str, str]) -> dict[str, Any]:
         """Put the changes that are settings into a run's `keys`, and return those that are parameters.
 
         Args:
             keys: The run file's.
-            model: Its parameters' names come before those of any setting.
+            model: Among the changes `by_name`, its parameters come before any setting.
             settings: The command's own keys, each with the table that it is in.
         """
-        parameters, declared = dict(self.parameters), model.parameters()
-        for key, value in self.by_name.items():
-            head = key.split(".")[0]
-            if parameter_of(key) in declared:
+        parameters, declared = dict(self.parameters or {}), model.parameters()
+        stated = [(key, value, False) for key, value in self.run_keys.items()]
+        stated += [(key, value, parameter_of(key) in declared) for key, value in self.by_name.items()]
+        for key, value, is_parameter in stated:
+            if is_parameter:
                 parameters[key] = value
             elif key == "tables" and hasattr(value, "items"):
                 keys[key] = _changed_tables(keys.get(key, {}), value)
             elif key in SOURCES:
                 keys[key] = changed_source(keys.get(key, {}), value)
-            elif head in settings:
-                put(keys, f"{settings[head]}.{key}", value)
-            elif head in Run.model_fields:
+            elif _section(key) in settings:
+                put(keys, f"{settings[_section(key)]}.{key}", value)
+            elif _section(key) in Run.model_fields:
                 put(keys, key, value)
             else:
                 parameters[key] = value  # a fit's own parameter, or a mistake that is reported with all known names
         return parameters
+
+
+def _stated(keys: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if value is not None}
+
+
+def _section(key: str) -> str:
+    return key.split(".")[0]
 
 
 def _changed_tables(tables: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -105,6 +150,5 @@ def put(keys: dict[str, Any], path: str, value: Any) -> None:
     if tables[:1] == ["tables"] and last == "file":
         for key in _OF_THE_OLD_FILE:
             keys.pop(key, None)
-    keys[last] = (
-        keys.get(last, {}) | value if isinstance(value, dict) and isinstance(keys.get(last, {}), dict) else value
-    )
+    before = keys.get(last, {})
+    keys[last] = before | value if isinstance(before, dict) and isinstance(value, dict) else value

@@ -172,8 +172,10 @@ def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
         scenario, timeline, _ = each[BASELINE]
         work = Viability({name: outlook.scenario for name, outlook in each.items()}, run.viability, *how, timeline)
         notes = notes_of_all(each)
-        if posterior is not None and not request.name and (own := settings_of(posterior)["run"]):
-            text = f"A stored fit keeps no level, steps or scenarios; for those of {own}, give that run, and --fit."
+        if posterior is not None and not request.name and (run_name := settings_of(posterior)["run"]):
+            text = (
+                f"A stored fit keeps no level, steps or scenarios; for those of {run_name}, give that run, and --fit."
+            )
             notes.append(Note("note", "viability", text))
     else:
         scenario, timeline, notes = Forward(request, model, posterior, run.predict).outlook()

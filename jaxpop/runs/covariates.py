@@ -56,11 +56,11 @@ class CovariateTable:
         """
         if source is None or not source.is_given or not wanted:
             return cls()
-        own_units = source.units if isinstance(source, CovariateSource) else ()
-        candidates = list(dict.fromkeys([*own_units, *units, *UNIT_COLUMNS]))
+        stated_units = source.units if isinstance(source, CovariateSource) else ()
+        candidates = list(dict.fromkeys([*stated_units, *units, *UNIT_COLUMNS]))
         sheet = Sheet(source, [*wanted, *candidates, "time", "date", "year"], unfolds=False)
         sheet.borrow_headers({name: data_headers[name] for name in (*candidates, "date") if name in data_headers})
-        keys = tuple(name for name in candidates if name in own_units or sheet.has(name))
+        keys = tuple(name for name in candidates if name in stated_units or sheet.has(name))
         if (clock := _clock(sheet)) is None:
             sheet.borrow_headers({"time": data_headers.get("time", "year")})
             sheet.borrow_headers({"time": "year"})

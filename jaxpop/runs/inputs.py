@@ -79,6 +79,6 @@ def _beside(model: Model, tables: Mapping[str, Data], main: str) -> dict[str, Da
     for name, (table, settings) in tables.items():
         response = model.responses().get(str(settings.design))
         if response and response.beside and model.responses()[response.beside].column in table:
-            own = settings.model_copy(update={"design": response.beside, "observation": None})
-            found[response.beside if name == main else f"{name or 'data'}_{response.beside}"] = Data(table, own)
+            of_second = settings.model_copy(update={"design": response.beside, "observation": None})
+            found[response.beside if name == main else f"{name or 'data'}_{response.beside}"] = Data(table, of_second)
     return found

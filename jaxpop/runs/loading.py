@@ -74,18 +74,18 @@ def _class_in(path: Path, wanted: str, base: type, what: str) -> Any:
     if not path.is_file():
         raise InputError(f"the {what} file {path} is not there; check the path")
     module = _module(path.resolve(), path.read_bytes())
-    own = {
+    defined = {
         key: each
         for key, each in vars(module).items()
         if isinstance(each, type) and issubclass(each, base) and each.__module__ == module.__name__
     }
-    if wanted and wanted not in own:
-        raise unknown(f"{what} class in {path.name}", wanted, own)
-    if not wanted and len(own) != 1:
+    if wanted and wanted not in defined:
+        raise unknown(f"{what} class in {path.name}", wanted, defined)
+    if not wanted and len(defined) != 1:
         raise InputError(
-            f"{path} has {len(own)} subclasses of jaxpop.{base.__name__} ({listed(own)}); name one as {path.name}:CLASS"
+            f"{path} has {len(defined)} subclasses of jaxpop.{base.__name__} ({listed(defined)}); name one as {path.name}:CLASS"
         )
-    return own[wanted or next(iter(own))]
+    return defined[wanted or next(iter(defined))]
 
 
 @cache

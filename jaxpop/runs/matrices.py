@@ -75,7 +75,7 @@ def _kinds(table: Table) -> Any:
     if "kind" not in table:
         return "?"
     words = table.frame["kind"].fillna("").str.casefold()
-    kinds = words.map({word: kind for kind, own in _KINDS.items() for word in own})
+    kinds = words.map({word: kind for kind, spellings in _KINDS.items() for word in spellings})
     table.refuse(
         pd.isna(kinds), "kind", '{} is no kind; write "birth" for births, and "survival" or nothing for the rest'
     )

@@ -47,7 +47,7 @@ def _keys_of(settings: Settings, recipe: Recipe) -> dict[str, Any]:
         if isinstance(value, Settings):
             value = _keys_of(value, recipe)
         elif name == "tables":
-            value = {table: _keys_of(own, recipe) for table, own in value.items()}
+            value = {table: _keys_of(section, recipe) for table, section in value.items()}
         elif name == "observation" and value is not None:
             value = _code(value, recipe)
         keys[name] = value
@@ -70,7 +70,7 @@ def _code(given: Any, recipe: Recipe) -> str:
         return given
     kind = given if inspect.isclass(given) else type(given)
     if issubclass(kind, Model) and model_class(given) in BUILT_IN.values():
-        return next(name for name, own in BUILT_IN.items() if own is kind)
+        return next(name for name, built_in in BUILT_IN.items() if built_in is kind)
     recipe.lacking.append(f"Put the class {kind.__name__} into {INPUTS}/code.py.")
     return f"{INPUTS}/code.py:{kind.__name__}"
 
@@ -78,11 +78,11 @@ def _code(given: Any, recipe: Recipe) -> str:
 def _placed(recipe: Recipe, name: str, content: Any) -> str:
     """The path of an input. Different files of one name get a number."""
     for number in range(1, len(recipe.inputs) + 2):
-        own = name if number == 1 else f"{number}-{name}"
-        known = recipe.inputs.setdefault(own, content)
+        numbered = name if number == 1 else f"{number}-{name}"
+        known = recipe.inputs.setdefault(numbered, content)
         if known is content or (isinstance(known, Path) and isinstance(content, Path) and known == content):
             break
-    return f"{INPUTS}/{own}"
+    return f"{INPUTS}/{numbered}"
 
 
 def _in_order(parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -91,11 +91,11 @@ def _in_order(parameters: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in parameters.items():
         earlier = [key for key in found if key != name and parameter_of(key) == name]
         if earlier and hasattr(value, "items"):
-            for label, own in value.items():
-                row = own.items() if hasattr(own, "items") else [("", own)]
+            for label, part in value.items():
+                row = part.items() if hasattr(part, "items") else [("", part)]
                 found |= {indexed(name, label, other): each for other, each in row}
         else:
-            found = {key: own for key, own in found.items() if key not in earlier} | {name: value}
+            found = {key: kept for key, kept in found.items() if key not in earlier} | {name: value}
     return found
 
 
@@ -108,7 +108,7 @@ def _for_toml(value: Any, recipe: Recipe) -> Any:
             return str(spread)
         return f"{spread.name}({', '.join(map(repr, spread.arguments))})"
     if hasattr(value, "items"):
-        return {str(key): _for_toml(own, recipe) for key, own in value.items() if own is not None}
+        return {str(key): _for_toml(part, recipe) for key, part in value.items() if part is not None}
     if isinstance(value, list | tuple | range) or np.ndim(value):
-        return [_for_toml(own, recipe) for own in value]
+        return [_for_toml(part, recipe) for part in value]
     return str(value) if isinstance(value, Path) else value.item() if hasattr(value, "item") else value

@@ -4,17 +4,31 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, cast
 
 from jaxpop.errors import InputError, unknown
 from jaxpop.models import Matrix, Model
 from jaxpop.models.metrics import EXTINCTION_LEVEL
 from jaxpop.models.parameters import parameter_of
-from jaxpop.runs.bundled import own_command, read_toml, run_file, sources_in
-from jaxpop.runs.changes import Changes
+from jaxpop.runs.bundled import default_command, read_toml, run_file, sources_in
+from jaxpop.runs.changes import Changes, ModelOrRun
 from jaxpop.runs.loading import BUILT_IN, build_model, model_class, model_file
 from jaxpop.runs.matrices import read_matrices
 from jaxpop.runs.schema import Run
+
+Command = Literal[
+    "simulate",
+    "ensemble",
+    "predict",
+    "viability",
+    "sensitivity",
+    "power",
+    "fit",
+    "check",
+    "likelihood",
+    "calibrate",
+    "hindcast",
+]
 
 ON_DATA = {
     "fit": ("fit",),
@@ -33,7 +47,7 @@ class Request:
     """`overrides` are parameter values that lie over all of the run's."""
 
     run: Run
-    command: str
+    command: Command
     name: str = ""
     overrides: dict[str, Any] = field(default_factory=dict)
     unchanged: Model | None = None
@@ -41,28 +55,34 @@ class Request:
     changed_sources: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, what: Any, command: str | None, changes: Mapping[str, Any] | None = None) -> "Request":
-        """`what` is a run file, a bundled run's name, a model or a model's name.
+    def of(cls, what: ModelOrRun, command: Command | None, changes: Changes | None = None) -> "Request":
+        """Read a run, change it and check it.
 
-        Each change is a parameter, a model option, a setting of the command, or any key of a run file by its
-        dotted path. Without a `command`, the run's own is taken.
+        Args:
+            what: A run file, a bundled run's name, a model or a model's name.
+            command: What is to be done with it; by default what the run itself is for.
+            changes: What lies over the run's own keys.
         """
         keys, name = _keys(what)
-        given = Changes.of(changes or {})
-        command = command or own_command({"data": None} | keys if given.sources & {"data", "tables"} else keys)
-        _checked(keys, name)
-        keys["model"] = keys["model"] if given.model is None else given.model
-        before = dict(keys.get("options", {}))
-        given = given.with_options_of(model_class(keys["model"]))
-        keys["options"] = before | given.options
-        overrides = given.written_into(keys, build_model(keys["model"], keys["options"]), _settings_of(command))
+        changes = changes or Changes()
+        gets_data = bool(changes.sources & {"data", "tables"})
+        chosen = command or default_command({"data": None} | keys if gets_data else keys)
+        _checked(keys, name)  # so that a fault of the file is told with its name
+
+        if changes.model is not None:
+            keys["model"] = changes.model
+        changes = changes.with_options_of(model_class(keys["model"]))
+        options_before = dict(keys.get("options", {}))
+        keys["options"] = options_before | dict(changes.options or {})
+        model = build_model(keys["model"], keys["options"])
+        overrides = changes.written_into(keys, model, _settings_of(chosen))
         return cls(
             run=_checked(keys, ""),
-            command=command,
+            command=cast(Command, chosen),
             name=name,
             overrides=overrides,
-            unchanged=build_model(keys["model"], before) if keys["options"] != before else None,
-            changed_sources=given.sources,
+            unchanged=None if keys["options"] == options_before else build_model(keys["model"], options_before),
+            changed_sources=changes.sources,
         )
 
     @property

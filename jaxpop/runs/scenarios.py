@@ -42,11 +42,11 @@ def outlooks(forward: Forward, sections: Mapping[str, Mapping[str, Any]]) -> dic
 
 def notes_of_all(each: Mapping[str, Outlook]) -> list[Note]:
     """The baseline's notes that bear on a risk, and what other scenarios add to its law or its doubts."""
-    own = [note for note in each[BASELINE].notes if note != NO_SERIES and not note.text.startswith(TIME_ORIGIN)]
+    of_baseline = [note for note in each[BASELINE].notes if note != NO_SERIES and not note.text.startswith(TIME_ORIGIN)]
     added = [
         note for outlook in each.values() for note in outlook.notes if note.level == "warning" or note.topic == "model"
     ]
-    return [note._replace(level="warning") if note == NO_NOISE else note for note in own + added]
+    return [note._replace(level="warning") if note == NO_NOISE else note for note in of_baseline + added]
 
 
 def _first_state_notes(forward: Forward, scenario: Scenario) -> list[Note]:
@@ -58,10 +58,10 @@ def _first_state_notes(forward: Forward, scenario: Scenario) -> list[Note]:
     stated = [*forward.parameters, *(() if fit is None else settings_of(fit)["parameters"])]
     if first[0] in map(parameter_of, stated):
         return []
-    cure = f"give that with --set {first[0]}=NUMBER, or a list with one for each {scenario.model.dim}"
+    advice = f"give that with --set {first[0]}=NUMBER, or a list with one for each {scenario.model.dim}"
     if fit is not None:
-        raise InputError(f"the fit had no time series, so it does not know how many there are now; {cure}")
-    text = f"The risk depends on how many there are now, and this run starts from the model's default; {cure}."
+        raise InputError(f"the fit had no time series, so it does not know how many there are now; {advice}")
+    text = f"The risk depends on how many there are now, and this run starts from the model's default; {advice}."
     return [Note("warning", "viability", text)]
 
 

@@ -66,11 +66,13 @@ class Simulation:
     def _tables(self) -> tuple[dict[str, Covariate], tuple[str, ...]]:
         """The covariates of `[covariates]`, and any others from the run's data; and remarks on the first."""
         data, units = self.run.data, self.run.fit.units or ()
-        own = CovariateTable.read(self.source, self.wanted, units, data.columns if data else {})
-        found = {"time", *own.known, *constants_among(self.set_covariates)}
+        from_file = CovariateTable.read(self.source, self.wanted, units, data.columns if data else {})
+        found = {"time", *from_file.known, *constants_among(self.set_covariates)}
         others = {name: is_label for name, is_label in self.wanted.items() if name not in found}
         by_row = data and data.model_copy(update={"sum": (), "sum_by": ()})
-        return CovariateTable.read(by_row, others, units, {}).known | own.known, own.table.notes if own.table else ()
+        return CovariateTable.read(
+            by_row, others, units, {}
+        ).known | from_file.known, from_file.table.notes if from_file.table else ()
 
     def _timeline(self, known: Mapping[str, Covariate], first_date: str | None) -> tuple[Timeline, int | None]:
         """A run begins at time 0 if its covariates have that, and else when they do. It may last as long as they do."""
@@ -90,7 +92,7 @@ class Simulation:
         """With a coefficient for every category that the tables have."""
         values = {read: _all_values(covariates, read, start, steps) for read in self.reads}
         self.categories = categories_of(values)
-        inputs = {read.key: coded(read, own, self.categories) for read, own in values.items()}
+        inputs = {read.key: coded(read, column, self.categories) for read, column in values.items()}
         aims = aims_of(self.formulas, self.model.parameters())
         aims = acting_aims(aims, aims, self._intercepts(), self.formulas)
         samples = covariates.samples(replace(start, length=start.time_unit / self.model.steps_per_unit))
@@ -98,9 +100,9 @@ class Simulation:
 
     def _intercepts(self) -> dict[str, Any]:
         declared = self.model.parameters()
-        own = {name: value for name, value in self.parameters.items() if parameter_of(name) in declared}
+        of_model = {name: value for name, value in self.parameters.items() if parameter_of(name) in declared}
         defaults = {name: element.default for name, element in elements(declared).items()}
-        return defaults | checked_values(declared, split_relative(declared, own)[0])
+        return defaults | checked_values(declared, split_relative(declared, of_model)[0])
 
 
 def _first_occasion(tables: Mapping[str, Covariate], timeline: Timeline) -> Occasions:
@@ -108,7 +110,7 @@ def _first_occasion(tables: Mapping[str, Covariate], timeline: Timeline) -> Occa
     labels = {key: each.places[key].unique() for each in tables.values() for key in each.places}
     return Occasions(
         count=1,
-        places={key: np.array(own, object) for key, own in labels.items() if len(own) == 1},
+        places={key: np.array(levels, object) for key, levels in labels.items() if len(levels) == 1},
         when=np.array([timeline.start]),
         dated=timeline.first_date is not None,
         time_unit=timeline.step,

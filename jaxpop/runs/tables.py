@@ -47,7 +47,7 @@ class Tables:
         self.settings = {
             name: choosing.with_design(model, self._settings(name), self.sheets[name].names) for name in self.sources
         }
-        units = [column for own in self.settings.values() for column in self._units(own)]
+        units = [column for of_table in self.settings.values() for column in self._units(of_table)]
         headers = {
             name: header for source in reversed(self.sources.values()) for name, header in source.columns.items()
         }
@@ -68,11 +68,13 @@ class Tables:
         keys = {key: getattr(fit, key) for key in fit.model_fields_set - {"parameters"}}
         if name:
             section = self.run.tables[name]
-            own = {key: getattr(section, key) for key in section.model_fields_set & of_design}
-            is_series = choosing.with_design(self.model, FitSettings(**own), self.sheets[name].names).design == "series"
+            stated = {key: getattr(section, key) for key in section.model_fields_set & of_design}
+            is_series = (
+                choosing.with_design(self.model, FitSettings(**stated), self.sheets[name].names).design == "series"
+            )
             is_first = "" not in self.sources and (is_series or len(self.sources) == 1)
             inherited = of_design if is_first else {"time_step", "start", "units"} if is_series else set()
-            keys = {key: value for key, value in keys.items() if key in inherited or key not in of_design} | own
+            keys = {key: value for key, value in keys.items() if key in inherited or key not in of_design} | stated
         return FitSettings(
             **keys | ({"observation": load_family(keys["observation"])} if "observation" in keys else {})
         )
@@ -89,9 +91,9 @@ class Tables:
 
     def _columns(self, name: str) -> list[Column]:
         sheet, settings = self.sheets[name], self.settings[name]
-        own = choosing.columns_for(self.model, settings, sheet.names, alone=len(self.sources) == 1)
+        needed = choosing.columns_for(self.model, settings, sheet.names, alone=len(self.sources) == 1)
         if not self.formulas:
-            return own
+            return needed
         added = [Column(key, "label", required=False) for key in self.covariate_table.keys]
         if settings.design not in ("series", "life-table"):
             is_dated = "date" in sheet.names and not sheet.has("time")
@@ -101,15 +103,15 @@ class Tables:
         for covariate, is_label in self.wanted.items():
             if covariate not in elsewhere and sheet.has(covariate):
                 added.append(sheet.column_for(covariate, is_label))
-        taken = {column.name for column in own}
-        return [*(column for column in added if column.name not in taken), *own]
+        taken = {column.name for column in needed}
+        return [*(column for column in added if column.name not in taken), *needed]
 
     def _aliases(self, name: str) -> list[str]:
         """The covariates that are this table's time under another name."""
         sheet = self.sheets[name]
         if not sheet.has("time"):
-            own = "date" if "date" in sheet.names else "year"
-            return [own] * (own in self.wanted and (own == "date" or self.settings[name].design == "series"))
+            clock = "date" if "date" in sheet.names else "year"
+            return [clock] * (clock in self.wanted and (clock == "date" or self.settings[name].design == "series"))
         return [
             each
             for each in self.wanted
@@ -123,10 +125,10 @@ class Tables:
         except InputError as error:
             raise self._with_other_design(error, name) from None
         if settings.design in ("series", "life-table"):
-            cure = choosing.cure_for_unused(self.model, table, settings)
+            advice = choosing.advice_on_unused(self.model, table, settings)
             numeric = (each for each in self.wanted if each in table and table[each].dtype.kind == "f")
             measured = {*MEASURED, "lower", "upper", *numeric} - {"time"}
-            table = without_conflicts(table, list(measured), source.duplicates, settings.design == "series", cure)
+            table = without_conflicts(table, list(measured), source.duplicates, settings.design == "series", advice)
         return Data(table, settings)
 
     def _with_other_design(self, error: InputError, name: str) -> InputError:
@@ -147,12 +149,12 @@ class Tables:
             is_series = settings.design == "series"
             usual = UNIT_COLUMNS if settings.units is None else ()
             units = [column for column in dict.fromkeys([*usual, *self._units(settings)]) if column in table]
-            own = [
+            in_table = [
                 each for each in self.wanted if each in table and each not in (*known, *units, *aliases, "time", "year")
             ]
-            if own and self.sheets[name].is_wide:
+            if in_table and self.sheets[name].is_wide:
                 table = self._sheet(name, keeps_blanks=True).table(self._columns(name))
-            for each in own:
+            for each in in_table:
                 try:
                     known[each] = from_data(table, each, units, settings, max_gap)
                 except InputError as error:

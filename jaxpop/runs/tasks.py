@@ -1,7 +1,6 @@
 """From what a user names, a run or a stored fit, to a task. Nothing in a stored file decides which code runs."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -14,9 +13,12 @@ from jaxpop.io import storage
 from jaxpop.io.public import checksum
 from jaxpop.io.source import WeatherSource
 from jaxpop.runs.bundled import SOURCES, bundled_runs
+from jaxpop.runs.changes import Changes, ModelOrRun
 from jaxpop.runs.commands import Task, prepare
 from jaxpop.runs.loading import BUILT_IN, build_model, model_file
-from jaxpop.runs.request import Request
+from jaxpop.runs.request import Command, Request
+
+Fit = xr.DataTree | str | os.PathLike[str]
 
 _FORECASTS = ("predict", "viability")
 
@@ -28,21 +30,23 @@ def is_stored(what: Any) -> bool:
     return isinstance(what, xr.DataTree)
 
 
-def task_for(what: Any, command: str | None, changes: Mapping[str, Any], fitted: Any = None) -> Task:
-    """A command on a run, or on a fit's posterior.
+def task_for(
+    what: ModelOrRun | xr.DataTree, command: Command | None, changes: Changes, fitted: Fit | None = None
+) -> Task:
+    """A command on a run, or on a fit's posterior. To forecast from a run that has data, it is fitted first.
 
-    To forecast from a run that has data, it is fitted first, with those changes that concern its model or its data.
-    `fitted` is a result of that fit, which spares repeating it.
+    Args:
+        what: A model, a run, a fit or a stored one.
+        command: What is to be done; by default what the run itself is for, and for a fit a forecast.
+        changes: What lies over the run's own keys.
+        fitted: The run's fit, which spares repeating it.
     """
-    changes = {key: value for key, value in changes.items() if value is not None}
+    if isinstance(what, xr.DataTree):
+        return _after(what, command, changes)
     # A folder of results may be named after its bundled run, and only hides that run from a forecast.
     if is_stored(what) and (command in _FORECASTS or str(what) not in bundled_runs()):
-        if command not in (None, "ensemble", "sensitivity", *_FORECASTS):
-            raise InputError(f"{command} takes a run file or a bundled run's name, not a stored result")
-        fit = loaded(what)
-        return prepare(
-            request_after(fit, command if command in ("sensitivity", "viability") else "predict", changes), fit
-        )
+        return _after(str(what), command, changes)
+
     request = Request.of(what, command, changes)
     if fitted is None and request.run.posterior and request.command in (*_FORECASTS, "sensitivity"):
         fitted = request.run.posterior
@@ -54,35 +58,48 @@ def task_for(what: Any, command: str | None, changes: Mapping[str, Any], fitted:
     return prepare(request_after(fit, request.command, changes, what), fit)
 
 
-def fit_first(what: Any, request: Request, changes: Mapping[str, Any]) -> xr.DataTree:
+def _after(fitted: Fit, command: Command | None, changes: Changes) -> Task:
+    """A command on a fit, without its run."""
+    if command is None or command == "ensemble":
+        command = "predict"
+    if command not in ("sensitivity", *_FORECASTS):
+        raise InputError(f"{command} takes a run file or a bundled run's name, not a stored result")
+    fit = loaded(fitted)
+    return prepare(request_after(fit, command, changes), fit)
+
+
+def fit_first(what: ModelOrRun, request: Request, changes: Changes) -> xr.DataTree:
     """The fit of a run, under those of a later command's `changes` that concern its model or its data."""
     options = [option.name for option in fields(request.model())]
-    shared = (*SOURCES, "tables", "effects", "seed", "device", "model", "fit", *options)
-    return prepare(Request.of(what, "fit", {key: x for key, x in changes.items() if key.split(".")[0] in shared})).run()
+    shared = changes.within([*SOURCES, "tables", "effects", "seed", "device", "fit", *options])
+    return prepare(Request.of(what, "fit", shared)).run()
 
 
-def loaded(fit: Any) -> xr.DataTree:
+def loaded(fit: Fit) -> xr.DataTree:
     """A result, or the one that is stored at this path."""
-    return fit if isinstance(fit, xr.DataTree) else storage.load(fit)
+    return fit if isinstance(fit, xr.DataTree) else storage.load(Path(fit))
 
 
-def request_after(fit: xr.DataTree, command: str, changes: Mapping[str, Any], run: Any = None) -> Request:
+def request_after(fit: xr.DataTree, command: Command, changes: Changes, run: ModelOrRun | None = None) -> Request:
     """A request for the fit's model, as it was fitted. A `run` adds its own settings for the command."""
     if fit.attrs.get("kind") != "fit":
         raise InputError(
             f"{command} needs a single fit, but this is the result of {fit.attrs.get('kind')}; run `fit` first"
         )
     stored = storage.settings_of(fit)
-    name, model = stored["model"]["name"], changes.get("model")
-    if run is None and model is None and name not in BUILT_IN:
+    name, options = stored["model"]["name"], stored["model"]["options"]
+    if run is None and changes.model is None and name not in BUILT_IN:
         raise InputError(
             f"this fit has a model of your own, and a stored result never runs code; give it as model (--model {name})"
         )
-    request = Request.of(
-        run or model or name, command, {"title": stored["title"], "options": stored["model"]["options"], **changes}
+    as_fitted = replace(
+        changes,
+        options=options if changes.options is None else changes.options,
+        settings={"title": stored["title"], **changes.settings},
     )
-    fitted, changed = build_model(request.run.model, stored["model"]["options"]), request.model()
-    if run is None and any(key.split(".")[0] == "effects" for key in changes):
+    request = Request.of(run or changes.model or name, command, as_fitted)
+    fitted, changed = build_model(request.run.model, options), request.model()
+    if run is None and "effects" in changes.sections:
         raise InputError("a forecast has the effects that were fitted; change their coefficients, or fit again")
     if (fitted.parameters(), fitted.steps_per_unit) != (changed.parameters(), changed.steps_per_unit):
         raise InputError("that option changes what the fitted parameters mean; fit again with it, or leave it out")

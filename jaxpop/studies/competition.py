@@ -45,7 +45,7 @@ def of_recovery(model: Recovery, p: Parameters, together: bool) -> xr.DataTree |
     r, capacity, loss = (np.atleast_2d(getattr(p, name)) for name in ("r", "K", "competition"))
     if not model.species:
         r, capacity, loss = (
-            np.vstack(own) for own in ((r, p.rival_r), (capacity, p.rival_K), (loss, p.rival_competition))
+            np.vstack(pair) for pair in ((r, p.rival_r), (capacity, p.rival_K), (loss, p.rival_competition))
         )
     if not together:
         subjects = model.species or ("The population",)
@@ -57,9 +57,9 @@ def of_recovery(model: Recovery, p: Parameters, together: bool) -> xr.DataTree |
     answer, rows = outcome(model.labels, (r - loss * capacity[::-1]).T, "r − competition · K of the other")
     with np.errstate(all="ignore"):
         relative = loss * capacity / r
-    for label, own in zip(model.labels, relative, strict=True):
+    for label, alpha in zip(model.labels, relative, strict=True):
         rows.append(
-            quantity(f"alpha[{label}]", own, "Lotka and Volterra's α: one rival crowds it as so many of its own")
+            quantity(f"alpha[{label}]", alpha, "Lotka and Volterra's α: one rival crowds it as so many of its own")
         )
     is_disturbed = any(np.any(getattr(p, name)) for name in ("immigration", "predation", "hypoxia_events"))
     text = "The outcome is that of competition alone: without immigration, predation and hypoxia, or cycles."
@@ -73,11 +73,11 @@ def of_community(model: Community, p: Parameters) -> xr.DataTree | None:
         return None
     size, labels = len(model.labels), model.labels
     r, effect = np.asarray(p.r).T, np.asarray(p.interaction).T.reshape(-1, size, size)
-    own_effect, between = np.diagonal(effect, axis1=1, axis2=2), ~np.eye(size, dtype=bool)
-    lives_alone = np.all((r > 0) & (own_effect < 0), axis=1)
+    self_effect, between = np.diagonal(effect, axis1=1, axis2=2), ~np.eye(size, dtype=bool)
+    lives_alone = np.all((r > 0) & (self_effect < 0), axis=1)
     compete = np.all(np.median(effect, axis=0)[between] < 0)
     if size == 2 and model.form == "ricker" and compete and lives_alone.mean() > CLEAR:
-        invasion = r + effect[:, [0, 1], [1, 0]] * (-r / own_effect)[:, ::-1]
+        invasion = r + effect[:, [0, 1], [1, 0]] * (-r / self_effect)[:, ::-1]
         return derived(*outcome(labels, invasion[lives_alone], "r + interaction · the other's equilibrium"))
     rows, told = [], []
     for one, other in np.argwhere(between & effect.any(axis=0)):
@@ -91,7 +91,7 @@ def of_community(model: Community, p: Parameters) -> xr.DataTree | None:
         if told
         else "No species has a clear effect on another."
     )
-    if own_effect.all():
+    if self_effect.all():
         stable = _has_stable_equilibrium(model, r, effect).mean()
         rows.insert(0, quantity("p_stable", stable, "the probability of a locally stable equilibrium with all species"))
         answer = f"The species have a stable equilibrium together with a probability of {probability(stable)}. {answer}"

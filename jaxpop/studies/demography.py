@@ -19,7 +19,7 @@ from jaxpop.engine.stepping import Member, as_arrays
 from jaxpop.engine.streams import root_key
 from jaxpop.errors import Caution, InputError
 from jaxpop.models import Matrix, Model, Now, normal
-from jaxpop.models.matrix import KIND_CURE
+from jaxpop.models.matrix import KIND_ADVICE
 from jaxpop.models.parameters import elements
 from jaxpop.record import notices, number, record, tabular
 from jaxpop.studies.quantities import interval, quantity
@@ -125,7 +125,7 @@ def _lifetimes(survival: np.ndarray) -> np.ndarray:
 def _guessed(model: Model) -> list[str]:
     if not isinstance(model, Matrix) or not model.guessed_births:
         return []
-    text = f"R0, life expectancy and generation time take as births: {model.guessed_births}. If not, {KIND_CURE}."
+    text = f"R0, life expectancy and generation time take as births: {model.guessed_births}. If not, {KIND_ADVICE}."
     is_unclear = any(each.source == each.target == model.labels[0] and each.value for each in model.entries)
     return [Caution(text) if is_unclear else text]
 
@@ -197,8 +197,8 @@ def _columns(draws: dict[str, np.ndarray]) -> dict[str, Any]:
     """Each quantity's median under its own name, with its interval beside it."""
     return {
         name if part == "median" else f"{name}_{part}": x
-        for name, own in draws.items()
-        for part, x in interval(own).items()
+        for name, by_draw in draws.items()
+        for part, x in interval(by_draw).items()
     }
 
 
@@ -206,7 +206,7 @@ def _by_entry(model: Model, matrices: np.ndarray, elasticities: dict[str, np.nda
     source, target = np.nonzero(matrices.any(axis=0).T)
     labels = np.array(model.labels)
     entries = {"from": labels[source], "to": labels[target], "value": np.median(matrices[:, target, source], axis=0)}
-    return entries | _columns({name: own[:, target, source] for name, own in elasticities.items()})
+    return entries | _columns({name: by_entry[:, target, source] for name, by_entry in elasticities.items()})
 
 
 def _answer(rows: dict[str, dict[str, Any]]) -> str:

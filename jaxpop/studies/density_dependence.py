@@ -97,8 +97,8 @@ def _log_odds_of_zero(ordered: np.ndarray) -> float:
     """The log of the chance below 0 over the density at 0. Near 0, the normal scores are taken as a straight line."""
     count = len(ordered)
     place, near = int(np.searchsorted(ordered, 0)), max(int(_NEAR * count), 3)
-    own = np.arange(max(place - near, 0), min(place + near, count))
-    per_score, at_zero_score = np.polyfit(special.ndtri((own + 0.5) / count), ordered[own], 1)
+    neighbours = np.arange(max(place - near, 0), min(place + near, count))
+    per_score, at_zero_score = np.polyfit(special.ndtri((neighbours + 0.5) / count), ordered[neighbours], 1)
     score = -at_zero_score / per_score
     return special.log_ndtr(score) + score**2 / 2 + np.log(np.sqrt(2 * np.pi) * per_score)
 

@@ -106,8 +106,8 @@ class Viability(Job):
         risks = fallen.cumsum(axis=-1) / (self.members / self.draws)
         calendar = {name: values[self.times] for name, (_, values, *_) in self.timeline.coords(self.baseline).items()}
         effective, curves, rows = self._effective_draws(risks[0]), [], []
-        for (name, scenario), own in zip(self.scenarios.items(), risks, strict=True):
-            columns = self._curve(own, scenario, effective) | _difference(own, risks[0], effective)
+        for (name, scenario), risk in zip(self.scenarios.items(), risks, strict=True):
+            columns = self._curve(risk, scenario, effective) | _difference(risk, risks[0], effective)
             curves.append(pd.DataFrame({"scenario": name, "steps": self.times, **calendar, **columns}))
             at_the_end = {column: values[-1] for column, values in columns.items()}
             rows.append({"scenario": name, **at_the_end, "median_time": _median_time(curves[-1])})

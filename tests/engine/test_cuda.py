@@ -11,9 +11,10 @@ from jaxpop.analysis.eigen import eigen
 from jaxpop.batch.cluster import worker_environments
 from jaxpop.engine import summaries
 from jaxpop.engine.tiles import Footprint, run_block, tile_size
-from jaxpop.inference.lanes import stack
 from jaxpop.inference.methods import filtering, nuts, starts
 from jaxpop.inference.methods.evaluating import evaluate_tile
+from jaxpop.inference.stacking import stack
+from jaxpop.runs.changes import Changes
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.request import Request
 from jaxpop.runs.tasks import task_for
@@ -33,7 +34,7 @@ def assert_lowers(kernel, *arguments, **options):
 
 @pytest.mark.parametrize("run", ["survivorship", "season", "competition", "emigration"])
 def test_ensemble_gradient_and_sampler_lower_for_cuda(run):
-    job = task_for(run, "ensemble", {"noise": "binomial"} if run == "emigration" else {}).work
+    job = task_for(run, "ensemble", Changes(by_name={"noise": "binomial"} if run == "emigration" else {})).work
     members, seed = np.arange(256, dtype=np.uint32), np.uint32(0)
     assert_lowers(run_block, job.scenario, seed, members, {}, 256, metrics=job.metrics, record=True, tile=128)
     values = {name: np.full(256, value) for name, value in job.scenario.centre().items()}
@@ -42,7 +43,7 @@ def test_ensemble_gradient_and_sampler_lower_for_cuda(run):
     inputs = FitInputs.read(Request.of(run, "fit"))
     target = inputs.pose(inputs.table).target
     zero = np.zeros(target.size)
-    chain = nuts.Chain(target, starts.Spot(zero, 0.0, zero), np.eye(target.size), np.uint32([0, 0, 0]), 0.9)
+    chain = nuts.Chain(target, starts.Position(zero, 0.0, zero), np.eye(target.size), np.uint32([0, 0, 0]), 0.9)
     assert_lowers(starts.climb, stack([target]), np.zeros((1, 12, target.size)), np.full(12, 10), vectorised=True)
     assert_lowers(nuts.advance, stack([chain] * 4), 0, 10, True, vectorised=True)
 
@@ -53,7 +54,7 @@ def test_ensemble_gradient_and_sampler_lower_for_cuda(run):
 )
 @pytest.mark.slow
 def test_the_particle_filter_lowers_for_cuda(run, changes):
-    inputs = FitInputs.read(Request.of(run, "fit", changes | {"process": "stochastic"}))
+    inputs = FitInputs.read(Request.of(run, "fit", Changes(by_name=changes | {"process": "stochastic"})))
     target = inputs.pose(inputs.table).target
     tile = target, np.zeros((2, target.size)), np.zeros((2, 4), np.uint32)
     assert_lowers(filtering.filter_tile, *tile, particles=64, vectorised=True)

@@ -13,6 +13,7 @@ from jaxpop.batch import cluster
 from jaxpop.engine import hardware, tiles
 from jaxpop.engine.cache import heal
 from jaxpop.io import storage
+from jaxpop.runs.changes import Changes
 from jaxpop.runs.tasks import task_for
 
 SIMULATE = "-m", "jaxpop", "ensemble", "emigration", "--members", "64", "--steps", "5", "--json"
@@ -77,7 +78,7 @@ def test_a_containers_quota_is_honoured(tmp_path, membership, contents, cores):
 def test_a_client_without_a_gpu_sizes_the_bands_for_itself(monkeypatch):
     sizes, run = [], tiles.Tiling.run
     monkeypatch.setattr(tiles.Tiling, "run", lambda self, *rest: sizes.append(self.size) or run(self, *rest))
-    job = task_for("emigration", "ensemble", {"members": 64, "steps": 5}).work
+    job = task_for("emigration", "ensemble", Changes(by_name={"members": 64, "steps": 5})).work
     with hardware.computing_on(jax.devices("cpu")[0]):
         total = job.compute(0)
     job.complete(total)

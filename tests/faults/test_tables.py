@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxpop
+from jaxpop.runs.changes import Changes
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.request import Request
 from tests.notes import texts
@@ -15,7 +16,7 @@ from tests.notes import texts
 
 def read(run, data, **changes):
     """The rows as a fit would take them."""
-    inputs = FitInputs.read(Request.of(run, "check", {"data": data, **changes}))
+    inputs = FitInputs.read(Request.of(run, "check", Changes(by_name={"data": data, **changes})))
     return inputs.pose(inputs.table).layout
 
 

@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 
 import jaxpop
 from jaxpop.inference.methods.choosing import one_shape
+from jaxpop.runs.changes import Changes
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.request import Request
 from tests.inference.small_models import Geometric, Gompertz
@@ -115,7 +116,7 @@ def test_a_site_has_the_same_density_alone_and_padded(process):
     short = pd.DataFrame({"site": "a", "time": [0, 1, 2, 3], "density": [10, 30, 9, 25.0]})
     long = pd.DataFrame({"site": "b", "time": [0, 10, 20, 40], "density": [10, 12, 11, 13.0]})
     changes = {"data": pd.concat([short, long]), "process": process, "growth": "LogNormal(0, 0.1)"}
-    inputs = FitInputs.read(Request.of(Geometric(), "fit", changes))
+    inputs = FitInputs.read(Request.of(Geometric(), "fit", Changes(by_name=changes)))
     with jax.enable_x64(True):
         alone = [inputs.pose(inputs.table.select(inputs.table["site"] == site)).target for site in "ab"]
         point = np.linspace(-1, 1, alone[0].size)

@@ -11,6 +11,7 @@ import jaxpop
 from jaxpop.engine.streams import root_key
 from jaxpop.inference.observations import FAMILIES
 from jaxpop.inference.observations.family import Rows
+from jaxpop.runs.changes import Changes
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.request import Request
 
@@ -38,7 +39,9 @@ def rows(value, se=0.0, limit=20.0, completed=1.0):
 
 
 def problem(model, data, parameters=None, **settings):
-    inputs = FitInputs.read(Request.of(model, "fit", {"data": data, "parameters": parameters, **settings}))
+    inputs = FitInputs.read(
+        Request.of(model, "fit", Changes(by_name={"data": data, "parameters": parameters, **settings}))
+    )
     return inputs.pose(inputs.table)
 
 

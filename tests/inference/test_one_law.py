@@ -18,6 +18,7 @@ from jaxpop.inference.methods.evaluating import evaluate_all, from_prior, number
 from jaxpop.inference.methods.filtering import run_filters
 from jaxpop.inference.methods.posterior import Draws, Effort, Posterior, summarise
 from jaxpop.inference.processes import PROCESSES
+from jaxpop.runs.changes import Changes
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.request import Request
 from jaxpop.runs.tasks import task_for
@@ -88,7 +89,7 @@ def test_forecasts_and_simulated_tables_follow_the_likelihood(process, family, g
     settings |= {"noise": "demographic"} if process == "stochastic" else {}
 
     def posed(changes):
-        inputs = FitInputs.read(Request.of("recovery", "fit", changes))
+        inputs = FitInputs.read(Request.of("recovery", "fit", Changes(by_name=changes)))
         return inputs.pose(inputs.table)
 
     with jax.enable_x64(True):
@@ -100,7 +101,7 @@ def test_forecasts_and_simulated_tables_follow_the_likelihood(process, family, g
         nearly_fixed = values | {"r": f"Uniform({r}, {r + 1e-9})"}
         changes = {"data": table([(9, 11)], gap, process), "parameters": nearly_fixed, **settings}
         problem = posed(changes)
-        fit = prior_as_fit(task_for("recovery", "fit", changes), problem)
+        fit = prior_as_fit(task_for("recovery", "fit", Changes(by_name=changes)), problem)
         scored = problem.target.design.rows.scored
         simulated = from_prior(problem.target, MEMBERS, 0, 0, "cpu").replicated[:, scored]
 

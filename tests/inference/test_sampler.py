@@ -14,7 +14,7 @@ from scipy import stats
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.streams import root_key
 from jaxpop.inference.methods.leapfrog import MOST_PARTS, split_step, transition
-from jaxpop.inference.methods.starts import Spot
+from jaxpop.inference.methods.starts import Position
 
 
 def wall(z):
@@ -33,7 +33,7 @@ def chain(size, most_parts, *, potential):
         here, figures = transition(potential, here, size, most_parts, key)
         return here, (here.point[0], figures["diverging"])
 
-    start = Spot(jnp.ones(3), *jax.value_and_grad(potential)(jnp.ones(3)))
+    start = Position(jnp.ones(3), *jax.value_and_grad(potential)(jnp.ones(3)))
     return lax.scan(step, start, jax.random.split(root_key(0), 200_000))[1]
 
 

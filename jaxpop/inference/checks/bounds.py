@@ -28,11 +28,11 @@ def piles(problem: Problem, draws: np.ndarray) -> list[Pile]:
     flat, first, found = draws.reshape(-1, draws.shape[-1]), 0, []
     declared = elements(problem.target.design.model.parameters())
     for unknown in problem.target.unknowns:
-        own = declared.get(unknown.targets[0])
-        natural = SUPPORTS[own.declared.support][:2] if own else (0, 1)
+        element = declared.get(unknown.targets[0])
+        natural = SUPPORTS[element.declared.support][:2] if element else (0, 1)
         for slot in range(first + 2 * unknown.pooled, first + unknown.size):
             for bound in () if unknown.anchors else _bounds_reached(unknown, flat[:, slot]):
-                if own or bound not in natural:
+                if element or bound not in natural:
                     found.append(Pile(problem.names[slot], bound, bound in natural))
         first += unknown.size
     return found

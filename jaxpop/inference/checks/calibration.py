@@ -17,12 +17,12 @@ from jaxpop.errors import InputError, listed
 from jaxpop.inference.checks import scores
 from jaxpop.inference.checks.convergence import is_troubled
 from jaxpop.inference.checks.horizons import censuses_ahead, with_more_censuses
-from jaxpop.inference.lanes import take
 from jaxpop.inference.methods.choosing import data_sets_per_piece, posteriors, predictions
 from jaxpop.inference.methods.evaluating import TILE, from_prior
 from jaxpop.inference.methods.posterior import Posterior
 from jaxpop.inference.observations.family import Rows
 from jaxpop.inference.problem import Problem
+from jaxpop.inference.stacking import take
 from jaxpop.inference.target import Evaluation, Target
 from jaxpop.io.weather import Weather
 from jaxpop.record import Note, record, tabular
@@ -80,13 +80,18 @@ class Calibration(Job):
         target = self.problem.target
         drawn = from_prior(target, TILE, self.seed, number, self.platform)
         usable = np.all(
-            [_could_be_data(part.design.rows, own) for part, own in zip(target.parts, drawn.tables, strict=True)],
+            [
+                _could_be_data(part.design.rows, simulated)
+                for part, simulated in zip(target.parts, drawn.tables, strict=True)
+            ],
             axis=0,
         )
         if not usable.any():
             raise InputError("the priors give only populations that overflow or vanish; narrow them to plausible ones")
         truth: Evaluation = take(drawn, usable.argmax())
-        rows = (_as_data(part.design.rows, own) for part, own in zip(target.parts, truth.tables, strict=True))
+        rows = (
+            _as_data(part.design.rows, simulated) for part, simulated in zip(target.parts, truth.tables, strict=True)
+        )
         return Simulated(target.with_rows(*rows), truth)
 
     def compute(self, piece: int) -> Partial:
@@ -112,7 +117,7 @@ class Calibration(Job):
 
         def quantities(chain: Evaluation) -> np.ndarray:
             each = zip(chain.tables, scored, strict=True)
-            log_likelihood = sum(own.log_likelihood[..., rows].sum(axis=-1, keepdims=True) for own, rows in each)
+            log_likelihood = sum(table.log_likelihood[..., rows].sum(axis=-1, keepdims=True) for table, rows in each)
             forecasts = np.nan_to_num(chain.replicated[..., future], nan=np.inf, posinf=np.inf)
             return np.concatenate([chain.reported, log_likelihood, forecasts], axis=-1)
 

@@ -23,10 +23,10 @@ def impossible_rows(layout: Layout, paths: Evaluation) -> list[Note]:
     rows = np.flatnonzero(impossible)
     first = rows[np.lexsort((layout.table.frame.index[rows], layout.table[layout.along][rows]))[0]]
     others = f" ({len(rows) - 1} more like it)" if len(rows) > 1 else ""
-    cure = "Check it, and the parameters that are fixed"
+    advice = "Check it, and the parameters that are fixed"
     if layout.observation in ("poisson", "negative-binomial"):
-        cure += '; or allow for animals where the model has none, with background = "LogNormal(-2, 1)"'
-    text = f"{_described(layout, first)} cannot happen, since {_predicted(layout, paths, first)}{others}. {cure}."
+        advice += '; or allow for animals where the model has none, with background = "LogNormal(-2, 1)"'
+    text = f"{_described(layout, first)} cannot happen, since {_predicted(layout, paths, first)}{others}. {advice}."
     return [Note("warning", "collapse", text)]
 
 
@@ -54,7 +54,7 @@ def collapsed_rows(layout: Layout, paths: Evaluation, effective_particles: np.nd
     text = (
         f"The particle filter collapses at {_described(layout, worst)}: {_predicted(layout, paths, worst)} at best, "
         f"so one of {particles:,} particles takes all the weight{others}. Check that value. If it is right, try "
-        f"{_cures(layout, particles)}."
+        f"{_advice(layout, particles)}."
     )
     return [Note("warning", "collapse", text)]
 
@@ -86,7 +86,7 @@ def noisy_filters(layout: Layout, paths: Evaluation, particles: int) -> list[Not
     worst = scored[np.argmin(np.median(paths.log_likelihood[:, scored], axis=0))]
     text = (
         f"The particle filters disagree too much. The row that they find least likely is {_described(layout, worst)}: "
-        f"{_predicted(layout, paths, worst)}. Check that value. If it is right, try {_cures(layout, particles)}."
+        f"{_predicted(layout, paths, worst)}. Check that value. If it is right, try {_advice(layout, particles)}."
     )
     return [Note("warning", "collapse", text)]
 
@@ -110,7 +110,7 @@ def outlying_rows(layout: Layout, rows: np.ndarray) -> list[Note]:
     return [Note("warning", "fit", text)]
 
 
-def _cures(layout: Layout, particles: int) -> str:
+def _advice(layout: Layout, particles: int) -> str:
     scatter = 'observation = "negative-binomial"' if layout.observation == "poisson" else "more observation error"
     other = ', process = "state-space"' * (layout.process == "stochastic")
     return f"{scatter}{other}, or more noise in the model{f'; or particles = {8 * particles}' * (particles < _MANY)}"

@@ -109,8 +109,8 @@ def _refuse_other_tables(fits: Mapping[str, xr.DataTree]) -> None:
         }
 
     (first, tables), *others = ((name, further(tree)) for name, tree in fits.items())
-    for name, own in others:
-        if own != tables:
+    for name, other in others:
+        if other != tables:
             raise InputError(f"{name} and {first} were not fitted to the same tables; give both the same [tables]")
 
 

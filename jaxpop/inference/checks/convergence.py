@@ -95,10 +95,10 @@ def _divergence_notes(names: Sequence[str], posterior: Posterior) -> list[Note]:
         )
     else:
         return []
-    cures = ["tighter priors", "or fixing a parameter that the data do not inform"]
+    advice = ["tighter priors", "or fixing a parameter that the data do not inform"]
     if posterior.effort.target_accept < 0.99:
-        cures.insert(0, "target_accept = 0.99")
-    return [Note("warning", "divergences", f"{fault} Try {', '.join(cures)}.")]
+        advice.insert(0, "target_accept = 0.99")
+    return [Note("warning", "divergences", f"{fault} Try {', '.join(advice)}.")]
 
 
 def _pooling_notes(groups: Mapping[str, str]) -> list[Note]:
@@ -120,12 +120,12 @@ def _filter_notes(facts: dict[str, float], estimated: int) -> list[Note]:
     notes = [Note("note", "sampler", effort)]
     if facts["pareto_k"] > MOST_PARETO_K:
         noisy = facts["log_likelihood_sd"] > NOISY_FILTER
-        cure = (
+        advice = (
             f"Try particles = {4 * facts['particles']}, or an observation model with more scatter."
             if noisy
             else f"Estimate fewer than {estimated} numbers, by fixing or sharing some, or try tighter priors."
         )
-        text = f"A few proposals carry most of the weight (Pareto k above {MOST_PARETO_K}). {cure}"
+        text = f"A few proposals carry most of the weight (Pareto k above {MOST_PARETO_K}). {advice}"
         notes.append(Note("warning", "pareto_k", text))
     return notes
 

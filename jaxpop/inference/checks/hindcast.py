@@ -140,8 +140,10 @@ class Hindcast(Job):
         if overflowed:
             warnings.append(f"{overflowed:.1%} of the forecasts overflowed, and count as the largest of the others.")
         if overall["coverage_90"] < 0.75:
-            cure = 'Try process = "state-space" or "stochastic".' if self.problem.layout.process == "trajectory" else ""
-            warnings.append(f"The forecasts are too sure of themselves. {cure}".strip())
+            advice = (
+                'Try process = "state-space" or "stochastic".' if self.problem.layout.process == "trajectory" else ""
+            )
+            warnings.append(f"The forecasts are too sure of themselves. {advice}".strip())
         is_slight = _OF_A_RANDOM_WALK < overall["crps"] / max(overall["crps_persistence"], 1e-300) < 1
         slight = '"No change" has no spread; with the right one it would score about 29% lower, as well as this model.'
         return notices("hindcast", warnings, "warning") + notices("hindcast", [slight] * bool(is_slight))

@@ -38,7 +38,7 @@ def model_notes(problem: Problem, estimated: Mapping[str, float]) -> list[Note]:
 
 
 def _at_means(effect: Effect, values: Mapping[str, float], inputs: Mapping[str, np.ndarray]) -> float:
-    return float(effect.value(values, {key: own.mean() for key, own in inputs.items()}))
+    return float(effect.value(values, {key: column.mean() for key, column in inputs.items()}))
 
 
 def decline_notes(problem: Problem) -> list[Note]:
@@ -52,8 +52,8 @@ def decline_notes(problem: Problem) -> list[Note]:
     alone = (present == 1) | has_no_rival(model, problem.target.fixed)
     dwindling = [
         layout.unit_names[unit] or "The population"
-        for unit, own in frame.groupby(rows.unit)
-        if alone[unit] and _dwindles(own.groupby("when")["value"].mean().to_numpy())
+        for unit, unit_rows in frame.groupby(rows.unit)
+        if alone[unit] and _dwindles(unit_rows.groupby("when")["value"].mean().to_numpy())
     ]
     text = (
         f"{listed(dwindling, 4)} dwindles away, which this model cannot do: its growth rate is never below 0, so it "

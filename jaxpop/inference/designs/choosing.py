@@ -11,7 +11,7 @@ from jaxpop.inference.parameters.groups import Pooling
 from jaxpop.inference.settings import FitSettings
 from jaxpop.io.headers import without_unit
 from jaxpop.io.labels import spelt_as
-from jaxpop.io.rows import OF_TIME, Cure, keep_one
+from jaxpop.io.rows import OF_TIME, Advice, keep_one
 from jaxpop.io.weather import Weather
 from jaxpop.models import Matrix, Model
 from jaxpop.models.parameters import parameter_of
@@ -49,12 +49,12 @@ def columns_for(model: Model, settings: FitSettings, names: Collection[str], alo
     A table that is not `alone` need not have the columns of the groups.
     """
     if settings.design == "series":
-        own = series.columns(model, settings, names)
+        of_design = series.columns(model, settings, names)
     else:
-        own = life_tables.COLUMNS if settings.design == "life-table" else responses.columns(model, settings)
-    required = {column.name for column in own if column.required}
+        of_design = life_tables.COLUMNS if settings.design == "life-table" else responses.columns(model, settings)
+    required = {column.name for column in of_design if column.required}
     labels = [*group_columns(model, settings), *([settings.by] if settings.by else [])]
-    return [*own, *(Column(name, "label", alone) for name in labels if name not in required)]
+    return [*of_design, *(Column(name, "label", alone) for name in labels if name not in required)]
 
 
 def adapted(model: Model, table: Table, settings: FitSettings, given: Collection[str] = ()) -> Model:
@@ -66,11 +66,11 @@ def adapted(model: Model, table: Table, settings: FitSettings, given: Collection
     found = {(alike[label.casefold()] == 1 and spelt_as(label, model.labels)) or str(label) for label in labels}
     found -= {label for label in found if _is_sum(label, {*found, *model.labels})}
     ordered = tuple([label for label in model.labels if label in found] + sorted(found - {*model.labels, "total"}))
-    own = model.for_own_labels(ordered)
-    lost = (model.parameters().keys() - own.parameters().keys()) & {parameter_of(name) for name in given}
+    relabelled = model.for_own_labels(ordered)
+    lost = (model.parameters().keys() - relabelled.parameters().keys()) & {parameter_of(name) for name in given}
     if settings.preset or lost:
         return model.for_labels(ordered) if ordered else model
-    return own
+    return relabelled
 
 
 def _is_sum(label: str, known: Collection[str]) -> bool:
@@ -79,10 +79,10 @@ def _is_sum(label: str, known: Collection[str]) -> bool:
     return len(parts) > 1 and all(parts) and any(spelt_as(part, known) for part in parts)
 
 
-def cure_for_unused(model: Model, table: Table, settings: FitSettings) -> Cure:
+def advice_on_unused(model: Model, table: Table, settings: FitSettings) -> Advice:
     """What to do about a column that tells rows apart, so that its groups are not pooled."""
 
-    def cure(header: str, values: Sequence[str]) -> str:
+    def advice(header: str, values: Sequence[str]) -> str:
         as_labels = f'say that it is the {model.dim} (--column "{model.dim}={header}")'
         if model.dim not in table and all(spelt_as(value, model.labels) for value in values):
             return as_labels
@@ -96,7 +96,7 @@ def cure_for_unused(model: Model, table: Table, settings: FitSettings) -> Cure:
             )
         return "; ".join(choices + [f"or if it names them, {as_labels}"] * (model.dim not in table))
 
-    return cure
+    return advice
 
 
 def lay_out(model: Model, table: Table, settings: FitSettings, weather: Weather | None) -> Layout:

@@ -100,8 +100,8 @@ class Design(ABC):
 
     def ignoring_padding(self, original: Self) -> Self:
         """This is `original` with its arrays lengthened. Make what was added count for nothing."""
-        own = np.arange(len(self.rows.real)) < len(original.rows.real)
-        return replace(self, rows=self.rows._replace(real=self.rows.real & own).knowing(own))
+        is_original = np.arange(len(self.rows.real)) < len(original.rows.real)
+        return replace(self, rows=self.rows._replace(real=self.rows.real & is_original).knowing(is_original))
 
 
 @dataclass(frozen=True, kw_only=True)

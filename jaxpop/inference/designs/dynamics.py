@@ -15,10 +15,10 @@ from jaxpop.engine.scenario import STATIC
 from jaxpop.engine.stepping import START_STREAM, as_arrays, sets_abundance
 from jaxpop.inference.designs.design import Design, Prediction, States, Values
 from jaxpop.inference.designs.schedule import Schedule
-from jaxpop.inference.lanes import take
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.processes import Process, StateSpace
 from jaxpop.inference.processes.census import Census, Counted, Population, Tally
+from jaxpop.inference.stacking import take
 from jaxpop.models import Now, Parameters
 from jaxpop.models.safe import log_or_zero
 

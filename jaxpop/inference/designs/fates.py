@@ -20,13 +20,13 @@ _WORDS_FOR_DEAD = ("dead", "died", "death", "die", "d", "mort", "tot", "muerto")
 def with_life_cycle(model: Matrix, table: Table) -> tuple[Matrix, Table]:
     """The model with the stages, transitions and births that the table shows, unless its options name them."""
     table = _with_dead(table, model.stages)
-    seen = table.frame[table.get("count", 1) > 0]
+    occurring = table.frame[table.get("count", 1) > 0]
     if "offspring" in table and "count" in table:
         raise InputError(
             f"{table.source}: offspring are by individual; remove count, or give them a table of their own"
         )
-    if model.stages == Matrix.stages and not all(spelt_as(stage, model.stages) for stage in set(seen["stage"])):
-        stages, doubts = _stages_in(seen, table.source, model.births)
+    if model.stages == Matrix.stages and not all(spelt_as(stage, model.stages) for stage in set(occurring["stage"])):
+        stages, doubts = _stages_in(occurring, table.source, model.births)
         model, table = replace(model, stages=stages), table.noting(*doubts)
     spelt = np.array(model.stages, object)[positions(table, "stage", model.stages)]
     table = replace(table, frame=table.frame.assign(stage=spelt))
@@ -73,10 +73,10 @@ def _with_dead(table: Table, known: tuple[str, ...]) -> Table:
     stages, fate = {stage.casefold() for stage in (*known, *table["stage"])}, table.frame["fate"].astype(object)
     words = fate.map(lambda label: label.casefold() if isinstance(label, str) else None)
     is_dead = words.isin(set(_WORDS_FOR_DEAD) - stages)
-    cure = (
+    advice = (
         'set replace = { fate = { "…" = "dead" } } if it means death, or "" if it is unknown, or list it under stages'
     )
-    table.refuse(words.notna() & ~is_dead & ~words.isin(stages), "fate", f"{{}} is no stage; {cure}")
+    table.refuse(words.notna() & ~is_dead & ~words.isin(stages), "fate", f"{{}} is no stage; {advice}")
     if not is_dead.any():
         raise InputError(f'{table.source}: no fate is "dead"; write that for each that died, since a blank is unknown')
     return replace(table, frame=table.frame.assign(fate=fate.mask(is_dead, DEAD)))
@@ -90,11 +90,16 @@ def _stages_in(rows: pd.DataFrame, source: str, births: tuple[str, ...]) -> tupl
     fates = zip(rows["stage"], rows.get("fate", rows["stage"]), strict=True)
     moves = {(stage, spelt_as(fate, stages) or DEAD) for stage, fate in fates if isinstance(fate, str)}
     first = [stage for stage in stages if all(stage != to for origin, to in moves if origin != to)]
-    order, cure = in_order_of_life(first, stages, moves), "list the stages from that one on, as with --set stages=A,B,C"
+    order, advice = (
+        in_order_of_life(first, stages, moves),
+        "list the stages from that one on, as with --set stages=A,B,C",
+    )
     if births or (len(first) == 1 and sounds_young(first[0])):
         return order, []
     if len(first) != 1 or any(map(sounds_young, stages)):
-        raise InputError(f"{source} does not show which of {listed(stages)} offspring enter; {cure}")
+        raise InputError(f"{source} does not show which of {listed(stages)} offspring enter; {advice}")
     return order, [
-        Caution(f"Offspring are taken to enter {first[0]}, since no other stage leads there. If it is another, {cure}.")
+        Caution(
+            f"Offspring are taken to enter {first[0]}, since no other stage leads there. If it is another, {advice}."
+        )
     ]

@@ -22,7 +22,6 @@ from jaxpop.errors import InputError, listed
 from jaxpop.inference.designs.columns import find_units, measured, positions
 from jaxpop.inference.designs.design import Design, Layout, Prediction, Values
 from jaxpop.inference.designs.responses import Responses
-from jaxpop.inference.lanes import take
 from jaxpop.inference.observations import FAMILIES
 from jaxpop.inference.observations.family import OwnParameters, Rows
 from jaxpop.inference.observations.observer import Observer
@@ -31,6 +30,7 @@ from jaxpop.inference.parameters.suggestions import Suggestions
 from jaxpop.inference.processes.census import Tally
 from jaxpop.inference.processes.innovation import Innovation
 from jaxpop.inference.settings import FitSettings
+from jaxpop.inference.stacking import take
 from jaxpop.models import Model, Now, Parameter, Parameters
 from jaxpop.models.presets import HORST_STAGES
 from jaxpop.table import Column, Table
@@ -70,18 +70,18 @@ def stage_order(table: Table, known: Sequence[str] = ()) -> list[str]:
         positions(table, "stage", known)  # the user listed the stages, so name the one that is missing
     position = table.frame["stage"].map(stages.index)
     within = [table.frame[name] for name in table.frame if name not in ("stage", "density", "se", "days")]
-    cure = "list the stages from youngest to oldest in the option stages"
+    advice = "list the stages from youngest to oldest in the option stages"
     table.refuse(
         position.groupby(within).diff() < 0,
         "stage",
-        f"{{}} comes in another order than before; correct any misspelt stage, or {cure}",
+        f"{{}} comes in another order than before; correct any misspelt stage, or {advice}",
     )
     means = table.frame.groupby(position)["density"].mean()
     if "days" not in table and len(means) > 2 and means.is_monotonic_increasing and means.is_unique:
-        raise InputError(f"{table.source}: density rises from each stage to the next, as if in reverse order; {cure}")
+        raise InputError(f"{table.source}: density rises from each stage to the next, as if in reverse order; {advice}")
     per_day = (table.frame["density"] / table.get("days", 1.0)).groupby(position).mean()
     if len(stages) > 2 and stages == sorted(stages, key=str.casefold) and (per_day.diff() > per_day.shift()).any():
-        raise InputError(f"{table.source}: the stages are in alphabetical order, in which density doubles; {cure}")
+        raise InputError(f"{table.source}: the stages are in alphabetical order, in which density doubles; {advice}")
     return stages
 
 

@@ -15,13 +15,13 @@ from jaxpop.engine.traits import one_response
 from jaxpop.errors import InputError, listed, within_limit
 from jaxpop.inference.designs.columns import find_units, measured, observation_columns, positions, with_family
 from jaxpop.inference.designs.design import Design, Layout, Prediction, Values
-from jaxpop.inference.lanes import take
 from jaxpop.inference.observations import name_of
 from jaxpop.inference.observations.family import Rows
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.parameters import suggestions
 from jaxpop.inference.parameters.suggestions import Suggestions
 from jaxpop.inference.settings import FitSettings
+from jaxpop.inference.stacking import take
 from jaxpop.io.cells import MOST_ROWS
 from jaxpop.io.rows import unread_labels
 from jaxpop.models import Model, Parameters, Response
@@ -46,8 +46,8 @@ class Responses(Design):
         return self.model.responses()[self.response].expected(p, *inputs)
 
     def predict(self, values: Values, latent: Array, observer: Observer, key: Array | None = None) -> Prediction:
-        def row(own: Values, exposure: Array, *inputs: Array) -> Array:
-            expected = self.expected(self.model.bind({**values, **own}), *inputs)
+        def row(of_row: Values, exposure: Array, *inputs: Array) -> Array:
+            expected = self.expected(self.model.bind({**values, **of_row}), *inputs)
             return jnp.array(expected, float) if isinstance(expected, tuple) else exposure * expected
 
         by_row = {name: value[self.rows.unit] for name, value in values.items() if jnp.ndim(value)}
@@ -177,10 +177,10 @@ def _from_inputs(table: Table, labels: tuple[str, ...], response: Response, rows
     if not usable.any():
         raise InputError(f"{table.source}: no animal completed the stage, so its length cannot be estimated")
     found: Suggestions = {}
-    for label, own in {"": usable, **{name: usable & (rows.label == i) for i, name in enumerate(labels)}}.items():
-        if own.any() and "temperature" in response.inputs:
-            days = 1 / rows.value[own] if is_rate else rows.value[own]
-            found |= suggestions.for_development(table["temperature"][own], days, label)
-        elif own.any() and "initial" in response.inputs:
-            found |= suggestions.for_emigration(table["initial"][own], np.abs(rows.value[own]), label)
+    for label, chosen in {"": usable, **{name: usable & (rows.label == i) for i, name in enumerate(labels)}}.items():
+        if chosen.any() and "temperature" in response.inputs:
+            days = 1 / rows.value[chosen] if is_rate else rows.value[chosen]
+            found |= suggestions.for_development(table["temperature"][chosen], days, label)
+        elif chosen.any() and "initial" in response.inputs:
+            found |= suggestions.for_emigration(table["initial"][chosen], np.abs(rows.value[chosen]), label)
     return found

@@ -51,8 +51,8 @@ class Schedule(NamedTuple):
         tick, fraction = split_ticks(position)
         last_tick = np.zeros(units, int)
         np.maximum.at(last_tick, unit, tick + (fraction > 0))
-        cure = "raise time_step, or fit units apart with `by`"
-        within_limit("steps over all units", last_tick.max() * units, MOST_STEPS, cure)
+        advice = "raise time_step, or fit units apart with `by`"
+        within_limit("steps over all units", last_tick.max() * units, MOST_STEPS, advice)
 
         row_count = np.zeros((units, last_tick.max() + 1), int)
         np.add.at(row_count, (unit, tick), 1)
@@ -73,9 +73,9 @@ class Schedule(NamedTuple):
 
     def ignoring_padding(self, original: "Schedule") -> "Schedule":
         """Ticks and units that only pad have no census."""
-        own = np.zeros(self.gap.shape, bool)
-        own[: original.gap.shape[0], : original.gap.shape[1]] = True
-        return self._replace(gap=self.gap * own, row_count=self.row_count * own)
+        is_original = np.zeros(self.gap.shape, bool)
+        is_original[: original.gap.shape[0], : original.gap.shape[1]] = True
+        return self._replace(gap=self.gap * is_original, row_count=self.row_count * is_original)
 
 
 def split_ticks(position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

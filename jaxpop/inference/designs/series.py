@@ -172,8 +172,8 @@ def counted_series(model: Model, table: Table) -> tuple[Counted, np.ndarray]:
         try:
             series_parts(known, spelt[text])
         except InputError as error:
-            cures = "; or ".join(filter(None, [str(error), model.advice_on_labels()]))
-            table.refuse(table[model.dim] == text, model.dim, cures)
+            advice = "; or ".join(filter(None, [str(error), model.advice_on_labels()]))
+            table.refuse(table[model.dim] == text, model.dim, advice)
     series = (*(name for name in known if name in spelt.values()), *sorted(set(spelt.values()) - set(known)))
     return Counted.of(model, series), np.array([series.index(spelt[text]) for text in table[model.dim]])
 
@@ -189,8 +189,8 @@ def _presence(model: Model, unit: np.ndarray, label: np.ndarray, counted: Counte
 def _checked_times(table: Table, along: str, schedule: Schedule, process: Process) -> Table:
     """Only a trajectory can be read between its steps."""
     if schedule.fraction is not None and not isinstance(process, Trajectory):
-        cure = "set time_step or substeps so that every time is a whole step"
-        table.refuse(schedule.fraction > 0, along, f"{{}} falls between the steps of a {process.name} fit; {cure}")
+        advice = "set time_step or substeps so that every time is a whole step"
+        table.refuse(schedule.fraction > 0, along, f"{{}} falls between the steps of a {process.name} fit; {advice}")
     if not schedule.last_tick.any():
         raise InputError(f"{table.source}: a time series needs values at two or more times")
     if schedule.fraction is None:
@@ -234,7 +234,7 @@ def _suggestions(design: Dynamics, time: np.ndarray, rows: Rows) -> Suggestions:
             others = sum(part["value"].max() for name, part in by_label.items() if name != label) or 1.0
             priors["competition", label] = Spread.of("HalfNormal", 1.5 * rate / others)
         priors["competition", ""] = priors["competition", model.labels[0]]
-    species = np.array([model.labels[own[0]] if len(own) == 1 else "" for own in members])
+    species = np.array([model.labels[summands[0]] if len(summands) == 1 else "" for summands in members])
     priors |= for_community(model, frame.assign(species=species[frame["label"]]))
     first, last = (
         by_label[label]["value"].mean() if label in by_label else 0 for label in (model.labels[0], model.labels[-1])

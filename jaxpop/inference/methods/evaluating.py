@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.hardware import in_parallel
 from jaxpop.engine.streams import stream_key
-from jaxpop.inference.lanes import take
+from jaxpop.inference.stacking import take
 from jaxpop.inference.target import Evaluation, Target
 
 TILE = 250
@@ -57,8 +57,8 @@ def evaluate_all(
     some = in_tiles(evaluate_tile, target, (points[kept], streams[kept]), tile, platform)
     rest = in_tiles(evaluate_tile_without_rows, target, (points, streams), tile, platform)
     main, *others = (
-        own._replace(**{name: getattr(rows, name) for name in _BY_ROW})
-        for own, rows in zip(rest.tables, some.tables, strict=True)
+        table._replace(**{name: getattr(rows, name) for name in _BY_ROW})
+        for table, rows in zip(rest.tables, some.tables, strict=True)
     )
     return main._replace(others=tuple(others))
 

@@ -49,9 +49,11 @@ def expand(target: Target, points: np.ndarray, directions: np.ndarray) -> Expans
 
     pairs, parts = len(points) * sets, []
     for first in range(0, pairs, _TILE):
-        point, own_set = np.divmod(np.minimum(first + np.arange(_TILE), pairs - 1), sets)
+        point, direction_set = np.divmod(np.minimum(first + np.arange(_TILE), pairs - 1), sets)
         count = min(pairs - first, _TILE)
-        parts.append([np.asarray(part)[:count] for part in expand_tile(target, points[point], padded[own_set], count)])
+        parts.append(
+            [np.asarray(part)[:count] for part in expand_tile(target, points[point], padded[direction_set], count)]
+        )
     potential, gradient, products = map(np.concatenate, zip(*parts, strict=True))
     products = products.reshape(len(points), -1, target.size)[:, : len(directions)]
     return Expansion(potential[::sets], gradient[::sets], products)

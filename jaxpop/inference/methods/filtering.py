@@ -12,10 +12,10 @@ from jaxpop.engine.compiling import kernel
 from jaxpop.engine.streams import stream_key
 from jaxpop.errors import within_limit
 from jaxpop.inference.designs.dynamics import Dynamics, Unit
-from jaxpop.inference.lanes import over_lanes
 from jaxpop.inference.methods.evaluating import in_tiles
 from jaxpop.inference.methods.particle_filter import ParticleFilter
 from jaxpop.inference.parts import PartAt
+from jaxpop.inference.stacking import mapped
 from jaxpop.inference.target import Evaluation, Target, evaluation, with_others
 
 _CPU_TILE_STEPS = 2**21  # of particles; a few hundredths of a second
@@ -61,12 +61,12 @@ def filter_tile(target: Target, points: Array, streams: Array, *, particles: int
         def of_unit(unit: Unit) -> Array:
             return _filter_of(main, unit, particles, stream).log_likelihood()
 
-        by_unit = over_lanes(of_unit, vectorised, _units(main))
+        by_unit = mapped(of_unit, vectorised, _units(main))
         for other in others:
             by_unit = by_unit.at[0].add(jnp.nan_to_num(other.log_density(), nan=-jnp.inf, neginf=-jnp.inf))
         return Estimates(setting.log_density, by_unit)  # type: ignore[arg-type]
 
-    return over_lanes(one, vectorised, points, streams)
+    return mapped(one, vectorised, points, streams)
 
 
 @kernel("particles", "vectorised")
@@ -86,12 +86,12 @@ def trace_tile(
             key = jax.random.fold_in(for_paths, unit.number)
             return _filter_of(main, unit, particles, stream).traced(key)
 
-        runs, effective = over_lanes(of_unit, vectorised, _units(main))
+        runs, effective = mapped(of_unit, vectorised, _units(main))
         evaluated = evaluation(setting, main.observer.keyed(for_rows), design.prediction(runs, main.observer))
         evaluated = with_others(evaluated, setting, others, for_rows)
         return Trace(evaluated, effective[design.rows.unit, design.schedule.tick])
 
-    return over_lanes(one, vectorised, points, streams, draws)
+    return mapped(one, vectorised, points, streams, draws)
 
 
 def run_filters(target: Target, points: np.ndarray, streams: np.ndarray, particles: int, platform: str) -> Estimates:

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpop.inference.lanes import stack
 from jaxpop.inference.methods.evaluating import numbered_streams
 from jaxpop.inference.methods.filtering import Trace, run_filters, trace_filters
 from jaxpop.inference.methods.posterior import DRAWS, Draws, Effort, Posterior, summarise
@@ -29,6 +28,7 @@ from jaxpop.inference.methods.weights import (
     tempering_power,
 )
 from jaxpop.inference.settings import FitSettings
+from jaxpop.inference.stacking import stack
 from jaxpop.inference.target import Target
 
 MOST_PARETO_K = 0.7

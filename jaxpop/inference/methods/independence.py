@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.streams import stream_key
-from jaxpop.inference.lanes import over_lanes, stack, take
 from jaxpop.inference.methods.metric import principal_axes
 from jaxpop.inference.methods.posterior import DRAWS, Draws, Effort, Posterior, summaries
 from jaxpop.inference.methods.starts import Survey
 from jaxpop.inference.settings import FitSettings
+from jaxpop.inference.stacking import mapped, stack, take
 from jaxpop.inference.target import Target
 from jaxpop.models import normal
 
@@ -137,7 +137,7 @@ def propose(targets: Target, laws: Student, streams: Array, *, count: int, vecto
     def one(target: Target, law: Student, stream: Array) -> Proposals:
         return _proposals(target, law, jax.random.fold_in(stream_key(stream), 0), count)
 
-    return over_lanes(one, vectorised, targets, laws, streams)
+    return mapped(one, vectorised, targets, laws, streams)
 
 
 @kernel("shape", "vectorised")
@@ -162,4 +162,4 @@ def run_chains(
         kept = visited[_BURN_IN:].T
         return Draws(points[kept], reported[kept], {}), 1 / weights[:-_PROBES].mean()
 
-    return over_lanes(one, vectorised, targets, laws, streams)
+    return mapped(one, vectorised, targets, laws, streams)

@@ -11,13 +11,13 @@ from numpy.random import Generator
 from scipy import optimize
 
 from jaxpop.engine.compiling import kernel
-from jaxpop.inference.lanes import stack, take
 from jaxpop.inference.methods import starts
 from jaxpop.inference.methods.marginal import Band, Marginal, pattern_at
 from jaxpop.inference.methods.metric import first_axes
 from jaxpop.inference.methods.posterior import DRAWS, STATISTICS, Draws, Effort, Posterior, Summary, describe
 from jaxpop.inference.methods.sampling import survey
 from jaxpop.inference.settings import FitSettings
+from jaxpop.inference.stacking import stack, take
 from jaxpop.inference.target import Target
 
 Slope = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -81,8 +81,8 @@ def _joint_slope(target: Target, platform: str) -> Slope:
     stacked = jax.device_put(stack([target]))
 
     def slope(point: np.ndarray) -> tuple[float, np.ndarray]:
-        spot = take(starts.slopes(stacked, point[None, None], platform), (0, 0))
-        return spot.potential, spot.gradient
+        position = take(starts.slopes(stacked, point[None, None], platform), (0, 0))
+        return position.potential, position.gradient
 
     return slope
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy, velocity_verlet
 
-from jaxpop.inference.methods.starts import Spot
+from jaxpop.inference.methods.starts import Position
 
 MOST_PARTS = 64
 _MOST_ENERGY_ERROR = 4.0  # of one step; a weight of 2%
@@ -38,9 +38,9 @@ class Splitting(NamedTuple):
 
 
 def transition(
-    potential: Potential, here: Spot, size: Array, most_parts: Array, key: Array
-) -> tuple[Spot, dict[str, Array]]:
-    """The next spot under a unit mass matrix, and its statistics by ArviZ's names."""
+    potential: Potential, here: Position, size: Array, most_parts: Array, key: Array
+) -> tuple[Position, dict[str, Array]]:
+    """The next position under a unit mass matrix, and its statistics by ArviZ's names."""
 
     def step(size: Array, _: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
         point, momentum, _, slope = state  # NumPyro hands back only the gradient, so the potential travels with it
@@ -51,7 +51,7 @@ def transition(
     momentum = jax.random.normal(for_momentum, here.point.shape)
     start = here.point, momentum, here.potential, (here.potential, here.gradient)
     tree = build_tree(step, euclidean_kinetic_energy, start, jnp.ones_like(momentum), size, for_tree)
-    return Spot(tree.z_proposal, *tree.z_proposal_grad), {
+    return Position(tree.z_proposal, *tree.z_proposal_grad), {
         "diverging": tree.diverging,
         "energy": tree.z_proposal_energy,
         "lp": -tree.z_proposal_pe,

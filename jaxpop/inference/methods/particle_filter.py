@@ -15,11 +15,11 @@ from jaxpop.engine.stepping import START_STREAM
 from jaxpop.engine.streams import many_keys
 from jaxpop.inference.designs.design import Values
 from jaxpop.inference.designs.dynamics import Dynamics, Run, Unit
-from jaxpop.inference.lanes import take
 from jaxpop.inference.methods.resampling import Weights, copies
 from jaxpop.inference.observations.measurements import log_normal_density
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.processes.census import Population
+from jaxpop.inference.stacking import take
 from jaxpop.models import normal
 
 

@@ -59,8 +59,8 @@ class Proposal(NamedTuple):
         claimed = weights * np.exp(log_parts - logsumexp(log_parts, axis=0)) + 1e-300
         shares = claimed.sum(axis=1)
         moments = [
-            _moments(points, own / share, effective * share, overall, points.shape[1])
-            for own, share in zip(claimed, shares, strict=True)
+            _moments(points, claim / share, effective * share, overall, points.shape[1])
+            for claim, share in zip(claimed, shares, strict=True)
         ]
         centres, covariances = map(np.array, zip(*moments, strict=True))
         return Proposal(shares / shares.sum(), centres, np.linalg.cholesky(covariances))

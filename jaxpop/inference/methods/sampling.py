@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxpop.engine.hardware import meanwhile
 from jaxpop.engine.jobs import report_progress
-from jaxpop.inference.lanes import stack, take
 from jaxpop.inference.methods import independence, nuts, starts
 from jaxpop.inference.methods.metric import first_axes
 from jaxpop.inference.methods.nuts import Chain
 from jaxpop.inference.methods.posterior import DRAWS, Effort, Posterior, separated, summarise
 from jaxpop.inference.methods.starts import Survey
 from jaxpop.inference.settings import FitSettings
+from jaxpop.inference.stacking import stack, take
 from jaxpop.inference.target import Target
 
 _MOST_WEIGHED = 100  # unknowns; each peak costs a Hessian
@@ -42,17 +42,17 @@ def posteriors(
         surveyed = survey(targets, numbers, seed, platform)
 
     def chains_of(i: int, attempt: int, target_accept: float) -> list[Chain]:
-        own = take(surveyed, i)
-        axes = first_axes(own.hessian)
+        survey = take(surveyed, i)
+        axes = first_axes(survey.hessian)
         return [
             Chain(
                 targets[i],
-                take(own.ends, climb),
+                take(survey.ends, climb),
                 axes,
                 np.array([seed, numbers[i], 256 * attempt + c], np.uint32),
                 target_accept,
             )
-            for c, climb in enumerate(starts.spread_over(own, axes, settings.chains))
+            for c, climb in enumerate(starts.spread_over(survey, axes, settings.chains))
         ]
 
     found: list[Posterior | None] = [None] * len(targets)
@@ -68,12 +68,12 @@ def posteriors(
             data_sets, settings.warmup, max(each.draws for each in pending.values()), platform, together
         )
         for k, (i, effort) in enumerate(list(pending.items())):
-            own = take(drawn, np.s_[k * settings.chains : (k + 1) * settings.chains, : effort.draws])
-            summary = summarise(own.reported, own.stats["diverging"])
+            of_set = take(drawn, np.s_[k * settings.chains : (k + 1) * settings.chains, : effort.draws])
+            summary = summarise(of_set.reported, of_set.stats["diverging"])
             before = found[i]
             earlier = before.earlier_divergences + before.summary.divergences if before else 0
             converged = summary.converged and summary.outweighs(earlier)
-            found[i] = posterior = Posterior("nuts", own, summary, effort, converged, earlier)
+            found[i] = posterior = Posterior("nuts", of_set, summary, effort, converged, earlier)
             pending[i] = _more_effort(posterior, settings, has_latent_states=targets[i].design.latents > 0)
             if pending[i] == effort:
                 del pending[i]

@@ -13,13 +13,13 @@ from numpyro.optim import Adam
 
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.hardware import cores, in_parallel
-from jaxpop.inference.lanes import over_lanes, take
 from jaxpop.inference.methods.metric import principal_axes
+from jaxpop.inference.stacking import mapped, take
 from jaxpop.inference.target import Target
 
 CLIMBS = 12
 STEPS = 300
-_CPU_LANES = 48
+_CLIMBS_IN_A_CPU_CALL = 48
 _NUDGE = 1e-5
 _NEGLIGIBLE = 5.0  # a log ratio of masses; under 1%
 _HOPELESS = 50.0  # a log ratio of heights that no volume makes up for
@@ -27,7 +27,7 @@ _SAME_PEAK = 3.0  # SDs
 _FLAT = 2.0  # the squared distance to the top, in SDs
 
 
-class Spot(NamedTuple):
+class Position(NamedTuple):
     """A point, with the potential and its gradient there."""
 
     point: Any
@@ -45,7 +45,7 @@ class Survey(NamedTuple):
         hessian: At the top of the heaviest peak.
     """
 
-    ends: Spot
+    ends: Position
     depth: np.ndarray
     peak: np.ndarray
     hessian: np.ndarray
@@ -67,36 +67,36 @@ def footholds(target: Target, rng: Generator) -> np.ndarray:
 
 
 @kernel("vectorised")
-def climb(targets: Target, points: Array, steps: Array, *, vectorised: bool) -> Spot:
-    """The best spot that Adam finds from each point of each target; after one step, that is the point itself.
+def climb(targets: Target, points: Array, steps: Array, *, vectorised: bool) -> Position:
+    """The best position that Adam finds from each point of each target; after one step, that is the point itself.
 
     Adam steps over the kinks and walls that stop a line search. Each point has its own number of `steps`, so that
     one compilation serves any number of points.
     """
     optimiser = Adam(lambda step: 0.2 * 0.01 ** (step / steps.max()), b1=0.9, b2=0.9)
 
-    def one_target(target: Target, points: Array) -> Spot:
+    def one_target(target: Target, points: Array) -> Position:
         slope = jax.value_and_grad(target.prepared().potential)
 
-        def step(_: Array, carry: tuple[Any, Spot]) -> tuple[Any, Spot]:
+        def step(_: Array, carry: tuple[Any, Position]) -> tuple[Any, Position]:
             state, best = carry
             z = optimiser.get_params(state)
-            here = Spot(z, *slope(z))
+            here = Position(z, *slope(z))
             sound = jnp.isfinite(here.potential) & jnp.isfinite(here.gradient).all()
             direction = jnp.where(sound, here.gradient / jnp.maximum(jnp.abs(here.gradient).max(), 1), z - best.point)
             better = sound & (here.potential < best.potential)
             return optimiser.update(direction, state), jax.tree.map(lambda a, b: jnp.where(better, a, b), here, best)
 
-        def from_point(z: Array, steps: Array) -> Spot:
-            nowhere = Spot(jnp.zeros_like(z), jnp.array(jnp.inf, z.dtype), jnp.zeros_like(z))
+        def from_point(z: Array, steps: Array) -> Position:
+            nowhere = Position(jnp.zeros_like(z), jnp.array(jnp.inf, z.dtype), jnp.zeros_like(z))
             return lax.fori_loop(0, steps, step, (optimiser.init(z), nowhere))[1]
 
-        return over_lanes(from_point, vectorised, points, steps)
+        return mapped(from_point, vectorised, points, steps)
 
-    return over_lanes(one_target, vectorised, targets, points)
+    return mapped(one_target, vectorised, targets, points)
 
 
-def peaks(targets: Target, points: np.ndarray, platform: str, steps: int = STEPS) -> Spot:
+def peaks(targets: Target, points: np.ndarray, platform: str, steps: int = STEPS) -> Position:
     """Where the climbs end, by target and climb. Those of a lone target share a CPU's cores."""
     shares = min(cores(), CLIMBS) if platform == "cpu" and len(points) == 1 else 1
     work = partial(_climbs, jax.device_put(targets), steps=steps, platform=platform)
@@ -105,24 +105,24 @@ def peaks(targets: Target, points: np.ndarray, platform: str, steps: int = STEPS
     )
 
 
-def slopes(targets: Target, points: np.ndarray, platform: str) -> Spot:
+def slopes(targets: Target, points: np.ndarray, platform: str) -> Position:
     """The potential and gradient at any number of points for each target, with no new compilation."""
     return _climbs(jax.device_put(targets), points, steps=1, platform=platform)
 
 
-def _climbs(targets: Target, points: np.ndarray, steps: int, platform: str) -> Spot:
-    count, lanes = points.shape[1], _CPU_LANES if platform == "cpu" else CLIMBS
-    spots = []
-    for first in range(0, count, lanes):
-        numbers = first + np.arange(lanes)
+def _climbs(targets: Target, points: np.ndarray, steps: int, platform: str) -> Position:
+    count, per_call = points.shape[1], _CLIMBS_IN_A_CPU_CALL if platform == "cpu" else CLIMBS
+    positions = []
+    for first in range(0, count, per_call):
+        numbers = first + np.arange(per_call)
         some = points[:, np.minimum(numbers, count - 1)]
         found = climb(targets, some, steps * (numbers < count), vectorised=platform != "cpu")
-        spots.append(take(jax.device_get(found), np.s_[:, : count - first]))
-    return _joined(spots)
+        positions.append(take(jax.device_get(found), np.s_[:, : count - first]))
+    return _joined(positions)
 
 
-def _joined(spots: Iterable[Spot]) -> Spot:
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *spots)
+def _joined(positions: Iterable[Position]) -> Position:
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *positions)
 
 
 def hessians(targets: Target, points: np.ndarray, platform: str) -> np.ndarray:
@@ -134,7 +134,7 @@ def hessians(targets: Target, points: np.ndarray, platform: str) -> np.ndarray:
     return (ahead - behind + (ahead - behind).mT) / (4 * _NUDGE)
 
 
-def weighed(targets: Target, ends: Spot, platform: str, by_mass: bool) -> Survey:
+def weighed(targets: Target, ends: Position, platform: str, by_mass: bool) -> Survey:
     """Weigh each end by the mass of its peak, which is its height times its volume by Laplace's method.
 
     An end that is still on a slope, or on the highest peak, has that peak's volume. So has every end unless
@@ -151,14 +151,14 @@ def weighed(targets: Target, ends: Spot, platform: str, by_mass: bool) -> Survey
     while pending.any():
         chosen, waiting = np.where(pending, ends.potential, np.inf).argmin(axis=1), pending.any(axis=1)
         top = take(ends, (each, chosen))
-        own = hessians(targets, top.point, platform)
-        is_peak = waiting & (np.sum((top.gradient[:, None] @ _axes(own)) ** 2, axis=(1, 2)) < _FLAT)
-        members = pending & _on_peak(ends.point, top.point, own)
+        at_top = hessians(targets, top.point, platform)
+        is_peak = waiting & (np.sum((top.gradient[:, None] @ _axes(at_top)) ** 2, axis=(1, 2)) < _FLAT)
+        members = pending & _on_peak(ends.point, top.point, at_top)
         members[each, chosen] = waiting
         heaviest, settled = depth.min(axis=1), members & is_peak[:, None]
-        depth = np.where(settled, ends.potential + (of_highest - _log_volume(own))[:, None], depth)
+        depth = np.where(settled, ends.potential + (of_highest - _log_volume(at_top))[:, None], depth)
         peak = np.where(settled, chosen[:, None] + 1, peak)
-        hessian = np.where((depth.min(axis=1) < heaviest)[:, None, None], own, hessian)
+        hessian = np.where((depth.min(axis=1) < heaviest)[:, None, None], at_top, hessian)
         pending &= ~members
     return Survey(ends, depth, peak, hessian)
 

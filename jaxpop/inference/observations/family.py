@@ -107,9 +107,9 @@ class Family(ABC):
             table.refuse(rows.value < 0, column, "{} is negative; correct it, or leave the cell blank")
         if self.kind == "count":
             other = "lognormal" if rows.value.all() else "zero-gamma"
-            cure = f"give whole counts (with an effort column if they were scaled), or --set observation={other}"
-            cure = "give the number of animals, not their share" if self.needs_trials else cure
-            table.refuse(rows.value % 1 != 0, column, f"{{}} is not a whole number; {cure}")
+            advice = f"give whole counts (with an effort column if they were scaled), or --set observation={other}"
+            advice = "give the number of animals, not their share" if self.needs_trials else advice
+            table.refuse(rows.value % 1 != 0, column, f"{{}} is not a whole number; {advice}")
         return rows
 
     @abstractmethod

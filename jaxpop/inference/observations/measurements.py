@@ -73,8 +73,8 @@ class LogNormal(Normal):
 
     def checked(self, rows: Rows, table: Table, column: str) -> Rows:
         for_counts = '"negative-binomial" or "poisson" for counts, and else to ' * (not np.any(rows.value % 1))
-        cure = f'set observation to {for_counts}"zero-gamma" or "normal"'
-        table.refuse(rows.value == 0, column, f"a lognormal observation cannot be 0; {cure}")
+        advice = f'set observation to {for_counts}"zero-gamma" or "normal"'
+        table.refuse(rows.value == 0, column, f"a lognormal observation cannot be 0; {advice}")
         super().checked(rows, table, column)
         return rows._replace(se=np.sqrt(np.log1p((rows.se / rows.value) ** 2)))
 

@@ -32,8 +32,10 @@ def effect_priors(effect: Effect, inputs: Mapping[str, np.ndarray], intercept: V
         inputs: Its covariates, on all occasions on which it acts.
         intercept: The parameter's prior or value.
     """
-    own = np.ptp(intercept.quantile(ONE_SD)) / 2 if isinstance(intercept, Spread) else max(abs(intercept), 1)
-    width = _WIDTHS.get(effect.link, own)
+    intercept_scale = (
+        np.ptp(intercept.quantile(ONE_SD)) / 2 if isinstance(intercept, Spread) else max(abs(intercept), 1)
+    )
+    width = _WIDTHS.get(effect.link, intercept_scale)
     priors: dict[str, Value] = {chance.sd: Spread.of("HalfNormal", width) for chance in effect.chances}
     for name, column in effect.slopes:
         numbers = numbers_of(column, inputs)

@@ -42,19 +42,19 @@ def for_community(model: Model, rows: pd.DataFrame) -> Suggestions:
     for element in growth:
         label = element.label
         swing = np.nan_to_num(np.sqrt(np.mean(change[label] ** 2)))
-        own = {name: each for name, each in pairs.items() if not each.place or each.place[0] == label}
-        others = [each.place[1] if each.place else label for each in own.values()]
+        effects_on = {name: each for name, each in pairs.items() if not each.place or each.place[0] == label}
+        others = [each.place[1] if each.place else label for each in effects_on.values()]
         strength = max(1 / usual_gap, usual_gap**-0.5, swing / usual_gap)
         shared_among = np.array([1 if other == label else max(len(growth) - 1, 1) for other in others])
         widths = strength / np.sqrt(shared_among) / (1 if is_log else typical[others].to_numpy())
         guess = _regression(change[label] / gap, (during[others] - typical[others]).fillna(0) * widths)
         found["log_growth", label] = Suggestion(
             prior=Spread.of("Normal", 0, max(2 * swing, 0.2) / usual_gap),
-            anchor=Centring("identity", tuple(own), typical[others].to_numpy()) if own else None,
-            where="at typical abundances" * bool(own),
+            anchor=Centring("identity", tuple(effects_on), typical[others].to_numpy()) if effects_on else None,
+            where="at typical abundances" * bool(effects_on),
             guess=guess[0],
         )
-        for each, width, standard in zip(own.values(), widths, guess[1:], strict=True):
+        for each, width, standard in zip(effects_on.values(), widths, guess[1:], strict=True):
             found[each.declared.role, each.label] = Suggestion(Spread.of("Normal", 0, width), guess=width * standard)
     return found
 

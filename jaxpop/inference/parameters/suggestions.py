@@ -104,11 +104,11 @@ def for_life_cycle(model: Model, offspring: float | None) -> Suggestions:
             fates.setdefault(stage[0], {})[name] = element.label
         elif offspring and (role == "births" or (role == "later_births" and stage != model.labels[:1])):
             found[role, element.label] = around(offspring, 1.5)
-    for own in fates.values():
-        for number, label in enumerate(own.values()):
-            earlier = Remainder(tuple(own)[:number]) if number else None
+    for of_stage in fates.values():
+        for number, label in enumerate(of_stage.values()):
+            earlier = Remainder(tuple(of_stage)[:number]) if number else None
             where = "of what earlier fates leave" * bool(number)
-            found["fate", label] = Suggestion(Spread.of("Beta", 1, len(own) - number), earlier, where)
+            found["fate", label] = Suggestion(Spread.of("Beta", 1, len(of_stage) - number), earlier, where)
     return found
 
 

@@ -186,7 +186,7 @@ def estimates(unknowns: Sequence[Unknown], coordinates: Sequence[Array]) -> list
             continue
         stacked = jax.tree.map(lambda *each: jnp.stack(each), *((bare[n], coordinates[n]) for n in numbers))
         together = jax.vmap(Unknown.estimate)(*stacked)
-        found |= {n: Estimate(*own) for n, own in zip(numbers, zip(*together, strict=True), strict=True)}
+        found |= {n: Estimate(*parts) for n, parts in zip(numbers, zip(*together, strict=True), strict=True)}
     return [found[number] for number in range(len(unknowns))]
 
 
