@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxpop.errors import listed
 
@@ -37,16 +38,16 @@ class Ledger:
     absorbed: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     unread: pd.DataFrame = field(default_factory=pd.DataFrame)
 
-    def leaving_out(self, rows: Any, reason: str) -> "Ledger":
+    def leaving_out(self, rows: ArrayLike, reason: str) -> "Ledger":
         """`reason` completes "left out: …"."""
         rows = np.asarray(rows, int)
         reasons = {**self.reasons, reason: np.union1d(self.reasons.get(reason, rows), rows)}
         return replace(self, rows=np.union1d(self.rows, rows), reasons=reasons)
 
-    def absorbing(self, rows: Any) -> "Ledger":
+    def absorbing(self, rows: ArrayLike) -> "Ledger":
         return replace(self, absorbed=np.union1d(self.absorbed, np.asarray(rows, int)))
 
-    def entries(self, kept: Any, headers: Iterable[str]) -> list[Entry]:
+    def entries(self, kept: ArrayLike, headers: Iterable[str]) -> list[Entry]:
         """The account of a table that has `kept` these rows, and reads these columns."""
         used = np.union1d(np.asarray(kept, int), self.absorbed)
         entries, rest = [Entry("rows", len(used), as_ranges(used))], np.setdiff1d(self.rows, used)
@@ -56,11 +57,13 @@ class Ledger:
                 rest = np.setdiff1d(rest, rows)
         read, unread = list(dict.fromkeys(headers)), [name or "(no header)" for name in self.unread]
         entries.append(Entry("columns", len(read), listed(read, 200)))
-        return entries + [Entry("columns", len(unread), listed(unread, 200), _NO_REASON)] * bool(unread)
+        if unread:
+            entries.append(Entry("columns", len(unread), listed(unread, 200), _NO_REASON))
+        return entries
 
 
 def as_ranges(rows: np.ndarray) -> str:
     """Rising numbers as `2–5, 9`."""
     runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1) if len(rows) else []
     shown = ", ".join(f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:8])
-    return shown + ", …" * (len(runs) > 8)
+    return shown + (", …" if len(runs) > 8 else "")

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpop.errors import Caution
 
@@ -65,7 +66,7 @@ def tabular(frame: pd.DataFrame | Mapping[str, Any], dim: str | None = None) -> 
     return xr.Dataset(variables, coords, attrs={"table": 1})
 
 
-def _storable(column: Any) -> np.ndarray:
+def _storable(column: ArrayLike) -> np.ndarray:
     values = np.asarray(column)
     if values.dtype.kind not in "OU":
         return values

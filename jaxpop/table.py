@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxpop.errors import InputError, counted, listed
 from jaxpop.ledger import Entry, Ledger
@@ -50,7 +51,7 @@ class Table:
         """An optional column of numbers."""
         return self[column].astype(float) if column in self else np.full(len(self), default)
 
-    def select(self, rows: Any) -> "Table":
+    def select(self, rows: ArrayLike) -> "Table":
         """The rows at these positions, or where a mask is true."""
         return replace(self, frame=self.frame.iloc[np.asarray(rows)])
 
@@ -61,14 +62,14 @@ class Table:
             return replace(self, frame=self.frame.sort_values(list(self.frame), kind="stable"))
         return self.select(np.lexsort(columns))  # several times quicker for a small table
 
-    def without(self, rows: Any, reason: str) -> "Table":
+    def without(self, rows: ArrayLike, reason: str) -> "Table":
         """Leave out the rows where a mask is true, for this reason."""
         rows = np.asarray(rows)
         if not rows.any():
             return self
         return replace(self, frame=self.frame[~rows], ledger=self.ledger.leaving_out(self.frame.index[rows], reason))
 
-    def absorbing(self, rows: Any) -> "Table":
+    def absorbing(self, rows: ArrayLike) -> "Table":
         """Drop the rows where a mask is true, which now count through others."""
         rows = np.asarray(rows)
         return replace(self, frame=self.frame[~rows], ledger=self.ledger.absorbing(self.frame.index[rows]))
@@ -92,9 +93,9 @@ class Table:
         ]
         unread = [name or "(no header)" for name in self.ledger.unread]
         columns = f"{self.source}: {counted(len(unread), 'column')} not used: {listed(unread)}."
-        return (*self.remarks, *left_out, *[columns] * bool(unread))
+        return (*self.remarks, *left_out, *([columns] if unread else []))
 
-    def refuse(self, bad: Any, column: str, problem: str) -> None:
+    def refuse(self, bad: ArrayLike, column: str, problem: str) -> None:
         """Raise for the first row where `bad` holds. `{}` in `problem` stands for that row's value."""
         rows = np.flatnonzero(bad)
         if not rows.size:

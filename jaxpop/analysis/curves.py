@@ -67,7 +67,7 @@ def lactin_limits(
             lambda t, *p: Lactin(*p).rate(t), table["temperature"], table["eggs"], guess, [0, 0, -np.inf, -np.inf]
         )
         values, notes = best.tolist(), table.notes  # type: ignore[assignment]
-    c = Lactin(*(value if stated is None else stated for stated, value in zip(given, values, strict=True)))
+    c = Lactin._make(value if stated is None else stated for stated, value in zip(given, values, strict=True))
     if not (c.alpha > 0 and 0 < c.alpha * c.beta < 1):
         raise InputError("a Lactin curve has an optimum only if alpha > 0 and 0 < alpha · beta < 1; change them")
     optimum = c.t_max + c.beta * np.log(c.alpha * c.beta) / (1 - c.alpha * c.beta)

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from jaxpop.analysis.findings import SIGNIFICANT, finding, two_sided
+from jaxpop.arrays import AnyArray
 from jaxpop.errors import InputError
 from jaxpop.io.sheet import read_table
 from jaxpop.io.source import Data
@@ -16,7 +17,7 @@ from jaxpop.table import Column
 _INITIAL = Column("initial", "amount")
 
 
-def fleiss(density: Any, animals: Any, leaving: Any) -> tuple[Any, Any]:
+def fleiss(density: AnyArray, animals: AnyArray, leaving: AnyArray) -> tuple[Any, Any]:
     """χ² for unequal proportions and for their trend, from totals at each density along the first axis.
 
     Written for NumPy and JAX alike. If none or all left, both are 0.

@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxpop.analysis.findings import finding
+from jaxpop.arrays import PyTree
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import as_arrays
@@ -24,7 +25,7 @@ _LATE = 1e6
 def _solve(values: dict[str, Array], starts: Array, *, model: Model) -> tuple[Array, Array, Array]:
     p = model.bind(values)
 
-    def advance(state: Any, abundance: Array) -> Any:
+    def advance(state: PyTree, abundance: Array) -> PyTree:
         return model.step(p, model.with_abundance(state, abundance), Now(jnp.asarray(_LATE)))
 
     def following(abundance: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 SIGNIFICANT = 0.05
@@ -21,7 +22,7 @@ class Line(NamedTuple):
     residual_sd: float = np.nan
 
     @classmethod
-    def through(cls, x: Any, y: Any) -> "Line":
+    def through(cls, x: ArrayLike, y: ArrayLike) -> "Line":
         x, y = np.asarray(x, float), np.asarray(y, float)
         finite = np.isfinite(x) & np.isfinite(y)
         x, y = x[finite], y[finite]
@@ -41,7 +42,7 @@ class Line(NamedTuple):
         return self._asdict() | {"p": self.p_value()}
 
 
-def two_sided(t: Any, df: int) -> Any:
+def two_sided(t: ArrayLike, df: int) -> Any:
     """The p-value of Student's t."""
     return 2 * special.stdtr(df, -np.abs(t))
 

@@ -52,7 +52,7 @@ def goodness_of_fit(data: Data, parameters: int = 0) -> pd.DataFrame:
         "df": df,
         "p": special.chdtrc(df, chi_square),
     }
-    sparse = ["Some expected counts are below 5, so the p-value is rough."] * bool(expected.min() < 5)
+    sparse = ["Some expected counts are below 5, so the p-value is rough."] if expected.min() < 5 else []
     return finding(
         [row],
         f"r² is {number(r_squared, 2)}, and χ² is {chi_square:.1f} on {df} degrees of freedom.",

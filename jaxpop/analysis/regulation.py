@@ -57,21 +57,22 @@ def key_factors(data: Data, stages: Sequence[str] = ()) -> pd.DataFrame:
         backward = 1 / reverse.slope if reverse.slope else np.inf
         proven = (forward.slope - 1) * (backward - 1) > 0 and max(forward.p_value(1), reverse.p_value(1)) < SIGNIFICANT
         rows.append(
-            {"stage": a, "years": forward.n, "k": loss.mean(), "key_slope": Line.through(total, loss).slope}
-            | {
+            {
+                "stage": a,
+                "years": forward.n,
+                "k": loss.mean(),
+                "key_slope": Line.through(total, loss).slope,
                 "forward": forward.slope,
                 "forward_p": forward.p_value(1),
                 "backward": backward,
                 "backward_p": reverse.p_value(1),
+                "density_dependent": bool(proven),
             }
-            | {"density_dependent": bool(proven)}
         )
     strongest = max(rows, key=lambda row: row["key_slope"])
-    key = (
-        "undefined, as too few years have every stage"
-        if np.isnan(strongest["key_slope"])
-        else f"the loss from {strongest['stage']}"
-    )
+    key = f"the loss from {strongest['stage']}"
+    if np.isnan(strongest["key_slope"]):
+        key = "undefined, as too few years have every stage"
     dependent = listed(row["stage"] for row in rows if row["density_dependent"]) or "no step"
     answer = f"The key factor is {key}; the two-way test finds density dependence at {dependent}."
     return finding(rows, answer, table.attrs["notes"])

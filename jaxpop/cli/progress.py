@@ -90,9 +90,9 @@ def _log(status: Status, file: TextIO) -> None:
         if not status.begun or now < dot_is_due:
             continue
         if heading != shown or now >= line_is_due:
-            file.write("\n" * bool(shown) + heading + status.progress() + " ")
+            file.write(("\n" if shown else "") + heading + status.progress() + " ")
             shown, line_is_due = heading, now + _LINE
         file.write(".")
         file.flush()
         dot_is_due = now + _DOT
-    file.write("\n" * bool(shown))
+    file.write("\n" if shown else "")

@@ -2,12 +2,15 @@
 
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import Parameter
 
 from jaxpop.cli.commands import TO_TERMINAL
 from jaxpop.cli.options import Output, Pairs, pairs, values
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 AsJson = Annotated[bool, Parameter(help="Print one JSON document in place of text.")]
 

@@ -38,10 +38,10 @@ class Course:
     years: dict[str, Any] = field(default_factory=dict)
     levels: dict[str, Any] = field(default_factory=dict)
 
-    def at(self, tick: Any, key: Array | None) -> dict[str, Array]:
+    def at(self, tick: Array | int, key: Array | None) -> dict[str, Array]:
         """The inputs of one step. Without a `key`, the first past year serves, and deviates are 0."""
 
-        def stream(name: str, number: Any) -> Array:
+        def stream(name: str, number: Array | int) -> Array:
             assert key is not None
             return jax.random.fold_in(jax.random.fold_in(key, zlib.crc32(name.encode())), jnp.asarray(number)[tick])
 

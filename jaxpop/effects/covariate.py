@@ -55,22 +55,24 @@ class Covariate:
     @classmethod
     def of(cls, table: Table, name: str, keys: Sequence[str], clock: str | None, max_gap: float = 0.0) -> "Covariate":
         """The column `name` of a table, whose `keys` tell places apart and whose `clock` tells times apart."""
-        frame = pd.DataFrame({key: [as_text(label) for label in table[key]] for key in keys}, range(len(table)))
-        frame = frame.assign(**({" when": as_numbers(table[clock])} if clock else {}), **{" value": table[name]})
-        by = [column for column in frame if column != " value"]
+        places = pd.DataFrame({key: list(map(as_text, table[key])) for key in keys}, range(len(table)))
+        frame = places.assign(**{" when": as_numbers(table[clock])}) if clock else places
+        by = list(frame)
+        frame = frame.assign(**{" value": table[name]})
         filled = frame.dropna(subset=" value")
         if filled.empty:
             raise InputError(f"{table.source}: the covariate '{name}' has no values; fill them in")
-        clashes = filled.duplicated(by) & ~filled.duplicated() if by else filled[" value"] != filled[" value"].iloc[0]
-        same = (
-            f"with the same {listed([*keys, *filter(None, [clock])])}"
-            if by
-            else "and there is no time to tell them apart"
-        )
+
+        if by:
+            clashes = filled.duplicated(by) & ~filled.duplicated()
+            same = f"with the same {listed([*keys, clock] if clock else keys)}"
+        else:
+            clashes = filled[" value"] != filled[" value"].iloc[0]
+            same = "and there is no time to tell them apart"
         advice = "correct one, keep one with `where`, or name the column that tells them apart under units"
-        table.refuse(
-            frame.index.isin(filled.index[clashes]), name, f"{{}} differs from an earlier row {same}; {advice}"
-        )
+        is_clash = frame.index.isin(filled.index[clashes])
+        table.refuse(is_clash, name, f"{{}} differs from an earlier row {same}; {advice}")
+
         filled = filled.drop_duplicates().sort_values(by, kind="stable")
         dated = bool(clock) and table[str(clock)].dtype.kind == "M"
         return cls(
@@ -167,9 +169,10 @@ class Covariate:
         times = listed(dict.fromkeys(written(each, self.dated) for each in begin), 5)
         if self._is_inside(first)[0]:
             advice = "fill it in, or let the value before a gap hold with covariates.max_gap"
+        where = f" ({place})" if place else ""
         span = " to ".join(written(each, self.dated) for each in self.when[rows][[0, -1]])
         return InputError(
-            f"{self.source} has no value of the covariate {self.name} for {times}{f' ({place})' * bool(place)}; "
+            f"{self.source} has no value of the covariate {self.name} for {times}{where}; "
             f"{advice or 'add it, or keep to the times that it has'} (it runs from {span})"
         )
 

@@ -89,22 +89,17 @@ class Covariates:
 
     def stored(self) -> tuple[xr.Dataset, dict[str, Any]]:
         """As a group of a result, and the facts that go with it."""
-        frames = [
-            pd.DataFrame(
-                {
-                    "covariate": name,
-                    "place": [_JOINT.join(labels) for labels in each.places.to_numpy()],
-                    "when": np.nan if each.when is None else each.when,
-                    "number": each.values if each.is_numeric else np.nan,
-                    "category": "" if each.is_numeric else each.values,
-                }
-            )
-            for name, each in self.known.items()
-        ]
-        about = {
-            name: {"keys": list(each.places)} | {key: getattr(each, key) for key in _SCALARS}
-            for name, each in self.known.items()
-        }
+        frames, about = [], {}
+        for name, covariate in self.known.items():
+            columns = {
+                "covariate": name,
+                "place": [_JOINT.join(labels) for labels in covariate.places.to_numpy()],
+                "when": np.nan if covariate.when is None else covariate.when,
+                "number": covariate.values if covariate.is_numeric else np.nan,
+                "category": "" if covariate.is_numeric else covariate.values,
+            }
+            frames.append(pd.DataFrame(columns))
+            about[name] = {"keys": list(covariate.places)} | {key: getattr(covariate, key) for key in _SCALARS}
         group = tabular(pd.concat(frames)).drop_attrs() if frames else xr.Dataset()
         return group, {"known": about, "aliases": self.aliases}
 

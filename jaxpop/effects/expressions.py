@@ -40,7 +40,7 @@ class Read(NamedTuple):
         """As a formula writes it."""
         if not self.shift:
             return self.variable
-        times = f", {abs(self.shift)}" * (abs(self.shift) > 1)
+        times = f", {abs(self.shift)}" if abs(self.shift) > 1 else ""
         return f"{'lag' if self.shift < 0 else 'lead'}({self.variable}{times})"
 
 

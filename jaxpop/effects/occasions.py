@@ -3,9 +3,9 @@
 import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpop.table import as_text
 
@@ -41,13 +41,13 @@ class Occasions:
     def shifted(self, time_units: float) -> "Occasions":
         return self if self.when is None else replace(self, when=self.later(self.when, time_units))
 
-    def later(self, when: Any, time_units: Any) -> np.ndarray:
+    def later(self, when: np.ndarray | float, time_units: np.ndarray | float) -> np.ndarray:
         """So many time units after `when`. A unit of a mean month or year follows the calendar, and so never drifts."""
         if not self._months:
             return np.asarray(when + time_units * self.time_unit)
         return _months_as_days(_days_as_months(when) + time_units * self._months)
 
-    def elapsed(self, when: Any) -> np.ndarray:
+    def elapsed(self, when: np.ndarray | float) -> np.ndarray:
         """The time units from the origin until then."""
         if not self._months:
             return np.asarray(when - self.origin) / self.time_unit
@@ -86,7 +86,7 @@ class Occasions:
         return np.array([written(each, self.dated) for each in distinct], object)[place]
 
 
-def as_numbers(times: Any) -> np.ndarray:
+def as_numbers(times: ArrayLike) -> np.ndarray:
     """Times as they are, and dates as days since 1970."""
     times = np.asarray(times)
     return (times.astype("datetime64[s]") - _EPOCH) / _DAY if times.dtype.kind == "M" else times.astype(float)
@@ -97,7 +97,7 @@ def as_number(time: float | datetime.date) -> float:
     return float(as_numbers(np.datetime64(time))) if isinstance(time, datetime.date) else time
 
 
-def as_dates(days: Any) -> np.ndarray:
+def as_dates(days: np.ndarray | float) -> np.ndarray:
     """The reverse."""
     return _EPOCH + np.round(np.asarray(days) * 86400).astype("timedelta64[s]")
 
@@ -121,18 +121,18 @@ def _months_as_days(months: np.ndarray) -> np.ndarray:
     return np.round(_as_days(months, "M"), 5)
 
 
-def _days_as_months(days: Any) -> np.ndarray:
+def _days_as_months(days: np.ndarray | float) -> np.ndarray:
     return _as_periods(days, "M")
 
 
-def _as_days(periods: Any, code: str) -> np.ndarray:
+def _as_days(periods: np.ndarray | float, code: str) -> np.ndarray:
     """From calendar months or years since 1970."""
     whole = np.floor(periods)
     first, following = _bounds(np.asarray(whole).astype(int), code)
     return first + (periods - whole) * (following - first)
 
 
-def _as_periods(days: Any, code: str) -> np.ndarray:
+def _as_periods(days: np.ndarray | float, code: str) -> np.ndarray:
     whole = as_dates(days).astype(f"datetime64[{code}]").astype(int)
     first, following = _bounds(whole, code)
     return whole + (days - first) / (following - first)

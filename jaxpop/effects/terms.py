@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.arrays import Numeric
 from jaxpop.effects.expressions import Expression, Read, evaluate, from_plain, reads
 from jaxpop.models.parameters import Parameter, parameter_of
 
@@ -16,7 +17,7 @@ LINKS = {"real": "identity", "positive": "log", "non-negative": "log", "unit": "
 """The scale on which effects add up, for each support."""
 
 
-def moved(link: str, value: Any, change: Any) -> Array:
+def moved(link: str, value: Array, change: Numeric) -> Array:
     """`value` after this change on the scale of the link. A value of 0, or a share of 1, stays."""
     if link == "identity":
         return value + change
@@ -100,11 +101,11 @@ class Effects:
     def knowing_steady(self, by_tick: Mapping[str, np.ndarray]) -> "Effects":
         """With `steady` found from the covariates and the deviates' levels, whose last axis is time."""
         changing = {name for name, values in by_tick.items() if np.ptp(values, axis=-1).any()}
-        steady = (
-            effect.target
-            for effect in self.each
-            if changing.isdisjoint([*(read.key for read in effect.reads), *(each.deviate for each in effect.chances)])
-        )
+        steady = set()
+        for effect in self.each:
+            inputs = [read.key for read in effect.reads] + [chance.deviate for chance in effect.chances]
+            if changing.isdisjoint(inputs):
+                steady.add(effect.target)
         return replace(self, steady=frozenset(steady))
 
     def values(self, values: Mapping[str, Any], inputs: Mapping[str, Any]) -> dict[str, Array]:
@@ -129,18 +130,12 @@ class Effects:
     @classmethod
     def from_plain(cls, plain: list[Any]) -> "Effects":
         """From `each`, as JSON stored it."""
-        return cls(
-            tuple(
-                Effect(
-                    target=target,
-                    label=label,
-                    link=link,
-                    slopes=tuple(Slope(name, from_plain(column)) for name, column in slopes),
-                    chances=tuple(Chance(sd, tuple(group)) for sd, group in chances),
-                )
-                for target, label, link, slopes, chances in plain
-            )
-        )
+        effects = []
+        for target, label, link, slopes, chances in plain:
+            slopes = tuple(Slope(name, from_plain(column)) for name, column in slopes)
+            chances = tuple(Chance(sd, tuple(group)) for sd, group in chances)
+            effects.append(Effect(target=target, label=label, link=link, slopes=slopes, chances=chances))
+        return cls(tuple(effects))
 
 
 @jax.tree_util.register_dataclass

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.arrays import AnyArray
 from jaxpop.engine.spreads import OtherSpread, Spread
 from jaxpop.models.parameters import Element
 
@@ -34,18 +35,20 @@ class Bundle:
     """
 
     parameter: str = field(metadata={"static": True})
-    places: Any
+    places: AnyArray
     spread: Spread | None = None
-    streams: Any = None
-    draws: Any = None
+    streams: AnyArray | None = None
+    draws: AnyArray | None = None
 
-    def filled(self, vector: Any, key: Array, member: Array) -> Array:
+    def filled(self, vector: AnyArray, key: Array, member: Array) -> Array:
         """`vector` with one member's entries, which are the very numbers that each would draw by itself."""
-        if self.spread is None:
+        if self.draws is not None:
             drawn = self.draws[member % len(self.draws)]
         else:
             drawn = jax.vmap(lambda law, stream: law.sample(jax.random.fold_in(key, stream)))(self.spread, self.streams)
-        return drawn if len(drawn) == len(vector) else jnp.asarray(vector).at[self.places].set(drawn)
+        if len(drawn) == len(vector):
+            return jnp.asarray(drawn)
+        return jnp.asarray(vector).at[self.places].set(drawn)
 
 
 def bundled(

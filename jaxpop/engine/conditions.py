@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpop.arrays import PyTree
 from jaxpop.engine.scenario import Scenario
 from jaxpop.errors import InputError
 from jaxpop.models import Model
@@ -15,7 +16,7 @@ from jaxpop.models import Model
 _SOME_DAYS = 13  # a length that no other axis is likely to have
 
 
-def conditions_of(model: Model, values: Mapping[str, Any], weather: Mapping[str, Any]) -> Any:
+def conditions_of(model: Model, values: Mapping[str, Any], weather: Mapping[str, Any]) -> PyTree:
     """The model's conditions for every step, substeps included."""
     steps = {name: jnp.repeat(days, model.steps_per_unit) for name, days in weather.items()}
     return model.conditions(model.bind(values), steps)
@@ -31,11 +32,11 @@ def changing_conditions(scenario: Scenario) -> list[str]:
     if not scenario.adjusted:
         return []
     timed = {change.name for change in scenario.changes if change.timed}
-    changing = timed | {
-        effect.target
-        for effect in scenario.effects.each
-        if effect.target not in scenario.effects.steady or timed & {*effect.parameters, *(r.key for r in effect.reads)}
-    }
+    changing = set(timed)
+    for effect in scenario.effects.each:
+        inputs = {*effect.parameters, *(read.key for read in effect.reads)}
+        if effect.target not in scenario.effects.steady or timed & inputs:
+            changing.add(effect.target)
     return by_step_in_conditions(scenario.model, changing)
 
 

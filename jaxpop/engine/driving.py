@@ -53,7 +53,7 @@ class Driving:
         ticks = np.arange((scenario.lead + scenario.steps) * scenario.model.steps_per_unit)
         length = self.start.time_unit / scenario.model.steps_per_unit
         steps = self.start.some(np.zeros(len(ticks), int))
-        when = steps.later(steps.when, np.maximum(ticks, passed) / scenario.model.steps_per_unit)
+        when = steps.later(np.asarray(steps.when), np.maximum(ticks, passed) / scenario.model.steps_per_unit)
         steps = replace(steps, when=when, length=length)
         effects, course, notes = course_of(scenario.effects, self.covariates, self.categories, steps, self.future)
         driven = replace(scenario, effects=effects, course=course).changed(self.relative)

@@ -228,4 +228,4 @@ def _losses(model: Model, table: dict[str, np.ndarray], members: int, failed: in
         if count
     ]
     overflowed = f"{failed:,} of {members:,} members overflowed and are left out; narrow the parameters' spread."
-    return notices("undefined", undefined, "warning") + notices("failed", [overflowed] * bool(failed), "warning")
+    return notices("undefined", undefined, "warning") + notices("failed", [overflowed] if failed else [], "warning")

@@ -113,7 +113,7 @@ def current_device() -> Any:
 
 
 @contextmanager
-def computing_on(device: Any) -> Iterator[None]:
+def computing_on(device: jax.Device) -> Iterator[None]:
     """Compute on this device in float64, in this thread only, whatever the caller has set."""
     token = _device.set(device)
     try:

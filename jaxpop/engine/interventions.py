@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpop.arrays import AnyArray, Numeric, PyTree
 from jaxpop.errors import InputError
 from jaxpop.models import Model
 from jaxpop.models.demography import survivors, whole, whole_classes
@@ -44,9 +45,9 @@ class Change:
     support: str = field(metadata={"static": True})
     timed: bool = field(metadata={"static": True})
     replaces: bool = field(metadata={"static": True})
-    factor: Any
-    shift: Any
-    period: tuple[Any, Any]
+    factor: Numeric
+    shift: Numeric
+    period: tuple[Numeric, Numeric]
 
     @classmethod
     def of(cls, name: str, support: str, factor: float, shift: float, period: tuple[float, float]) -> "Change":
@@ -73,23 +74,23 @@ class Management:
     """
 
     counts_animals: bool = field(metadata={"static": True})
-    harvest: Any
-    quotas: Any
-    quota_labels: Any
-    release: Any
-    period: tuple[Any, Any]
+    harvest: AnyArray
+    quotas: AnyArray
+    quota_labels: AnyArray
+    release: AnyArray
+    period: tuple[Numeric, Numeric]
 
-    def applied(self, model: Model, state: Any, t: Array, key: Array | None) -> Any:
+    def applied(self, model: Model, state: PyTree, t: Array, key: Array | None) -> PyTree:
         before = jnp.asarray(model.abundance(state))
         is_whole = self.counts_animals and key is not None
         keys = [] if key is None else list(jax.random.split(key, 2 + len(self.quotas)))
-        left = survivors(keys[0], before, 1 - self.harvest) if is_whole else before * (1 - self.harvest)
+        left = survivors(keys[0], before, jnp.subtract(1, self.harvest)) if is_whole else before * (1 - self.harvest)
         for number, (quota, labels) in enumerate(zip(self.quotas, self.quota_labels, strict=True)):
             taken = labels * left * at_most(ratio(quota, jnp.sum(labels * left)), 1)
             left -= whole_classes(keys[2 + number], taken) if is_whole else taken
-        after = left + (whole(keys[1], self.release) if is_whole else self.release)
+        after = left + (whole(keys[1], jnp.asarray(self.release)) if is_whole else self.release)
         return model.with_abundance(state, jnp.where(_within(t, self.period), after, before))
 
 
-def _within(t: Array, period: tuple[Any, Any]) -> Array:
+def _within(t: Array, period: tuple[Numeric, Numeric]) -> Array:
     return (t >= period[0] - 1e-9) & (t < period[1] - 1e-9)

@@ -32,7 +32,7 @@ def _between(*arguments: float) -> tuple[float, float]:
     return arguments[-2], arguments[-1]
 
 
-def _truncated_normal(u: Any, loc: float, scale: float, low: float, high: float) -> Any:
+def _truncated_normal(u: np.ndarray, loc: float, scale: float, low: float, high: float) -> Any:
     if low > loc:  # keep the precision of the lower tail
         return -_truncated_normal(1 - u, -loc, scale, -high, -low)
     below, above = special.ndtr((low - loc) / scale), special.ndtr((high - loc) / scale)
@@ -40,7 +40,7 @@ def _truncated_normal(u: Any, loc: float, scale: float, low: float, high: float)
 
 
 def _counting(name: str) -> Callable[..., Any]:
-    def quantile(u: Any, *arguments: float) -> Any:
+    def quantile(u: np.ndarray, *arguments: float) -> Any:
         from scipy import stats  # slow to import, and seldom needed
 
         return getattr(stats, name).ppf(u, *arguments)

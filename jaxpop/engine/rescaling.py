@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpop.arrays import PyTree
 from jaxpop.models import Model
 from jaxpop.models.vectors import total
 
@@ -32,7 +33,7 @@ class Scale(NamedTuple):
     may_swell: Array
 
     @classmethod
-    def tried(cls, model: Model, state: Any, step: Callable[[Any], Any]) -> "Scale":
+    def tried(cls, model: Model, state: PyTree, step: Callable[[Any], Any]) -> "Scale":
         """The scale of a first `state`. `step` is the expected step."""
         limit, shift = _powers()
 
@@ -42,7 +43,7 @@ class Scale(NamedTuple):
         huge, large, tiny, small = jax.vmap(growth)(jnp.array([limit, limit / shift, 1 / limit, shift / limit]))
         return cls(jnp.zeros(()), jnp.ones(()), jnp.abs(huge / large - 1) < 1e-5, jnp.abs(tiny / small - 1) < 1e-5)
 
-    def advanced(self, model: Model, state: Any, advance: Callable[[Any], Any]) -> tuple["Scale", Any]:
+    def advanced(self, model: Model, state: PyTree, advance: Callable[[Any], Any]) -> tuple["Scale", Any]:
         """The scale and the state after a step. What is due waits until then, so that no stage waits for the total."""
         limit, shift = _powers()
         numbers = jax.tree.map(lambda number: self.due * number, model.abundance(state))

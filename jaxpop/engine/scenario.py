@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.arrays import AnyArray, PyTree
 from jaxpop.effects.course import Course
 from jaxpop.effects.terms import Effects
 from jaxpop.engine.bundles import Bundle, bundled, stream_of
@@ -33,7 +34,7 @@ class Resuming(Model):
     passed: int
 
     @abstractmethod
-    def resume(self, p: Parameters, stored: Any, key: Array | None, steps: int) -> Any:
+    def resume(self, p: Parameters, stored: PyTree, key: Array | None, steps: int) -> PyTree:
         """What `start` is to any other model."""
 
 
@@ -54,8 +55,8 @@ class Scenario:
     draws: dict[str, Any] = field(default_factory=dict)
     weather: dict[str, Any] = field(default_factory=dict)
     lead: int = field(default=0, metadata=STATIC)
-    states: Any = None
-    draw_order: Any = None
+    states: PyTree = None
+    draw_order: AnyArray | None = None
     """Where each draw stood in its sampler's chains, laid end to end."""
     effects: Effects = field(default=Effects(), metadata=STATIC)
     course: Course = field(default_factory=Course)
@@ -78,15 +79,15 @@ class Scenario:
         if not model.has_step:
             raise without_step(model)
         effects, draws = effects or Effects(), draws or {}
-        of_model = model.parameters() | effects.parameters()
-        absolute, relative = split_relative(of_model, parameters or {})
-        given = checked_values(EXTINCTION_LEVEL | of_model, absolute)
+        declared = model.parameters() | effects.parameters()
+        absolute, relative = split_relative(declared, parameters or {})
+        given = checked_values(EXTINCTION_LEVEL | declared, absolute)
         if lacking := [name for name in elements(effects.parameters()) if name not in given and name not in draws]:
-            raise InputError(
-                f'the effects need a value of {listed(lacking)}; set each, as with --set "{lacking[0]}=0.1"'
-            )
+            example = f'--set "{lacking[0]}=0.1"'
+            raise InputError(f"the effects need a value of {listed(lacking)}; set each, as with {example}")
         drawn = {name: values for name, values in draws.items() if name not in given}
-        values = {name: e.default for name, e in elements(of_model).items() if name not in drawn} | given
+        defaults = {name: element.default for name, element in elements(declared).items() if name not in drawn}
+        values = defaults | given
         steps = checked_steps(model, steps, weather, lead)
         scenario = cls(
             model,
@@ -181,9 +182,8 @@ class Scenario:
         for name, element in known.items():
             if element.place:
                 vectors.setdefault(element.parameter, []).append(self.fixed.get(name, element.default))
-        scalars = {
-            name: x for name, x in self.fixed.items() if name in apart or name not in known or not known[name].place
-        }
+        in_vectors = {name for name, element in known.items() if element.place} - apart
+        scalars = {name: value for name, value in self.fixed.items() if name not in in_vectors}
         return replace(
             self,
             fixed=scalars | {name: np.array(numbers) for name, numbers in vectors.items()},

@@ -36,7 +36,7 @@ def simulate(scenario: Scenario, metrics: tuple[str, ...], seed: int, timeline: 
         f"{name} is {number(value)}" + ("" if np.isnan(value) else f" {units[name]}")
         for name, value in zip(metrics, values, strict=True)
     )
-    problems = scenario.cautions() + ["The run overflowed, so it has no metrics."] * (not outcome.finite)
+    problems = scenario.cautions() + ([] if outcome.finite else ["The run overflowed, so it has no metrics."])
     medians = [
         f"The distribution of {name} is replaced by its median, {scenario.fixed[name]:.4g}." for name in uncertain
     ]

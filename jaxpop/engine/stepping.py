@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterable, Mapping
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpop.arrays import PyTree
 from jaxpop.engine.conditions import changing_conditions, conditions_of
 from jaxpop.engine.rescaling import Scale
 from jaxpop.engine.scenario import Scenario
@@ -27,7 +28,7 @@ class Outcome(NamedTuple):
 
     finite: Array
     metrics: dict[str, Array]
-    series: Any
+    series: Array | None
 
 
 class Member(NamedTuple):
@@ -37,19 +38,19 @@ class Member(NamedTuple):
     values: Mapping[str, Any]
     key: Array | None
 
-    def stream(self, number: Any) -> Array | None:
+    def stream(self, number: Array | int) -> Array | None:
         return None if self.key is None else jax.random.fold_in(self.key, number)
 
-    def values_at(self, tick: Any) -> Mapping[str, Any]:
+    def values_at(self, tick: Array | int) -> Mapping[str, Any]:
         """In the step that begins at this tick."""
         key = self.stream(_COURSE_STREAM) if self.scenario.effects else None
         return self.scenario.values_at(self.values, tick, key)
 
-    def parameters(self, tick: Any) -> Parameters:
+    def parameters(self, tick: Array | int) -> Parameters:
         """The same, as a step reads them."""
         return Parameters(EXTINCTION_LEVEL | self.scenario.model.parameters(), self.values_at(tick))
 
-    def conditions(self) -> Any:
+    def conditions(self) -> PyTree:
         """The model's conditions at every step."""
         scenario, model = self.scenario, self.scenario.model
         ticks = jnp.arange((scenario.lead + scenario.steps) * model.steps_per_unit)
@@ -57,13 +58,13 @@ class Member(NamedTuple):
         paths = jax.vmap(lambda tick: {name: self.values_at(tick)[name] for name in changing})(ticks)
         return conditions_of(model, {**self.values_at(0), **paths}, scenario.weather)
 
-    def advance(self, state: Any, when: tuple[Array, Any]) -> tuple[Any, None]:
+    def advance(self, state: PyTree, when: tuple[Array, Any]) -> tuple[Any, None]:
         """One step, from its tick and its conditions."""
         (tick, today), model = when, self.scenario.model
         now = Now(tick.astype(float) / model.steps_per_unit, self.stream(tick), today)
         return model.step(self.parameters(tick), state, now), None
 
-    def through_time_unit(self, state: Any, when: tuple[Array, Any]) -> Any:
+    def through_time_unit(self, state: PyTree, when: tuple[Array, Any]) -> PyTree:
         """Any management, and then all steps of one time unit."""
         model, management, tick = self.scenario.model, self.scenario.management, when[0][0]
         if management is not None:
@@ -81,7 +82,7 @@ def run_member(
     key: Array | None,
     metrics: tuple[str, ...] = (),
     record: bool = False,
-    conditions: Any = None,
+    conditions: PyTree = None,
     member: Array | int = 0,
 ) -> Outcome:
     """Run the model with `values` in place of the scenario's fixed ones. `member` picks the state to resume."""
@@ -89,12 +90,12 @@ def run_member(
     model, lead, end = scenario.model, scenario.lead, scenario.lead + scenario.steps
     folds = {name: find_metric(model, name) for name in metrics}
 
-    def observed(p: Parameters, state: Any, scale: Scale | None) -> dict[str, Array]:
+    def observed(p: Parameters, state: PyTree, scale: Scale | None) -> dict[str, Array]:
         """What each metric is given."""
         series = model.observe(p, state) if folds else {}
         return {name: _true_value(fold, pick(series, fold.series), scale) for name, fold in folds.items()}
 
-    def recorded(p: Parameters, state: Any, scale: Scale | None) -> Array | None:
+    def recorded(p: Parameters, state: PyTree, scale: Scale | None) -> Array | None:
         """All series as one array, so that the program does not grow with their number."""
         if not record:
             return None
@@ -134,7 +135,7 @@ def run_member(
     )
 
 
-def _as_one_array(series: Mapping[str, Array], model: Model, state: Any) -> Array:
+def _as_one_array(series: Mapping[str, Array], model: Model, state: PyTree) -> Array:
     """Labels that a state holds as one array are taken whole, unless the model observes them in a way of its own."""
     abundance, values = model.abundance(state), list(series.values())
     if isinstance(abundance, Array) and model.observe.__code__ is Model.observe.__code__:
@@ -169,21 +170,21 @@ def trajectory(
     """
     days = {name: jnp.asarray(series)[:steps] for name, series in (weather or {}).items()}
     outcome = run_member(Scenario(model, steps, {}, weather=days), values or {}, key, record=True)
-    return dict(zip(series_names(model), outcome.series.T, strict=True))
+    return dict(zip(series_names(model), cast(Array, outcome.series).T, strict=True))
 
 
-def one_time_unit(model: Model, p: Parameters, state: Any, conditions: Any = None) -> Any:
+def one_time_unit(model: Model, p: Parameters, state: PyTree, conditions: PyTree = None) -> PyTree:
     """The expected state at time 1, under conditions that stay the same."""
     times = jnp.arange(model.steps_per_unit) / model.steps_per_unit
     return lax.scan(lambda state, t: (model.step(p, state, Now(t, None, conditions)), None), state, times)[0]
 
 
-def as_arrays(state: Any) -> Any:
+def as_arrays(state: PyTree) -> PyTree:
     """A state whose types stay the same from step to step, even if a model starts from plain numbers."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float if isinstance(leaf, int) else None), state)
 
 
-def _overflow(model: Model, state: Any) -> Array:
+def _overflow(model: Model, state: PyTree) -> Array:
     """0 while the abundances are finite, and else NaN. Adding these up is cheaper than keeping a flag."""
     return 0.0 * total(model.abundance(state))
 

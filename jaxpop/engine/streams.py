@@ -6,7 +6,7 @@ is two multiplications.
 """
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ def _key(state: Array) -> Array:
     return jnp.stack([(state >> 32).astype(jnp.uint32), state.astype(jnp.uint32)], axis=-1)
 
 
-def _outputs(state: Array, shape: Any) -> Array:
+def _outputs(state: Array, shape: Sequence[int]) -> Array:
     return output(state, lax.iota(jnp.uint64, math.prod(shape)).reshape(shape))
 
 
@@ -49,7 +49,7 @@ _SPLITMIX = define_prng_impl(
 )
 
 
-def root_key(seed: Any) -> Array:
+def root_key(seed: Array | int) -> Array:
     """The key that all of a run's streams come from. In float32 there are no 64-bit words, so Philox serves."""
     return jax.random.key(seed, impl=_SPLITMIX if jax.enable_x64.value else "philox4x32")  # type: ignore[arg-type]
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpop.arrays import PyTree
 from jaxpop.engine.compiling import kernel, operations
 from jaxpop.engine.conditions import conditions_of, conditions_vary
 from jaxpop.engine.hardware import current_device
@@ -115,7 +116,7 @@ def as_run(scenario: Scenario) -> Scenario:
     return scenario if isinstance(state, tuple | list) else scenario.packed()
 
 
-def tile_size(footprint: Footprint, device: Any) -> int:
+def tile_size(footprint: Footprint, device: jax.Device) -> int:
     """On a CPU, as many members as stay in cache; on a GPU, as many as fit a share of its memory."""
     if device.platform == "cpu":
         return _power_of_two(
@@ -148,7 +149,7 @@ def run_block(
         values = scenario.member_values(key, member) | stated
         return values, key, Member(scenario, scenario.fixed | values, key).conditions() if vary else None
 
-    def run(member: Array, values: dict[str, Array], key: Array, conditions: Any) -> Outcome:
+    def run(member: Array, values: dict[str, Array], key: Array, conditions: PyTree) -> Outcome:
         return run_member(scenario, values, key, metrics, record, conditions if vary else shared, member)
 
     @jax.jit  # traced once, for both its shape and its use
@@ -188,10 +189,10 @@ def _sizes(model: Model) -> tuple[int, ...]:
         days = conditions_of(model, {}, dict.fromkeys(model.weather, np.ones(1)))
         return state, model.observe(model.bind(), state), jax.tree.map(lambda x: x[0], days)
 
-    def step(state: Any, today: Any) -> Any:
+    def step(state: PyTree, today: PyTree) -> PyTree:
         return model.step(model.bind(), state, Now(jnp.zeros(()), jax.random.key(0), today))
 
-    def reals(arrays: Any) -> int:
+    def reals(arrays: PyTree) -> int:
         return sum(x.size for x in jax.tree.leaves(arrays) if jnp.issubdtype(x.dtype, jnp.floating))
 
     state, series, today = jax.eval_shape(one_day)

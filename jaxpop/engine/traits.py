@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.arrays import PyTree
 from jaxpop.engine.compiling import operations
 from jaxpop.engine.conditions import conditions_of, parameters_read
 from jaxpop.engine.stepping import as_arrays
@@ -23,7 +24,7 @@ def randomness(model: Model, p: Parameters) -> str:
     return "the draws in the model's step" if _draws(model) else ""
 
 
-def _first_step(model: Model, key: Array | None, state: Any, values: Mapping[str, Any] | None = None) -> Any:
+def _first_step(model: Model, key: Array | None, state: PyTree, values: Mapping[str, Any] | None = None) -> Any:
     conditions = conditions_of(model, {} if values is None else values, dict.fromkeys(model.weather, np.ones(1)))
     today = jax.tree.map(lambda by_step: by_step[0], conditions)
     return model.step(model.bind(values), state, Now(jnp.zeros(()), key, today))

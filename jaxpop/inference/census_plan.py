@@ -48,15 +48,16 @@ class CensusPlan:
         elapsed = (table[facts["along"]] - origins[of_row]) / (DAY if facts["along"] == "date" else 1)
         tick, _ = split_ticks(elapsed / facts["time_step"] * model.steps_per_unit)
 
-        counted_later = of_row[tick > 0]  # a unit that was counted only once follows one that was not
-        is_copied = of_row == (unit if unit in counted_later else counted_later[0] if len(counted_later) else unit)
-        latest = is_copied & (
-            tick == pd.Series(np.where(is_copied, tick, -1)).groupby(label).transform("max").to_numpy()
-        )
+        counted_later = of_row[tick > 0]
+        if len(counted_later) and unit not in counted_later:
+            unit = counted_later[0]  # a unit that was counted only once follows one that was not
+        in_unit = of_row == unit
+        last_of_series = pd.Series(np.where(in_unit, tick, -1)).groupby(label).transform("max").to_numpy()
+        latest = in_unit & (tick == last_of_series)
         family, table = family or FAMILIES["normal"], table.select(latest)
         rows = Rows.of(table, facts["column"], np.zeros(len(table), int), label[latest])
         rows = family.checked(rows, table, facts["column"]).knowing(np.zeros(len(table), bool))
-        gaps = np.diff(np.union1d([0], tick[is_copied]))
+        gaps = np.diff(np.union1d([0], tick[in_unit]))
         gap = gap or facts.get("noise_gap")
         usual = int(np.quantile(gaps, 0.5, method="lower")) if len(gaps) else 1
         ticks = whole_ticks("census_gap", gap, model) if gap else usual

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpop.arrays import AnyArray, PyTree
 from jaxpop.engine.scenario import Resuming
 from jaxpop.engine.stepping import as_arrays, sets_abundance
 from jaxpop.engine.streams import root_key
@@ -59,16 +60,16 @@ class Continuation(Resuming):
             added["fitted_state"] = Parameter(0, "real", per=self.labels)
         return self.base.parameters() | added
 
-    def start(self, p: Parameters, key: Array | None, steps: int) -> Any:
+    def start(self, p: Parameters, key: Array | None, steps: int) -> PyTree:
         return self._as_fitted(p, self.base.start(p, key if self.process.step_draws else None, steps))
 
-    def resume(self, p: Parameters, stored: LastState, key: Array | None, steps: int) -> Any:
+    def resume(self, p: Parameters, stored: LastState, key: Array | None, steps: int) -> PyTree:
         """The stored state. Its constant parts, such as a calendar of events, are made anew for the longer run.
 
         They come from the key that first made them, so the events that the fit found stay where they are.
         """
         if stored.start_key is not None:
-            key = jax.random.wrap_key_data(stored.start_key, impl=jax.random.key_impl(root_key(0)))
+            key = jax.random.wrap_key_data(jnp.asarray(stored.start_key), impl=jax.random.key_impl(root_key(0)))
         if stored.parts is None:
             return self.start(p, key, steps)
         fresh, structure = jax.tree.flatten(as_arrays(self.start(p, key, steps)))
@@ -78,11 +79,11 @@ class Continuation(Resuming):
         )
         return self._as_fitted(p, state)
 
-    def _as_fitted(self, p: Parameters, state: Any) -> Any:
+    def _as_fitted(self, p: Parameters, state: PyTree) -> PyTree:
         settable = self.from_fitted_state and sets_abundance(self.base)
         return self.with_abundance(as_arrays(state), p.fitted_state) if settable else state
 
-    def step(self, p: Parameters, state: Any, now: Now) -> Any:
+    def step(self, p: Parameters, state: PyTree, now: Now) -> PyTree:
         population = Population(self.base, p, p, self.plan.counted)
         return self.process.advance(population, state, now, self._census(p, now)).state
 
@@ -115,19 +116,19 @@ class Continuation(Resuming):
     def counts_animals(self) -> bool:
         return self.base.counts_animals and self.process.step_draws
 
-    def conditions(self, p: Parameters, weather: Mapping[str, Array]) -> Any:
+    def conditions(self, p: Parameters, weather: Mapping[str, Array]) -> PyTree:
         return self.base.conditions(p, weather)
 
-    def abundance(self, state: Any) -> Any:
+    def abundance(self, state: PyTree) -> Any:
         return self.base.abundance(state)
 
-    def with_abundance(self, state: Any, abundance: Array) -> Any:
+    def with_abundance(self, state: PyTree, abundance: Array) -> PyTree:
         return self.base.with_abundance(state, abundance)
 
     def totals(self) -> dict[str, tuple[str, ...]]:
         return self.base.totals()
 
-    def observe(self, p: Parameters, state: Any) -> dict[str, Array]:
+    def observe(self, p: Parameters, state: PyTree) -> dict[str, Array]:
         return self.base.observe(p, state)
 
     def metrics(self) -> dict[str, Metric]:
@@ -137,7 +138,7 @@ class Continuation(Resuming):
         return self.base.cautions(p)
 
 
-def _overlaid(fresh: Array, stored: Array) -> Array:
+def _overlaid(fresh: Array, stored: AnyArray) -> Array:
     """`stored`, in the shape of `fresh`. The two differ for an array whose length follows that of the run."""
     shared = stored[tuple(slice(length) for length in fresh.shape)]
     return lax.dynamic_update_slice(fresh, shared.astype(fresh.dtype), (0,) * fresh.ndim)

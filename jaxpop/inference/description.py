@@ -74,7 +74,7 @@ def _of_effect(effect: Effect) -> Equation:
         terms.append(rf"{as_name(slope.coefficient)} \cdot {as_name(term)}_t")
     for chance in effect.chances:
         terms.append(rf"{as_name(chance.sd)} \cdot \varepsilon_{{{as_name(':'.join(chance.group))}}}")
-    deviates = " Each level has its own standard normal ε." * bool(effect.chances)
+    deviates = " Each level has its own standard normal ε." if effect.chances else ""
     meaning = f"The value of {effect.target} at a place and time t, from its intercept.{deviates}"
     return Equation(f"{link} {as_name(effect.target)}_t = {' + '.join(terms)}", meaning)
 
@@ -98,7 +98,7 @@ def _of_observations(layout: Layout) -> Iterator[Equation]:
         yield _SERIES
     elif layout.name in responses:
         response = responses[layout.name]
-        inputs = f", from its {' and '.join(response.inputs)}" * bool(response.inputs)
+        inputs = f", from its {' and '.join(response.inputs)}" if response.inputs else ""
         yield Equation(response.equation, f"The model predicts each row's {layout.column}{inputs}.")
     elif layout.process == "one-step":
         yield _REGRESSION

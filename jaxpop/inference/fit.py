@@ -100,7 +100,7 @@ def _thinning_notes(every: int, draws: int) -> list[Note]:
         f"To spare memory, each row's predictions and log-likelihood are kept for one draw in {every}. "
         f"The estimates use all draws. To keep all, set pointwise_draws = {draws}."
     )
-    return [Note("note", "draws", text)] * (every > 1)
+    return [Note("note", "draws", text)] if every > 1 else []
 
 
 def _hopeless(problem: Problem) -> InputError:
@@ -110,70 +110,99 @@ def _hopeless(problem: Problem) -> InputError:
 def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: str) -> xr.DataTree:
     if posterior is None:
         raise _hopeless(problem)
-    target, summary = problem.target, posterior.summary
-    shape = posterior.draws.reported.shape[:2]
-    every = _thinning(problem, shape[0] * shape[1])
-    fitted, effective_particles = predictions(target, posterior, seed, 0, platform, every)
-    tables_from_prior = max(_PRIOR_DRAWS // every, _PRIOR_DRAWS // 4)
-    prior = evaluating.from_prior(
-        in_coordinates_of(posterior, target), _PRIOR_DRAWS, seed, 0, platform, tables_from_prior
-    )
+    chains, draws = shape = posterior.draws.reported.shape[:2]
+    every = _thinning(problem, chains * draws)
+    fitted, effective_particles = predictions(problem.target, posterior, seed, 0, platform, every)
+    prior = _from_prior(problem, posterior, every, seed, platform)
+    views = zip(problem.views().items(), fitted.tables, prior.tables, strict=True)
+    tables = [FittedTable(name, view, *evaluations) for (name, view), *evaluations in views]
+
     posterior, unreached = _unreached(problem, posterior, fitted, effective_particles)
     decline = decline_notes(problem)
     if decline and all_die_out(problem):
         posterior = posterior._replace(converged=False)
 
-    each = zip(problem.views().items(), fitted.tables, prior.tables, strict=True)
-    main, *others = tables = [FittedTable(name, view, *chains) for (name, view), *chains in each]
-    table = pd.DataFrame({"parameter": problem.names} | summary.statistics)
-    table = table.assign(unit=[slot.unit for slot in problem.slots], prior=[slot.prior for slot in problem.slots])
+    estimates = _estimates(problem, posterior)
     groups = labelling.arviz_groups(problem, posterior, fitted, prior)
-    by_observation = [observed.arviz_groups(shape[0], every) for observed in tables]
-    groups |= {
-        name: xr.merge([of_table[name] for of_table in by_observation if name in of_table])
-        for name in by_observation[0]
-    }
-    groups["parameters"] = tabular(table, "parameter")
-    groups |= {name: group for observed in tables for name, group in observed.groups().items()}
+    groups |= _pointwise_groups(tables, chains, every)
+    groups["parameters"] = tabular(estimates, "parameter")
+    for table in tables:
+        groups |= table.groups()
     groups |= states.state_groups(problem, fitted.states, shape)
+
+    main, *others = tables
     facts = labelling.problem_facts(problem) | main.facts() | {"equations": description(problem)}
-    facts |= {"tables": {other.name: other.facts() for other in others}} if others else {}
+    if others:
+        facts["tables"] = {other.name: other.facts() for other in others}
     if problem.resolved.effects:
-        more_groups, facts["fitted_effects"] = FittedEffects(problem, fitted.reported, fitted.deviates).stored(shape)
-        groups |= more_groups
-    of_effects = {name for effect in problem.resolved.effects.each for name in (effect.target, *effect.parameters)}
-    upper_ends = {
-        name: float(summary.statistics["median" if name in of_effects else "high"][slots].max())
-        for name, slots in problem.sources.items()
-    }
-    causes = unreached + decline
-    of_method = convergence.method_notes(problem.names, posterior, problem.settings)
+        effects = FittedEffects(problem, fitted.reported, fitted.deviates or {})
+        effect_groups, facts["fitted_effects"] = effects.stored(shape)
+        groups |= effect_groups
+
     notes = [
-        *causes,
-        *(note for note in of_method if not causes or note.level != "warning"),  # more effort would not help
+        *_sampling_notes(problem, posterior, causes=unreached + decline),
         *bound_notes(piles(problem, posterior.draws.reported)),
-        *(note for observed in tables for note in observed.notes()),
-        *model_notes(problem, upper_ends),
+        *(note for table in tables for note in table.notes()),
+        *model_notes(problem, _upper_ends(problem, posterior)),
         *information_notes(problem.names, posterior.draws.reported, prior.reported, fitted.log_prior),
         *fit_notes(problem),
-        *_thinning_notes(every, shape[0] * shape[1]),
+        *_thinning_notes(every, chains * draws),
         *notices("data", problem.remarks),
     ]
     return record(
         "fit",
-        _answer(table, problem),
+        _answer(estimates, problem),
         groups,
         notes,
         verdict=convergence.verdict(posterior),
         converged=posterior.converged,
-        divergences=summary.divergences,
+        divergences=posterior.summary.divergences,
         method=posterior.method,
-        chains=shape[0],
-        draws=shape[1],
+        chains=chains,
+        draws=draws,
         target_accept=posterior.effort.target_accept,
         **convergence.method_facts(posterior, problem.settings),
         **facts,
     )
+
+
+def _from_prior(problem: Problem, posterior: Posterior, every: int, seed: int, platform: str) -> Evaluation:
+    """Draws of the prior, of which fewer have a simulated table where the fit is thinned."""
+    with_tables = max(_PRIOR_DRAWS // every, _PRIOR_DRAWS // 4)
+    target = in_coordinates_of(posterior, problem.target)
+    return evaluating.from_prior(target, _PRIOR_DRAWS, seed, 0, platform, with_tables)
+
+
+def _estimates(problem: Problem, posterior: Posterior) -> pd.DataFrame:
+    table = pd.DataFrame({"parameter": problem.names} | posterior.summary.statistics)
+    table["unit"] = [slot.unit for slot in problem.slots]
+    table["prior"] = [slot.prior for slot in problem.slots]
+    return table
+
+
+def _pointwise_groups(tables: list[FittedTable], chains: int, every: int) -> dict[str, xr.Dataset]:
+    """ArviZ's groups by row, each with a variable for every table."""
+    by_table = [table.arviz_groups(chains, every) for table in tables]
+    merged = {}
+    for name in by_table[0]:
+        merged[name] = xr.merge([groups[name] for groups in by_table if name in groups])
+    return merged
+
+
+def _sampling_notes(problem: Problem, posterior: Posterior, causes: list[Note]) -> list[Note]:
+    """Where the model is the cause of a failure, more effort would not help, and so none is advised."""
+    notes = convergence.method_notes(problem.names, posterior, problem.settings)
+    return causes + [note for note in notes if not causes or note.level != "warning"]
+
+
+def _upper_ends(problem: Problem, posterior: Posterior) -> dict[str, float]:
+    """Each parameter's highest plausible value; but the median for those of effects, whose ends would add up."""
+    of_effects = {name for effect in problem.resolved.effects.each for name in (effect.target, *effect.parameters)}
+    ends = {}
+    for name, slots in problem.sources.items():
+        statistic = "median" if name in of_effects else "high"
+        ends[name] = float(posterior.summary.statistics[statistic][slots].max())
+    return ends
 
 
 def _unreached(

@@ -52,7 +52,8 @@ class FittedTable:
     def notes(self) -> list[Note]:
         """Where the model misses these rows."""
         layout, checks = self.view.layout, self.checks
-        positions, place = np.arange(len(layout.table))[self.scored], f"{self.name}: " * bool(self.name)
+        positions = np.arange(len(layout.table))[self.scored]
+        place = f"{self.name}: " if self.name else ""
         return [
             *(note._replace(text=place + note.text) for note in checks.notes),
             *collapse.outlying_rows(layout, positions[checks.outliers]),

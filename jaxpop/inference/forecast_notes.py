@@ -33,7 +33,7 @@ def of_the_fit(facts: Mapping[str, Any], unit: int, is_chosen: bool) -> list[Not
     differ = facts["design"] == "series" or any(len(set(slots)) > 1 for slots in facts["sources"].values())
     if differ and len(names) > 1 and not is_chosen:
         notes.append(Note("note", "unit", f"This is for '{names[unit]}'; set unit for another of: {listed(names)}."))
-    return notes + [NO_SERIES] * (facts["design"] != "series")
+    return notes + ([NO_SERIES] if facts["design"] != "series" else [])
 
 
 def of_the_series(model: Model, timeline: Timeline, abundances: np.ndarray) -> list[Note]:
@@ -66,4 +66,4 @@ def of_the_process(model: Continuation, fitted_ticks: int, has_year_effects: boo
         f"This {name} fit has its noise every {gap}, and none between. The forecast is too narrow between those "
         f"times, and understates the risk of a low point. {advice}"
     )
-    return [Note("note", "time", text)] * (ticks > model.steps_per_unit)
+    return [Note("note", "time", text)] if ticks > model.steps_per_unit else []

@@ -67,14 +67,17 @@ class Likelihood:
         layout, design = self.problem.layout, self.target.design
         if isinstance(design, Dynamics) and design.process.has_latent_states:
             estimate, doubts = self._filtered(design)
+        elif not self.target.size:
+            estimate, doubts = self._exact()
+        elif self._is_by_unit:
+            estimate, doubts = self._sampled()
         else:
-            estimate, doubts = (
-                self._exact() if not self.target.size else self._sampled() if self._is_by_unit else self._weighed()
-            )
+            estimate, doubts = self._weighed()
+        row = {name: [np.nan if value is None else value] for name, value in estimate._asdict().items()}
         return record(
             "likelihood",
             _answer(estimate),
-            {"likelihood": tabular({name: [np.nan if x is None else x] for name, x in estimate._asdict().items()})},
+            {"likelihood": tabular(row)},
             [*doubts, *model_notes(self.problem, {}), *fit_notes(self.problem), *notices("data", self.problem.remarks)],
             **estimate._asdict(),
             verdict="Do not report this value; see why below." if doubts else None,

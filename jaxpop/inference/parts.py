@@ -1,12 +1,13 @@
 """One table of a fit: its design and its observation model, before and after the parameters are known."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpop.arrays import AnyArray
 from jaxpop.effects.terms import Influences
 from jaxpop.engine.scenario import STATIC
 from jaxpop.inference.designs.design import Design, Prediction, Values
@@ -44,7 +45,7 @@ class Part:
     family: Family = field(metadata=STATIC)
     noise: tuple[tuple[str, tuple[str, ...]], ...] = field(metadata=STATIC)
     influences: Influences = field(default_factory=Influences)
-    units: Any = None
+    units: AnyArray | None = None
 
     def at(self, values: Values, deviates: Values, latent: Array) -> PartAt:
         """The table, once the parameters and the deviates are known."""

@@ -160,9 +160,10 @@ class Posing:
                 default.append(Suggestion(default[0].prior, anchor, "at mean covariates"))
         self.values |= priors | checked_values(self.declared, given)
         coefficients.refuse_constant(self.values)
-        used = [
-            {*names, *(x for effect in effects.on(names).each for x in effect.parameters)} for names in self.units.used
-        ]
+        used = []
+        for names in self.units.used:
+            of_effects = (name for effect in effects.on(names).each for name in effect.parameters)
+            used.append({*names, *of_effects})
         self.units = self.units._replace(used=used)
 
     def _of_the_paper(self) -> tuple[dict[str, float], tuple[str, ...]]:

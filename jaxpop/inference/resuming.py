@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from jax import Array, lax
 
+from jaxpop.arrays import PyTree
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.conditions import conditions_of
 from jaxpop.engine.scenario import Scenario
@@ -56,7 +57,7 @@ def _replayed(past: Scenario, *, ticks: int) -> list[Array]:
         values = past.fixed | draw
         p, conditions = model.bind(values), take(conditions_of(model, values, past.weather), slice(ticks))
 
-        def step(state: Any, when: tuple[Array, Any]) -> tuple[Any, None]:
+        def step(state: PyTree, when: tuple[Array, Any]) -> tuple[Any, None]:
             return model.step(p, state, Now(when[0], None, when[1])), None
 
         first = as_arrays(model.start(p, None, ticks // model.steps_per_unit + 1))

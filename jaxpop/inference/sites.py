@@ -89,24 +89,41 @@ class SiteFits(Job):
                 problems[number] = self.pose(self.table.select(self.rows[number]))
             except InputError as error:
                 errors[number] = str(error)
-        found = posteriors(
-            {n: problem.target for n, problem in problems.items()}, self.settings, self.seed, self.platform
+        targets = {number: problem.target for number, problem in problems.items()}
+        found = posteriors(targets, self.settings, self.seed, self.platform)
+        parts = [self._no_rows()]
+        for number in numbers:
+            if posterior := found.get(number):
+                parts.append(self._rows_of(number, problems[number], posterior))
+            else:
+                parts.append(self._no_rows() | _status(error=errors.get(number, NO_START)))
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _no_rows(self) -> Partial:
+        """A piece's arrays, all empty: those by site, and those by estimated number."""
+        return {name: values[:0] for name, values in _status().items()} | {
+            "site": np.empty(0, int),
+            "parameter": np.empty(0, str),
+            "unit": np.empty(0, str),
+            "statistics": np.empty((0, len(STATISTICS))),
+            "draws": np.empty((0, self.settings.chains, self.settings.draws or DRAWS)),
+        }
+
+    def _rows_of(self, number: int, problem: Problem, posterior: Posterior) -> Partial:
+        """One site's part of them. A fit that needed more draws is thinned to as many as the others have."""
+        every = posterior.effort.draws // (self.settings.draws or DRAWS)
+        status = _status(
+            converged=posterior.converged,
+            by_independence=posterior.method == independence.METHOD,
+            divergences=posterior.summary.divergences,
+            doubt=_doubt(problem, posterior),
         )
-        fits = {number: posterior for number, posterior in found.items() if posterior}
-        kept = self.settings.chains, self.settings.draws or DRAWS
-        statistics = [np.column_stack([fit.summary.statistics[name] for name in STATISTICS]) for fit in fits.values()]
-        draws = [np.moveaxis(fit.draws.reported[:, :: fit.effort.draws // kept[1]], -1, 0) for fit in fits.values()]
-        return {
-            "converged": np.array([n in fits and fits[n].converged for n in numbers]),
-            "by_independence": np.array([n in fits and fits[n].method == independence.METHOD for n in numbers]),
-            "divergences": np.array([fits[n].summary.divergences if n in fits else 0 for n in numbers]),
-            "error": np.array(["" if n in fits else errors.get(n, NO_START) for n in numbers], str),
-            "doubt": np.array([_doubt(problems[n], fits[n]) if n in fits else "" for n in numbers], str),
-            "site": np.array([n for n in fits for _ in problems[n].slots], int),
-            "parameter": np.array([name for n in fits for name in problems[n].names], str),
-            "unit": np.array([slot.unit for n in fits for slot in problems[n].slots], str),
-            "statistics": np.concatenate([np.empty((0, len(STATISTICS))), *statistics]),
-            "draws": np.concatenate([np.empty((0, *kept)), *draws]),
+        return status | {
+            "site": np.full(len(problem.slots), number),
+            "parameter": np.array(problem.names, str),
+            "unit": np.array([slot.unit for slot in problem.slots], str),
+            "statistics": np.column_stack([posterior.summary.statistics[name] for name in STATISTICS]),
+            "draws": np.moveaxis(posterior.draws.reported[:, ::every], -1, 0),
         }
 
     def finish(self, total: Partial) -> xr.DataTree:
@@ -153,6 +170,19 @@ class SiteFits(Job):
             observations=len(self.as_fitted()),
             by_independence=quick,
         )
+
+
+def _status(
+    converged: bool = False, by_independence: bool = False, divergences: int = 0, error: str = "", doubt: str = ""
+) -> Partial:
+    """How one site's fit went."""
+    return {
+        "converged": np.array([converged]),
+        "by_independence": np.array([by_independence]),
+        "divergences": np.array([divergences]),
+        "error": np.array([error]),
+        "doubt": np.array([doubt]),
+    }
 
 
 def _doubt(problem: Problem, posterior: Posterior) -> str:

@@ -121,18 +121,15 @@ class Estimated:
         defaults = self.defaults.get(targets[0], ())
         text = " ".join([str(prior), *(each.where for each in defaults if each.where)])
         place = dict(zip((self.dim, f"other_{self.dim}"), element.place, strict=False))
-        group, levels, level = (
-            ("", [], None) if pooling.kind == "shared" else self.units.levels(targets[0], element, pooling.column)
-        )
-        estimated = Unknown.of(
-            targets, prior, pooling.kind, level, self._first_of(element) if len(targets) == 1 else None
-        )
-        self.unknowns.append(
-            estimated.with_default(
-                anchors=tuple(each.anchor for each in defaults if each.anchor),
-                guess=next((each.guess for each in defaults if each.guess is not None), None),
-            )
-        )
+        levels: Sequence[str] = []
+        group, level = "", None
+        if pooling.kind != "shared":
+            group, levels, level = self.units.levels(targets[0], element, pooling.column)
+        first_of = self._first_of(element) if len(targets) == 1 else None
+        estimated = Unknown.of(targets, prior, pooling.kind, level, first_of)
+        anchors = tuple(each.anchor for each in defaults if each.anchor)
+        guess = next((each.guess for each in defaults if each.guess is not None), None)
+        self.unknowns.append(estimated.with_default(anchors=anchors, guess=guess))
         if level is None:
             self.sources |= {target: [len(self.slots)] * sum(map(len, self.units.positions())) for target in targets}
             self.slots.append(Slot(name, place, unit, text))

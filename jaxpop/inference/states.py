@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxpop.arrays import AnyArray
 from jaxpop.inference.designs.design import States
 from jaxpop.inference.designs.dynamics import Dynamics
 from jaxpop.inference.problem import Problem
@@ -22,8 +23,8 @@ class LastState(NamedTuple):
         start_key: The data of the key that drew its first state, where one did.
     """
 
-    parts: list[Any] | None
-    start_key: Any = None
+    parts: list[AnyArray] | None
+    start_key: AnyArray | None = None
 
 
 def state_groups(problem: Problem, states: States | None, shape: tuple[int, ...]) -> dict[str, xr.Dataset]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.random import Generator
 
+from jaxpop.arrays import ArrayT
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.scenario import STATIC
 from jaxpop.inference.designs.design import Design, Prediction, States, Values
@@ -38,7 +39,7 @@ class Setting(NamedTuple):
     deviates: dict[str, Array]
 
 
-class Evaluation(NamedTuple):
+class Evaluation(NamedTuple, Generic[ArrayT]):
     """All that follows from one point and one random key.
 
     Attributes:
@@ -56,18 +57,18 @@ class Evaluation(NamedTuple):
         others: The same for each further table. The other fields by row are the main table's.
     """
 
-    log_density: Any
-    log_prior: Any
-    log_latent: Any
-    reported: Any
-    mean: Any
-    replicated: Any
-    completed: Any
-    log_likelihood: Any
-    possible: Any
+    log_density: ArrayT
+    log_prior: ArrayT
+    log_latent: ArrayT
+    reported: ArrayT
+    mean: ArrayT
+    replicated: ArrayT
+    completed: ArrayT
+    log_likelihood: ArrayT
+    possible: ArrayT
     states: States | None
-    deviates: Any = None
-    others: tuple[Any, ...] = ()
+    deviates: dict[str, ArrayT] | None = None
+    others: tuple["Evaluation", ...] = ()
 
     @property
     def tables(self) -> tuple["Evaluation", ...]:

@@ -117,7 +117,8 @@ def _needs_telling(cell: Any) -> bool:
 
 
 def _in_one_order(given: list[Any], known: Conventions, refuse: Refuse) -> Readings:
-    orders = [known.order] if known.order else [*_ORDERS, *["year-first"] * known.unbroken]
+    usual = [*_ORDERS, "year-first"] if known.unbroken else list(_ORDERS)
+    orders = [known.order] if known.order else usual
     readings: dict[str, Readings] = {}
     for order in orders:
         readings[order] = {cell: _date(cell, order) for cell in given}

@@ -41,7 +41,8 @@ def edit(fields: Fields, headers: Mapping[str, Sequence[str]], first_kind: str |
     for name, wanted in source.where.items():
         fields.leave_out(~_passing(fields, name, wanted), f"not kept by the where filter on {name}")
     if fields.cells.empty:
-        raise InputError(f"{fields.name} has no rows{' that pass the where filter; change it' * bool(source.where)}")
+        filtered = " that pass the where filter; change it" if source.where else ""
+        raise InputError(f"{fields.name} has no rows{filtered}")
     if limits := list(filter(is_limit, source.missing)):
         text = f"Taking {listed(limits)} as missing drops the extreme values, which biases a fit; use replace instead."
         fields.notes.append(Caution(text))

@@ -43,7 +43,7 @@ def read_matrix(data: Data) -> pd.DataFrame:
         table.refuse(np.isnan(table[header]), header, "is blank; write 0 for no transition")
     others = [header for header, column in labels if column != rows and any(column)]
     matrix = table.frame.set_axis(rows if rows and all(rows) else headers)
-    matrix.attrs["notes"] = [*table.notes, *[f"{name}: not used: {listed(others)}."] * bool(others)]
+    matrix.attrs["notes"] = [*table.notes, *([f"{name}: not used: {listed(others)}."] if others else [])]
     matrix.attrs["rows_are_origins"] = bool(re.match(r"from(\W|_|$)", str(corner), re.IGNORECASE))
     return matrix
 

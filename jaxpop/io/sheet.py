@@ -117,30 +117,58 @@ class Sheet:
 
     def _typed(self, wanted: Mapping[str, Column]) -> Table:
         fields, wide = self.fields, self._wide
-        headers = {name: self._headers(each) for name, each in wanted.items() if name not in self._unfolded}
-        headers = {name: found for name, found in headers.items() if found}
-        folded = [fields.header(header) for each in wide.columns.values() for header in each] if wide else []
-        sources = headers | ({wide.values: folded, wide.names: []} if wide else {})
+        headers = {}
+        for name, column in wanted.items():
+            if name not in self._unfolded and (found := self._headers(column)):
+                headers[name] = found
+        sources = dict(headers)
+        if wide:
+            sources[wide.values] = [fields.header(header) for each in wide.columns.values() for header in each]
+            sources[wide.names] = []
+        self._prepare_cells(wanted, headers, sources)
+
+        values = {name: fields.typed(headers[name], wanted[name].kind, name) for name in headers}
+        frame = pd.DataFrame(values, fields.cells.index)
+        if wide:
+            frame = unfolded(frame, wide, fields, wanted[wide.names].kind, self._keeps_blanks)
+        empty = [name for name in headers if not wanted[name].required and frame[name].isna().all()]
+        for name in empty:
+            fields.consulted -= set(headers[name])
+
+        shown = self._origins({name: found for name, found in sources.items() if found and name not in empty})
+        ledger = replace(fields.ledger, unread=self._unread())
+        return Table(frame.drop(columns=empty), fields.name, shown, tuple(dict.fromkeys(fields.notes)), ledger)
+
+    def _prepare_cells(
+        self, wanted: Mapping[str, Column], headers: Mapping[str, Sequence[str]], sources: Mapping[str, Sequence[str]]
+    ) -> None:
+        """Make the source's edits, refuse rows that sum up others, and choose the decimal mark.
+
+        Args:
+            wanted: The columns, by name.
+            headers: The file's headers for each that it has as a column.
+            sources: The same, with those that a wide table is unfolded from.
+        """
+        fields = self.fields
         first_kind = next((wanted[name].kind for name in sources if fields.cells.columns[0] in sources[name]), None)
         edit(fields, sources, first_kind)
-        labels = [name for name in headers if wanted[name].kind == "label"]
-        may_be_sums = [] if "year" in wanted else [h for name in ("stage", "species") for h in headers.get(name, ())]
-        named = {fields.cells.columns[0], *(header for name in labels for header in headers[name])}
-        refuse_summary_rows(fields, named - {*may_be_sums})
+
+        naming = {fields.cells.columns[0]}
+        for name in headers:
+            if wanted[name].kind == "label":
+                naming.update(headers[name])
+        if "year" not in wanted:  # a series may count a sum of stages or species
+            naming -= {*headers.get("stage", ()), *headers.get("species", ())}
+        refuse_summary_rows(fields, naming)
 
         numeric = (name for name in sources if wanted[name].kind not in ("label", "date", "clock"))
         fields.choose_decimal([header for name in numeric for header in sources[name]])
-        values = {name: fields.typed(headers[name], wanted[name].kind, name) for name in headers}
-        frame = pd.DataFrame(values, fields.cells.index)
-        frame = unfolded(frame, wide, fields, wanted[wide.names].kind, self._keeps_blanks) if wide else frame
-        empty = [name for name in headers if not wanted[name].required and frame[name].isna().all()]
-        fields.consulted -= {header for name in empty for header in headers[name]}
 
-        shown = {name: "+".join(found) for name, found in sources.items() if found and name not in empty}
-        read = {header for name in shown for header in sources[name]}
-        shown |= {f"where {header}": header for header in sorted(fields.consulted - read)}
-        ledger = replace(fields.ledger, unread=self._unread())
-        return Table(frame.drop(columns=empty), fields.name, shown, tuple(dict.fromkeys(fields.notes)), ledger)
+    def _origins(self, sources: Mapping[str, Sequence[str]]) -> dict[str, str]:
+        """For the account: which headers each column came from, and which only served a filter."""
+        origins = {name: "+".join(headers) for name, headers in sources.items()}
+        filtered_on = self.fields.consulted.difference(*sources.values())
+        return origins | {f"where {header}": header for header in sorted(filtered_on)}
 
     def _unread(self) -> pd.DataFrame:
         """The columns that were not used, but for those that have neither a header nor a cell."""

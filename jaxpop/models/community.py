@@ -1,5 +1,6 @@
 """Any number of species, whose growth rates change with each other's abundance."""
 
+import itertools
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
@@ -60,24 +61,28 @@ class Community(Model):
         return self.substeps
 
     def parameters(self) -> dict[str, Parameter]:
-        rate, is_log = f"per {self.time_unit}", self.form == "gompertz"
         at_density = {"ricker": " when all are rare", "gompertz": " at densities of 1", "exponential": ""}[self.form]
-        pairs = tuple((one, other) for one in self.species for other in self.species)
-        crowding = -_GROWTH / (math.log(_CAPACITY) if is_log else _CAPACITY)
-        declared = {
-            "r": Parameter(_GROWTH, "real", rate, f"log growth{at_density}", self.species, "log_growth"),
-            "interaction": Parameter(
-                default=tuple(crowding * (one == other) for one, other in pairs) if pairs else crowding,
-                unit=f"{rate} and {'log unit' if is_log else 'individual'}",
-                meaning="effect of the second species on the first's growth" if pairs else "density dependence",
-                per=pairs,
-                role="log_interaction" if is_log else "interaction",
-            ),
-            "initial": Parameter(10.0, "non-negative", self.unit, "first abundance", self.species, "initial"),
-        }
-        if self.form == "exponential":
-            del declared["interaction"]
+        rate = f"per {self.time_unit}"
+        declared = {"r": Parameter(_GROWTH, "real", rate, f"log growth{at_density}", self.species, "log_growth")}
+        if self.form != "exponential":
+            declared["interaction"] = self._interaction()
+        declared["initial"] = Parameter(10.0, "non-negative", self.unit, "first abundance", self.species, "initial")
         return declared
+
+    def _interaction(self) -> Parameter:
+        """By default each species crowds itself to a capacity, and no other."""
+        if self.form == "gompertz":
+            crowding, per, role = -_GROWTH / math.log(_CAPACITY), "log unit", "log_interaction"
+        else:
+            crowding, per, role = -_GROWTH / _CAPACITY, "individual", "interaction"
+        pairs = tuple(itertools.product(self.species, self.species))
+        return Parameter(
+            default=tuple(crowding * (one == other) for one, other in pairs) if pairs else crowding,
+            unit=f"per {self.time_unit} and {per}",
+            meaning="effect of the second species on the first's growth" if pairs else "density dependence",
+            per=pairs,
+            role=role,
+        )
 
     def start(self, p: Parameters, key: Array | None, steps: int) -> Vector:
         return vector(jnp.atleast_1d(p.initial))
@@ -119,9 +124,10 @@ class Community(Model):
 
     def equations(self, zero: Collection[str]) -> list[Equation]:
         felt = {"ricker": "N_j", "gompertz": r"\log N_j", "exponential": ""}[self.form]
-        rate = "r_i" + rf" + \sum_j `interaction`_{{ij}} \cdot {felt}" * bool(felt)
-        if not self.species:
-            rate = "r" + rf" + `interaction` \cdot {felt.removesuffix('_j')}" * bool(felt)
+        if self.species:
+            rate = rf"r_i + \sum_j `interaction`_{{ij}} \cdot {felt}" if felt else "r_i"
+        else:
+            rate = rf"r + `interaction` \cdot {felt.removesuffix('_j')}" if felt else "r"
         i, of = ("_i", "each species i") if self.species else ("", "the population")
         if self.continuous:
             meaning = f"The growth of {of}, solved in {self.substeps} Runge–Kutta steps for each time unit."

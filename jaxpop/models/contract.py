@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self, get_args, get_origi
 
 from jax import Array
 
+from jaxpop.arrays import PyTree
 from jaxpop.errors import InputError, unknown, within_limit
 from jaxpop.models.equations import Equation
 from jaxpop.models.metrics import Final, Metric
@@ -25,7 +26,7 @@ class Now(NamedTuple):
 
     t: Array
     key: Array | None = None
-    conditions: Any = None
+    conditions: PyTree = None
 
 
 class Response(NamedTuple):
@@ -106,7 +107,7 @@ class Model(ABC):
     def parameters(self) -> dict[str, Parameter]:
         """Every parameter, by name."""
 
-    def step(self, p: Parameters, state: Any, now: Now) -> Any:
+    def step(self, p: Parameters, state: PyTree, now: Now) -> PyTree:
         """The state one step later, as a pure JAX function.
 
         Args:
@@ -121,7 +122,7 @@ class Model(ABC):
         """Whether the model runs over time."""
         return type(self).step is not Model.step
 
-    def start(self, p: Parameters, key: Array | None, steps: int) -> Any:
+    def start(self, p: Parameters, key: Array | None, steps: int) -> PyTree:
         """The first state of a run that lasts `steps` time units.
 
         Args:
@@ -131,7 +132,7 @@ class Model(ABC):
         """
         return p.initial
 
-    def conditions(self, p: Parameters, weather: Mapping[str, Array]) -> Any:
+    def conditions(self, p: Parameters, weather: Mapping[str, Array]) -> PyTree:
         """Whatever depends on the weather but not on the state, for all steps at once, time first."""
         return weather
 
@@ -145,11 +146,11 @@ class Model(ABC):
         """Whether the random step keeps whole animals, so that a harvest or a release must too."""
         return getattr(self, "noise", None) == "demographic"
 
-    def abundance(self, state: Any) -> Any:
+    def abundance(self, state: PyTree) -> Any:
         """The number in each of `labels`, as a vector or a tuple."""
         return state
 
-    def with_abundance(self, state: Any, abundance: Array) -> Any:
+    def with_abundance(self, state: PyTree, abundance: Array) -> PyTree:
         """`state` with other numbers in it. Process noise and forecasts need this."""
         return abundance
 
@@ -157,7 +158,7 @@ class Model(ABC):
         """Named sums of labels. The first is what a count without a label refers to."""
         return {"total": self.labels}
 
-    def observe(self, p: Parameters, state: Any) -> dict[str, Array]:
+    def observe(self, p: Parameters, state: PyTree) -> dict[str, Array]:
         """The named series that can be observed: each label and each total."""
         abundance = self.abundance(state)
         numbers: dict[str, Any] = dict(zip(self.labels, abundance, strict=True))

@@ -108,7 +108,9 @@ class DegreeDay(Model):
                 default["initial"], "non-negative", self.unit, "first state, all at age 0", self.stages, "initial"
             ),
         }
-        unused = ("upper", "decline", "curvature") * (self.thermal == "linear") + ("scale",) * (not self.shifted)
+        unused = (("upper", "decline", "curvature") if self.thermal == "linear" else ()) + (
+            () if self.shifted else ("scale",)
+        )
         return {name: parameter for name, parameter in declared.items() if name not in unused}
 
     def start(self, p: Parameters, key: Array | None, steps: int) -> State:
@@ -147,9 +149,11 @@ class DegreeDay(Model):
         shape = shape._replace(gamma=-shape.curve(0.0))
         return span / 2 * ratio(shape.rate(temperature - p.threshold), shape.rate(span / 2))
 
-    def _curves_by_stage(self, p: Parameters) -> Weibull:
+    def _curves_by_stage(self, p: Parameters) -> list[Array]:
+        """The fields of `Weibull`, each by stage."""
         scale = p.scale if self.shifted else p.median / math.log(2) ** (1 / p.shape)
-        return Weibull.from_median(*map(jnp.atleast_1d, (p.median, scale, p.shape)))
+        curves = Weibull.from_median(*map(jnp.atleast_1d, (p.median, scale, p.shape)))
+        return list(map(jnp.asarray, curves))
 
     def _curves(self, p: Parameters) -> list[Weibull]:
         return list(map(Weibull, *self._curves_by_stage(p)))
@@ -234,7 +238,7 @@ class DegreeDay(Model):
             r"`adults`' = s \cdot `adults` + `matured`",
             "s is adult_survival, or adult_survival_hot on a day above hot_temperature.",
         )
-        return [*development, *[laying] * ("fertility" not in zero), adults]
+        return [*development, *([laying] if "fertility" not in zero else []), adults]
 
     def _heat_in_writing(self) -> str:
         if self.thermal == "linear":

@@ -109,7 +109,7 @@ class Dispersal(Model):
         return {"emigration": response}
 
     def equations(self, zero: Collection[str]) -> list[Equation]:
-        arriving = " + `immigration`" * ("immigration" not in zero)
+        arriving = " + `immigration`" if "immigration" not in zero else ""
         return [Equation(rf"N' = N - N \cdot {self._rate_in_writing('N')}{arriving}", "In each step a share leaves.")]
 
     def _rate_in_writing(self, density: str) -> str:

@@ -119,7 +119,7 @@ class Leslie(Model):
             "linear": rf"\min(1, \max(0, {line}))",
             "logistic": rf"\operatorname{{logit}}^{{-1}}({line})",
         }[self.survivorship]
-        staying = " A share last_survival of the last stage stays in it." * ("last_survival" not in zero)
+        staying = " A share last_survival of the last stage stays in it." if "last_survival" not in zero else ""
         return [
             Equation(f"S_i(N_i) = {survivorship}", "The survivorship of stage i at its density N."),
             Equation(

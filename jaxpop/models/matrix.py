@@ -271,18 +271,26 @@ class Matrix(Model):
         regulated = {"births": "U + c F", "survival": "c U + F", "both": "c U + c F"}
         matrix = regulated["both" if self.density == "ceiling" else self.regulates] if crowding else "U + F"
         step = Equation(rf"N' = ({matrix}) \, N", "U moves the survivors of each stage, and F adds the births.")
-        return [step, entries] + [Equation(f"c = {crowding}", "How the total lowers the rates.")] * bool(crowding)
+        if not crowding:
+            return [step, entries]
+        return [step, entries, Equation(f"c = {crowding}", "How the total lowers the rates.")]
 
     def randomness(self, p: Parameters) -> str:
-        years = ["the draw of a matrix in each step"] * bool(self.entries and len(self.given.names) > 1)
-        return ", and ".join(years + ["the demographic noise in fates and births"] * (self.noise == "demographic"))
+        parts = []
+        if self.entries and len(self.given.names) > 1:
+            parts.append("the draw of a matrix in each step")
+        if self.noise == "demographic":
+            parts.append("the demographic noise in fates and births")
+        return ", and ".join(parts)
 
     def cautions(self, p: Parameters) -> list[str]:
         if self.entries:
             is_changed = np.any(p.survival_factor != p.fecundity_factor) or self.density in ("ricker", "beverton-holt")
             matters = self.guessed_births and (is_changed or self.noise == "demographic")
-            return [f"This run takes as births: {self.guessed_births}. If that is wrong, {KIND_ADVICE}."] * bool(
-                matters
+            return (
+                [f"This run takes as births: {self.guessed_births}. If that is wrong, {KIND_ADVICE}."]
+                if matters
+                else []
             )
         cautions = [] if np.any(p.fecundity) else ["No stage has offspring; give fecundity a value or a prior."]
         taken = np.bincount(sources(self.cycle.choices), np.asarray(p.fate)) if self.cycle.choices else np.zeros(0)

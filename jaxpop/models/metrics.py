@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpop.arrays import PyTree
 from jaxpop.models.parameters import Parameter, Parameters
 
 
@@ -23,15 +24,15 @@ class Metric(ABC):
     outlasts_overflow: ClassVar[bool] = False
     """Whether it is meant for runs so long that a population without limits would overflow or underflow."""
 
-    def start(self, p: Parameters, t: Array, value: Array) -> Any:
+    def start(self, p: Parameters, t: Array, value: Array) -> PyTree:
         """What to remember after seeing the first value."""
         return value
 
     @abstractmethod
-    def update(self, memory: Any, t: Array, value: Array) -> Any:
+    def update(self, memory: PyTree, t: Array, value: Array) -> PyTree:
         """What to remember after seeing `value` at time `t`."""
 
-    def finish(self, memory: Any, t: Array, value: Array) -> Array:
+    def finish(self, memory: PyTree, t: Array, value: Array) -> Array:
         """The metric, given the last time and value."""
         return memory
 

@@ -225,8 +225,8 @@ class Recovery(Model):
         step = "" if self.substeps == 1 else rf"\frac{{1}}{{{self.substeps}}}"
         is_alone = len(self.labels) == 1 or "rival_initial" in zero
         i = "" if is_alone else "_i"
-        rate = rf"r{i} \left(1 - \frac{{N{i}}}{{K{i}}}\right)" + r" - `competition`_i \cdot N_j" * (not is_alone)
-        meaning = "Logistic growth in one step" + ", for each species i with its rival j" * (not is_alone)
+        rate = rf"r{i} \left(1 - \frac{{N{i}}}{{K{i}}}\right)" + ("" if is_alone else r" - `competition`_i \cdot N_j")
+        meaning = "Logistic growth in one step" + ("" if is_alone else ", for each species i with its rival j")
         effects = {
             "immigration": Equation(r"+ \, `immigration`", "Added to the first species in each time unit."),
             "toxicity": Equation(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 MATCHES, DIFFERS, NOT_CHECKABLE = STATUSES = "matches", "differs", "not checkable"
 
@@ -41,7 +42,14 @@ class Findings:
         self.claims.append({"paper": self.paper, "item": item} | numbers | {"status": status, "note": note})
 
     def draw(
-        self, figure: int, axes: tuple[str, str], series: str, x: Any, y: Any, panel: str = "", points: bool = False
+        self,
+        figure: int,
+        axes: tuple[str, str],
+        series: str,
+        x: ArrayLike,
+        y: ArrayLike,
+        panel: str = "",
+        points: bool = False,
     ) -> None:
         """Add a line, or points, to one of the paper's figures."""
         names = {

@@ -49,37 +49,28 @@ def fitted(tree: xr.DataTree, further: str = "") -> Figure:
     for ax, name in zip(axes, names, strict=False):
         rows = groups.get_group(name)
         _band(ax, rows.groupby(along, sort=False).mean(numeric_only=True), joined=facts["design"] != "life-table")
-        done = rows.get("completed", pd.Series(1, rows.index)) > 0
-        size = np.full(len(rows), 14.0 if len(rows) < 100 else 5.0)
-        if along in ("stage", "species"):  # a dot's area shows how many rows it stands for
-            alike = rows.groupby([along, column])[column].transform("size").to_numpy()
-            size = 4 + 200 * alike / alike.max()
-        ax.scatter(
-            rows[along][done],
-            rows[column][done],
-            size[done],
-            "black",
-            linewidths=0,
-            label="data",
-            zorder=3,
-            rasterized=len(rows) > 1000,
-        )
-        if not done.all():
-            ax.scatter(
-                rows[along][~done], rows[column][~done], 20, ORANGE, marker="^", label="not yet finished", zorder=3
-            )
-        if (far := rows.get("outlier", pd.Series(False, rows.index)).astype(bool)).any():
-            ax.scatter(
-                rows[along][far], rows[column][far], 90, "none", edgecolors=ORANGE, label="far outside the model"
-            )
-        label_x(
-            ax,
-            rows[along],
-            with_unit(along, units.get(along, facts["unit"] if along in ("initial", "density") else "")),
-        )
+        _points(ax, rows, along, column)
+        x_unit = units.get(along, facts["unit"] if along in ("initial", "density") else "")
+        label_x(ax, rows[along], with_unit(along, x_unit))
         ax.set_ylabel(with_unit(column, units.get(column, facts["unit"])))
     legend(figure)
     return figure
+
+
+def _points(ax: Axes, rows: pd.DataFrame, along: str, column: str) -> None:
+    """The data, with marks for those that had not finished and for outliers."""
+    x, y = rows[along], rows[column]
+    done = rows.get("completed", pd.Series(1, rows.index)) > 0
+    far = rows.get("outlier", pd.Series(False, rows.index)).astype(bool)
+    size = np.full(len(rows), 14.0 if len(rows) < 100 else 5.0)
+    if along in ("stage", "species"):  # a dot's area shows how many rows it stands for
+        alike = rows.groupby([along, column])[column].transform("size").to_numpy()
+        size = 4 + 200 * alike / alike.max()
+    ax.scatter(x[done], y[done], size[done], "black", linewidths=0, label="data", zorder=3, rasterized=len(rows) > 1000)
+    if not done.all():
+        ax.scatter(x[~done], y[~done], 20, ORANGE, marker="^", label="not yet finished", zorder=3)
+    if far.any():
+        ax.scatter(x[far], y[far], 90, "none", edgecolors=ORANGE, label="far outside the model")
 
 
 def _band(ax: Axes, rows: pd.DataFrame, joined: bool) -> None:

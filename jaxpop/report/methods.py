@@ -188,7 +188,8 @@ class Methods:
             parts += ["## Equations", "A prime marks the value one step later."]
         for line in lines or ():
             parts.append(f"{_escaped(line['part'])}: {_escaped(line['meaning'])}")
-            parts += [f"$${plain_latex(line['latex'])}$$"] * bool(line["latex"])
+            if line["latex"]:
+                parts.append(f"$${plain_latex(line['latex'])}$$")
         notes = [
             note for note in shown_notes(self.tree) if note.level == "warning" or note.topic not in _ABOUT_THE_TOOL
         ]

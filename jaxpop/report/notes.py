@@ -51,6 +51,6 @@ def _merged(texts: Sequence[str]) -> str:
     cases = [" ".join(words) for words in middles[:_MOST_CASES]]
     closing = cases[-1][-1] if cases[-1][-1] in ".,:;" else ""
     cases = [case.removesuffix(closing) for case in cases]
-    others = [f"and {len(texts) - _MOST_CASES} more"] * (len(texts) > _MOST_CASES)
+    others = [f"and {len(texts) - _MOST_CASES} more"] if len(texts) > _MOST_CASES else []
     separator = ", " if max(map(len, middles)) == 1 else "; "
     return " ".join([*start, separator.join(cases + others) + closing, *end])

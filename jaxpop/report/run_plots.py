@@ -104,7 +104,7 @@ def indices(tree: xr.DataTree) -> Figure:
         ),
         "elasticity": ({"elasticity": "elasticity"}, f"% change in {metric} per 1% change in the parameter"),
     }[facts["method"]]
-    figure, ax, rows = bar_rows([*table["parameter"], *["the model's own noise"] * bool(noise)])
+    figure, ax, rows = bar_rows([*table["parameter"], *(["the model's own noise"] if noise else [])])
     for i, (column, meaning) in enumerate(bars.items()):
         y = rows[: len(table)] + (i - (len(bars) - 1) / 2) * 0.38
         ax.barh(y, table[column], 0.36, color=(BLUE, ORANGE)[i], label=meaning)

@@ -31,8 +31,10 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 def table_names(tree: xr.DataTree) -> list[str]:
     """The groups that are tables. Kept members count if a spreadsheet could open them."""
-    kept = "members" in tree.children and tree["members"].sizes["member"] <= _MOST_CSV_ROWS
-    return [name for name, group in tree.children.items() if group.attrs.get("table")] + ["members"] * kept
+    names = [name for name, group in tree.children.items() if group.attrs.get("table")]
+    if "members" in tree.children and tree["members"].sizes["member"] <= _MOST_CSV_ROWS:
+        names.append("members")
+    return names
 
 
 def table_of(tree: xr.DataTree, name: str) -> pd.DataFrame:

@@ -11,8 +11,10 @@ import xarray as xr
 from jaxpop.engine.ensemble import Ensemble
 from jaxpop.engine.hardware import computing_on, devices, platform_of
 from jaxpop.engine.jobs import Job
+from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.simulate import simulate
 from jaxpop.engine.spreads import as_value
+from jaxpop.engine.timeline import Timeline
 from jaxpop.errors import InputError
 from jaxpop.inference.checks.calibration import Calibration
 from jaxpop.inference.checks.hindcast import Hindcast
@@ -39,6 +41,8 @@ from jaxpop.studies.study import Study
 from jaxpop.studies.viability import Viability
 from jaxpop.table import Table
 
+Work = Job | Callable[[], xr.DataTree]
+
 
 @dataclass
 class Task:
@@ -46,7 +50,7 @@ class Task:
 
     request: Request
     model: Model
-    work: Job | Callable[[], xr.DataTree]
+    work: Work
     notes: list[Note] = field(default_factory=list)
     sources: tuple[str, ...] = ()
     posterior: xr.DataTree | None = None
@@ -61,32 +65,32 @@ class Task:
         request, run = self.request, self.request.run
         sections = ON_DATA.get(request.command, (request.command,))
         parameters = request.parameters(self.model, base=self.posterior is None)
-        return plain(
-            {
-                "command": request.command,
-                "run": request.name,
-                "title": run.title,
-                "model": described(run.model, self.model),
-                "seed": run.seed,
-                "steps": run.steps,
-                "device": platform_of(run.device),
-                "parameters": _as_written(parameters),
-            }
-            | {
-                name: with_observation_described(getattr(run, name).model_dump(exclude={"parameters"}))
-                for name in sections
-            }
-            | {name: source_described(run.sources()[name]) for name in self.sources}
-            | ({"effects": run.effects} if run.effects and self.posterior is None else {})
-            | ({"scenarios": run.scenarios} if request.command == "viability" else {})
-            | ({} if self.posterior is None else {"posterior": settings_of(self.posterior)})
-        )
+        settings = {
+            "command": request.command,
+            "run": request.name,
+            "title": run.title,
+            "model": described(run.model, self.model),
+            "seed": run.seed,
+            "steps": run.steps,
+            "device": platform_of(run.device),
+            "parameters": _as_written(parameters),
+        }
+        for name in sections:
+            settings[name] = with_observation_described(getattr(run, name).model_dump(exclude={"parameters"}))
+        for name in self.sources:
+            settings[name] = source_described(run.sources()[name])
+        if run.effects and self.posterior is None:
+            settings["effects"] = run.effects
+        if request.command == "viability":
+            settings["scenarios"] = run.scenarios
+        if self.posterior is not None:
+            settings["posterior"] = settings_of(self.posterior)
+        return plain(settings)
 
     def stamped(self, tree: xr.DataTree) -> xr.DataTree:
+        read = {name.split(".")[0] for name in self.sources}
         fitted_here = self.posterior is not None and self.request.name
-        unread = (
-            () if fitted_here else sorted(self.request.changed_sources - {name.split(".")[0] for name in self.sources})
-        )
+        unread = [] if fitted_here else sorted(self.request.changed_sources - read)
         texts = [f"This {self.request.command} reads no {name}, so what was given is not used." for name in unread]
         add_notes(tree, [*self.notes, *notices("unused", texts, "warning")])
         if self.weather and tree.attrs["kind"] == "fit":  # so that a forecast needs no other file
@@ -137,7 +141,7 @@ def _of_sources(request: Request, sources: Iterable[str], has_no_effects: bool) 
     return notes + notices("data", request.matrices[1])
 
 
-def _work_on(inputs: FitInputs, request: Request) -> Job | Callable[[], xr.DataTree]:
+def _work_on(inputs: FitInputs, request: Request) -> Work:
     run, by = request.run, inputs.settings.by
     how = run.seed, platform_of(run.device)
     if by and request.command in ("fit", "check"):
@@ -150,13 +154,14 @@ def _work_on(inputs: FitInputs, request: Request) -> Job | Callable[[], xr.DataT
         return Likelihood(by_filter.pose(inputs.table), *how).run
     table = _first_site(inputs.table, by)
     problem = inputs.estimable(table)
-    works: dict[str, Callable[[], Any]] = {
-        "check": lambda: partial(check_fit, inputs, problem, *how),
-        "fit": lambda: FilterFit(problem, *how) if problem.target.design.needs_filter else partial(fit, problem, *how),
-        "calibrate": lambda: Calibration(problem, table, inputs.weather, run.calibrate, *how),
-        "hindcast": lambda: Hindcast(problem, run.hindcast, *how),
-    }
-    return works[request.command]()
+    match request.command:
+        case "check":
+            return partial(check_fit, inputs, problem, *how)
+        case "calibrate":
+            return Calibration(problem, table, inputs.weather, run.calibrate, *how)
+        case "hindcast":
+            return Hindcast(problem, run.hindcast, *how)
+    return FilterFit(problem, *how) if problem.target.design.needs_filter else partial(fit, problem, *how)
 
 
 def _first_site(table: Table, by: str | None) -> Table:
@@ -165,38 +170,48 @@ def _first_site(table: Table, by: str | None) -> Table:
 
 def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
     run, model = request.run, request.model()
-    how = run.seed, platform_of(run.device)
-    work: Job | Callable[[], xr.DataTree]
+    work: Work
     if request.command == "viability":
         each = outlooks(Forward(request, model, posterior, run.viability), run.scenarios)
+        scenarios = {name: outlook.scenario for name, outlook in each.items()}
         scenario, timeline, _ = each[BASELINE]
-        work = Viability({name: outlook.scenario for name, outlook in each.items()}, run.viability, *how, timeline)
+        work = Viability(scenarios, run.viability, run.seed, platform_of(run.device), timeline)
         notes = notes_of_all(each)
-        if posterior is not None and not request.name and (run_name := settings_of(posterior)["run"]):
-            text = (
-                f"A stored fit keeps no level, steps or scenarios; for those of {run_name}, give that run, and --fit."
-            )
+        if posterior is not None and not request.name and (name := settings_of(posterior)["run"]):
+            text = f"A stored fit keeps no level, steps or scenarios; for those of {name}, give that run, and --fit."
             notes.append(Note("note", "viability", text))
     else:
         scenario, timeline, notes = Forward(request, model, posterior, run.predict).outlook()
-        works: dict[str, Callable[[], Any]] = {
-            "simulate": lambda: partial(simulate, scenario, run.simulate.metrics, run.seed, timeline),
-            "ensemble": lambda: Ensemble(scenario, run.ensemble, *how, timeline),
-            "predict": lambda: Ensemble(scenario, run.predict, *how, timeline),
-            "power": lambda: Power(scenario, run.power, *how).run,
-            "sensitivity": lambda: _sensitivity(Study(scenario, run.sensitivity, *how)),
-            "check": lambda: partial(check_scenario, scenario),
-        }
-        work = works[request.command]()
+        work = _work_with(scenario, timeline, request)
     is_read = {"covariates": bool(scenario.effects), "matrices": True}
-    sources = tuple(name for name in run.sources() if is_read.get(name))
+    sources = [name for name in run.sources() if is_read.get(name)]
     notes += _of_sources(request, sources, has_no_effects=not scenario.effects)
-    return Task(request, model, work, notes, ("weather",) * bool(model.weather) + sources, posterior)
+    if model.weather:
+        sources.insert(0, "weather")
+    return Task(request, model, work, notes, tuple(sources), posterior)
 
 
-def _sensitivity(study: Study) -> Job | Callable[[], xr.DataTree]:
-    method = study.settings.method or (
-        "grid" if study.settings.grid else "elasticity" if study.scenario.draws else "sobol"
-    )
-    methods = {"morris": screening.morris, "grid": screening.grid, "elasticity": elasticity.elasticities}
-    return Sobol(study) if method == "sobol" else partial(methods[method], study)
+def _work_with(scenario: Scenario, timeline: Timeline, request: Request) -> Work:
+    run = request.run
+    how = run.seed, platform_of(run.device)
+    match request.command:
+        case "simulate":
+            return partial(simulate, scenario, run.simulate.metrics, run.seed, timeline)
+        case "ensemble":
+            return Ensemble(scenario, run.ensemble, *how, timeline)
+        case "predict":
+            return Ensemble(scenario, run.predict, *how, timeline)
+        case "power":
+            return Power(scenario, run.power, *how).run
+        case "sensitivity":
+            return _sensitivity(Study(scenario, run.sensitivity, *how))
+    return partial(check_scenario, scenario)
+
+
+def _sensitivity(study: Study) -> Work:
+    method = study.settings.method
+    if method == "grid" or (method is None and study.settings.grid):
+        return partial(screening.grid, study)
+    if method == "elasticity" or (method is None and study.scenario.draws):
+        return partial(elasticity.elasticities, study)
+    return partial(screening.morris, study) if method == "morris" else Sobol(study)

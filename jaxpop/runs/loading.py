@@ -82,9 +82,8 @@ def _class_in(path: Path, wanted: str, base: type, what: str) -> Any:
     if wanted and wanted not in defined:
         raise unknown(f"{what} class in {path.name}", wanted, defined)
     if not wanted and len(defined) != 1:
-        raise InputError(
-            f"{path} has {len(defined)} subclasses of jaxpop.{base.__name__} ({listed(defined)}); name one as {path.name}:CLASS"
-        )
+        found = f"{len(defined)} subclasses of jaxpop.{base.__name__} ({listed(defined)})"
+        raise InputError(f"{path} has {found}; name one as {path.name}:CLASS")
     return defined[wanted or next(iter(defined))]
 
 
@@ -143,8 +142,9 @@ def described(name: Any, model: Model) -> dict[str, Any]:
     """A model as a result records it: its name and options, and for a user's file its checksum."""
     built_in = next((key for key, kind in BUILT_IN.items() if type(model) is kind), None)
     named = model_file(name)
+    kind = type(model).__name__
     return {
-        "name": built_in or f"{named[0].name + ':' if named else ''}{type(model).__name__}",
+        "name": built_in or (f"{named[0].name}:{kind}" if named else kind),
         "options": {option.name: getattr(model, option.name) for option in fields(model)},
         "sha256": checksum(named[0]) if named else None,
     }

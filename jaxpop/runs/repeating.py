@@ -65,7 +65,7 @@ def _file_keys(source: Source, recipe: Recipe) -> dict[str, Any]:
 def _code(given: Any, recipe: Recipe) -> str:
     """A model or a family, as a run file names it."""
     if named := model_file(given):
-        return _placed(recipe, named[0].name, named[0].resolve()) + f":{named[1]}" * bool(named[1])
+        return _placed(recipe, named[0].name, named[0].resolve()) + (f":{named[1]}" if named[1] else "")
     if isinstance(given, str):
         return given
     kind = given if inspect.isclass(given) else type(given)

@@ -109,16 +109,18 @@ class Request:
         A run file's value for a parameter that a changed option removed is dropped with it.
         """
         sections = [getattr(self.run, name) for name in self.parameter_layers]
-        layers = [section.parameters for section in ([self.run, *sections] if base else sections[-1:])]
-        layers.insert(0, {key: value for key, value in self.run.parameters.items() if key in EXTINCTION_LEVEL})
-        gone = self.unchanged.parameters().keys() - model.parameters().keys() if self.unchanged else ()
-        layers = [{key: value for key, value in each.items() if parameter_of(key) not in gone} for each in layers]
+        sections = [self.run, *sections] if base else sections[-1:]
+        level = {key: value for key, value in self.run.parameters.items() if key in EXTINCTION_LEVEL}
+        declared = model.parameters().keys()
+        gone = self.unchanged.parameters().keys() - declared if self.unchanged else set()
+
         merged: dict[str, Any] = {}
-        for layer in [*layers, self.overrides]:
-            ordered = dict(sorted(layer.items(), key=lambda item: "[" in item[0]))
-            merged = {key: value for key, value in merged.items() if key not in layer} | ordered
-        is_of_runs = self.command in ON_DATA and "extinction_level" not in model.parameters()
-        return {key: value for key, value in merged.items() if not (is_of_runs and key in EXTINCTION_LEVEL)}
+        for layer in [level, *(section.parameters for section in sections)]:
+            _lay_over(merged, {key: value for key, value in layer.items() if parameter_of(key) not in gone})
+        _lay_over(merged, self.overrides)
+        if self.command in ON_DATA and "extinction_level" not in declared:
+            merged.pop("extinction_level", None)  # which only runs into the future read
+        return merged
 
     def explain(self, error: InputError) -> InputError:
         """An error about a parameter, told with where that parameter came from and what else it might have meant."""
@@ -130,6 +132,13 @@ class Request:
         ours = any(f"parameter '{key}'" in text or f"parameter {key} " in text for key in self.overrides)
         in_file = self.name and not ours and text.startswith(("unknown parameter", "parameter "))
         return InputError(f"{self.name}: {error}") if in_file else error
+
+
+def _lay_over(values: dict[str, Any], layer: Mapping[str, Any]) -> None:
+    """The later of two keys wins, so a layer's keys go to the end: whole vectors, and then single entries."""
+    for key in sorted(layer, key=lambda key: "[" in key):
+        values.pop(key, None)
+        values[key] = layer[key]
 
 
 def _settings_of(command: str) -> dict[str, str]:

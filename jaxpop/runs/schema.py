@@ -97,7 +97,6 @@ class Run(WithParameters):
 
     def sources(self) -> dict[str, Source]:
         """All that name a file, by their dotted path."""
-        each = {name: getattr(self, name) for name in SOURCES} | {
-            f"tables.{name}": table for name, table in self.tables.items()
-        }
+        each = {name: getattr(self, name) for name in SOURCES}
+        each |= {f"tables.{name}": table for name, table in self.tables.items()}
         return {name: source for name, source in each.items() if source is not None}

@@ -41,9 +41,8 @@ def provenance(source: Source | None, what: str) -> list[Note]:
     """Whose data these are, and whether they are simulated."""
     if source is None:
         return []
-    credit = (
-        f"{'Simulated ' + what if source.simulated else what.capitalize()}{': ' * bool(source.credit)}{source.credit}"
-    )
+    subject = f"Simulated {what}" if source.simulated else what.capitalize()
+    credit = f"{subject}: {source.credit}" if source.credit else subject
     return notices("source", [credit.removesuffix(".") + "."] if source.credit or source.simulated else [])
 
 

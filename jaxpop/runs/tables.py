@@ -69,15 +69,15 @@ class Tables:
         if name:
             section = self.run.tables[name]
             stated = {key: getattr(section, key) for key in section.model_fields_set & of_design}
-            is_series = (
-                choosing.with_design(self.model, FitSettings(**stated), self.sheets[name].names).design == "series"
-            )
-            is_first = "" not in self.sources and (is_series or len(self.sources) == 1)
-            inherited = of_design if is_first else {"time_step", "start", "units"} if is_series else set()
+            design = choosing.with_design(self.model, FitSettings(**stated), self.sheets[name].names).design
+            if "" not in self.sources and (design == "series" or len(self.sources) == 1):
+                inherited = of_design
+            else:
+                inherited = {"time_step", "start", "units"} if design == "series" else set()
             keys = {key: value for key, value in keys.items() if key in inherited or key not in of_design} | stated
-        return FitSettings(
-            **keys | ({"observation": load_family(keys["observation"])} if "observation" in keys else {})
-        )
+        if "observation" in keys:
+            keys["observation"] = load_family(keys["observation"])
+        return FitSettings(**keys)
 
     def _units(self, settings: FitSettings) -> list[str]:
         return [*(settings.units or ()), *choosing.group_columns(self.model, settings), *filter(None, [settings.by])]

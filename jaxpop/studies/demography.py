@@ -97,7 +97,7 @@ def _over_the_years(effect: Effect, values: Mapping[str, Any], scenario: Scenari
     variance = sum(values[each.sd] ** 2 for each in effect.chances if each.deviate not in values)
     nodes, weights = np.polynomial.hermite_e.hermegauss(15)
     by_node = [moved(effect.link, without_chance, node * np.sqrt(variance)) for node in nodes]
-    by_year = np.average(by_node, axis=0, weights=weights)
+    by_year: np.ndarray = np.average(by_node, axis=0, weights=weights)
     return np.average(by_year, axis=0, weights=counts[some]) if inputs else by_year
 
 
@@ -212,7 +212,7 @@ def _by_entry(model: Model, matrices: np.ndarray, elasticities: dict[str, np.nda
 def _answer(rows: dict[str, dict[str, Any]]) -> str:
     def told(name: str, digits: int) -> str:
         row = rows[name]
-        ends = f" ({number(row['low'], digits)} to {number(row['high'], digits)})" * bool(np.isfinite(row["low"]))
+        ends = f" ({number(row['low'], digits)} to {number(row['high'], digits)})" if np.isfinite(row["low"]) else ""
         return number(row["median"], digits) + ends
 
     parts = [f"λ is {told('lambda', 4)}", f"R0 is {told('R0', 3)}"]

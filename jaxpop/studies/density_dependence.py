@@ -56,7 +56,8 @@ def density_dependence(fit: xr.DataTree, model: Community, scenario: Scenario) -
         answer = _evidence(factor)
         text = "The Bayes factor shrinks as the prior of interaction widens; report that prior with it."
         notes.append(Note("note", "derived", text))
-    notes += [Note("warning", "derived", _NO_ERROR)] * bool(facts["process"] == "one-step" and np.mean(slope < 0) > 0.9)
+    if facts["process"] == "one-step" and np.mean(slope < 0) > 0.9:
+        notes.append(Note("warning", "derived", _NO_ERROR))
     return derived(answer, rows, notes)
 
 

@@ -1,5 +1,6 @@
 """Elasticities: the proportional change in a metric for a proportional change in each parameter."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import jax
@@ -51,9 +52,8 @@ def elasticities(study: Study) -> xr.DataTree:
     """
     scenario = replace(study.scenario, fixed=study.scenario.fixed | central(study.scenario.spreads), spreads={})
     is_random = draws_in_numbers(scenario.model)
-    samples = study.settings.samples or (
-        _RANDOM_SAMPLES if is_random or scenario.course.levels or scenario.course.years else _SAMPLES
-    )
+    has_chance = is_random or scenario.course.levels or scenario.course.years
+    samples = study.settings.samples or (_RANDOM_SAMPLES if has_chance else _SAMPLES)
     study, members = replace(study, scenario=scenario), np.arange(samples, dtype=np.uint32)
     declared = {name: element.declared for name, element in elements(scenario.declared()).items()}
     within_limit("runs", 2 * len(members) * len(declared), 10**7, "lower samples")
@@ -61,11 +61,9 @@ def elasticities(study: Study) -> xr.DataTree:
     values |= {name: np.resize(draws, len(members)) for name, draws in scenario.draws.items()}
     values = {name: values[name] for name in declared if values[name].any()}
     base = study.all_outputs(members, values)
-    exact = (
-        {}
-        if study.is_time or is_random
-        else jax.device_get(gradients(scenario, np.uint32(study.seed), members, values, metric=study.metric))
-    )
+    exact = {}
+    if not (study.is_time or is_random):
+        exact = jax.device_get(gradients(scenario, np.uint32(study.seed), members, values, metric=study.metric))
 
     rows, tally = [], study.tally(base)
     for name, value in values.items():
@@ -85,18 +83,26 @@ def elasticities(study: Study) -> xr.DataTree:
             row["low"], row["high"] = (each["effect"] / each["base"]).quantile(list(INTERVAL))
         rows.append(row | {"value": value.mean(), "method": "derivative" if smooth else "difference"})
     table = pd.DataFrame(rows).sort_values("elasticity", key=np.abs, ascending=False)
+    notes = notices("method", _why_differences(study, is_random))
+    return study.result("elasticity", _answer(study.metric, table), table, tally, notes, samples=len(members))
+
+
+def _answer(metric: str, table: pd.DataFrame) -> str:
     top = table.iloc[0]
-    stepwise = [
-        f"{study.metric} moves in whole steps, so differences of ±10% stand in for its derivatives, which are zero."
-    ]
-    answer = f"{study.metric} responds most to {top['parameter']}, with an elasticity of {number(top['elasticity'])}."
     if np.isnan(top["elasticity"]):
-        answer = f"{study.metric} is zero or has no value here, so it has no elasticities."
-    elif not table["elasticity"].any():
-        answer = f"{study.metric} responds to no parameter here."
-    drawn = ["The model draws its numbers, so these are differences of ±10% under common random numbers."]
-    notes = notices("method", stepwise if study.is_time else drawn * is_random)
-    return study.result("elasticity", answer, table, tally, notes, samples=len(members))
+        return f"{metric} is zero or has no value here, so it has no elasticities."
+    if not table["elasticity"].any():
+        return f"{metric} responds to no parameter here."
+    return f"{metric} responds most to {top['parameter']}, with an elasticity of {number(top['elasticity'])}."
+
+
+def _why_differences(study: Study, is_random: bool) -> Iterator[str]:
+    if study.is_time:
+        yield (
+            f"{study.metric} moves in whole steps, so differences of ±10% stand in for its derivatives, which are zero."
+        )
+    elif is_random:
+        yield "The model draws its numbers, so these are differences of ±10% under common random numbers."
 
 
 def _either_side(parameter: Parameter, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

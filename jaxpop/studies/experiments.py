@@ -1,6 +1,6 @@
 """Simulated emigration experiments, tested as they are drawn."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array, lax
 from scipy import special
 
 from jaxpop.analysis.emigration import fleiss
+from jaxpop.arrays import ArrayT
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.streams import root_key
 from jaxpop.errors import within_limit
@@ -21,14 +22,14 @@ BLOCK = 128 * _TILE
 Sums = tuple[Array, Array]
 
 
-class Experiment(NamedTuple):
+class Experiment(NamedTuple, Generic[ArrayT]):
     """`cdf` tabulates the count from `first` on, by hypothesis (the effect, then none) and density."""
 
-    density: Any
-    first: Any
-    cdf: Any
-    critical_chi: Any
-    critical_f: Any
+    density: ArrayT
+    first: ArrayT
+    cdf: ArrayT
+    critical_chi: ArrayT
+    critical_f: ArrayT
     """By number of replicates."""
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpop.record import INTERVAL, Note, number, record, tabular
 
@@ -13,7 +14,7 @@ CLEAR = 0.95
 """The probability from which an answer is stated as a finding."""
 
 
-def quantity(name: str, draws: Any, definition: str) -> dict[str, Any]:
+def quantity(name: str, draws: ArrayLike, definition: str) -> dict[str, Any]:
     """The median of a quantity's draws, and their 95% interval if they differ."""
     return {"quantity": name, **interval(np.ravel(draws)), "definition": definition}
 
@@ -31,7 +32,7 @@ def interval(draws: np.ndarray) -> dict[str, Any]:
     return {"median": quantile(0.5), "low": low, "high": high}
 
 
-def with_interval(draws: Any, digits: int = 3) -> str:
+def with_interval(draws: ArrayLike, digits: int = 3) -> str:
     """The median for a sentence, with its 95% interval if the draws differ."""
     median, low, high = (number(float(value), digits) for value in interval(np.ravel(draws)).values())
     return f"{median} ({low} to {high})" if np.ptp(draws) else median

@@ -135,7 +135,7 @@ def _of_slopes(
     if len(labels) == 1:
         answer = f"{subject} {verb} with density with a probability of {probability(chances[likeliest])}."
     elif clear:
-        others = f"; in the other {len(chances) - len(clear)} that is not shown" * (len(clear) < len(chances))
+        others = f"; in the other {len(chances) - len(clear)} that is not shown" if len(clear) < len(chances) else ""
         answer = f"{subject} {verb} with density, with a probability of 0.95 or more, in {listed(clear, 6)}{others}."
     else:
         answer = (

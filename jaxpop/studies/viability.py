@@ -153,10 +153,10 @@ class Viability(Job):
     def _answer(self, table: pd.DataFrame) -> str:
         (first, *others), model = table.itertuples(), self.baseline.model
         subject = "the population" if self.series in ("total", "population") else self.series
-        ends = f" ({first.low:.3f} to {first.high:.3f} over the parameters)" * bool(np.isfinite(first.low))
+        ends = f" ({first.low:.3f} to {first.high:.3f} over the parameters)" if np.isfinite(first.low) else ""
         level = number(self.level) if isinstance(self.level, float) else self.level
         under = "".join(f"; under {row.scenario} it is {row.probability:.3f}" for row in others[:4])
-        under += f"; {len(others) - 4} more scenarios are in the table" * (len(others) > 4)
+        under += f"; {len(others) - 4} more scenarios are in the table" if len(others) > 4 else ""
         return (
             f"The chance that {subject} falls below {level} within {self.baseline.steps:,} {model.time_unit}s is "
             f"{first.probability:.3f}{ends}{under}."

@@ -156,7 +156,7 @@ class Calibration(Job):
             "calibration",
             f"{answer}.",
             groups,
-            [Note("note", "calibration", reach), *[Note("note", "sampler", text)] * bool(troubled)],
+            [Note("note", "calibration", reach), *([Note("note", "sampler", text)] if troubled else [])],
             verdict=f"Not calibrated: {listed(off)}." if len(off) else "Calibrated, within Monte Carlo error.",
             calibrated=not len(off),
             datasets=count,

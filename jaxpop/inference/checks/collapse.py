@@ -112,7 +112,7 @@ def outlying_rows(layout: Layout, rows: np.ndarray) -> list[Note]:
 
 def _advice(layout: Layout, particles: int) -> str:
     scatter = 'observation = "negative-binomial"' if layout.observation == "poisson" else "more observation error"
-    other = ', process = "state-space"' * (layout.process == "stochastic")
+    other = ', process = "state-space"' if layout.process == "stochastic" else ""
     return f"{scatter}{other}, or more noise in the model{f'; or particles = {8 * particles}' * (particles < _MANY)}"
 
 

@@ -33,7 +33,7 @@ _TRY_THE_FILTER = (
 def verdict(posterior: Posterior) -> str:
     """Whether the draws can be trusted, with the figures."""
     if posterior.method == "laplace":
-        return _LAPLACE + " No clear peak was found." * (not posterior.converged)
+        return _LAPLACE + ("" if posterior.converged else " No clear peak was found.")
     summary, earlier = posterior.summary, posterior.earlier_divergences
     figures = [
         f"largest R-hat {summary.statistics['r_hat'].max():.3f}",
@@ -109,7 +109,7 @@ def _pooling_notes(groups: Mapping[str, str]) -> list[Note]:
         for name, pooling in poolings.items()
         if pooling.kind in _OTHER_FORM
     ]
-    return [Note("warning", "sampler", f"The same pooling may sample better as {listed(others)}.")] * bool(others)
+    return [Note("warning", "sampler", f"The same pooling may sample better as {listed(others)}.")] if others else []
 
 
 def _filter_notes(facts: dict[str, float], estimated: int) -> list[Note]:

@@ -146,7 +146,7 @@ class Hindcast(Job):
             warnings.append(f"The forecasts are too sure of themselves. {advice}".strip())
         is_slight = _OF_A_RANDOM_WALK < overall["crps"] / max(overall["crps_persistence"], 1e-300) < 1
         slight = '"No change" has no spread; with the right one it would score about 29% lower, as well as this model.'
-        return notices("hindcast", warnings, "warning") + notices("hindcast", [slight] * bool(is_slight))
+        return notices("hindcast", warnings, "warning") + notices("hindcast", [slight] if is_slight else [])
 
 
 def _is_sound(posterior: Posterior) -> bool:

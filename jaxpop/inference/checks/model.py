@@ -59,7 +59,7 @@ def decline_notes(problem: Problem) -> list[Note]:
         f"{listed(dwindling, 4)} dwindles away, which this model cannot do: its growth rate is never below 0, so it "
         f"falls only towards a capacity. Use {instead}."
     )
-    return [Note("warning", "decline", text)] * bool(dwindling)
+    return [Note("warning", "decline", text)] if dwindling else []
 
 
 def all_die_out(problem: Problem) -> bool:

@@ -42,11 +42,13 @@ def rank_hindcasts(hindcasts: Mapping[str, xr.DataTree]) -> xr.DataTree:
     second = table.iloc[1]
     figures = f"{number(second['difference'])} ± {number(second['difference_se'], 2)} in CRPS"
     clear = len(by_origin) >= _FEWEST_ORIGINS and second["difference"] > 2 * second["difference_se"]
+    if clear:
+        answer = f"{best} forecasts better than {second['fit']}, by {figures}."
+    else:
+        answer = f"The hindcasts do not clearly tell {best} from {second['fit']}: they differ by {figures}."
     return record(
         "comparison",
-        f"{best} forecasts better than {second['fit']}, by {figures}."
-        if clear
-        else f"The hindcasts do not clearly tell {best} from {second['fit']}: they differ by {figures}.",
+        answer,
         {"fits": tabular(table, "fit")},
         [Note("warning", "hindcast", doubt) for doubt in doubts],
         verdict="This comparison is unreliable; see why below." if doubts else "Every fit converged.",

@@ -61,16 +61,27 @@ def adapted(model: Model, table: Table, settings: FitSettings, given: Collection
     """The model for the stages or species that the table has. `given` names the parameters that the user set."""
     if settings.design == "life-table":
         return model.for_labels(life_tables.stages_in(table, model.labels))
-    labels = set(table["species"]) if model.dim == "species" and "species" in table else set()
-    alike = Counter(label.casefold() for label in labels)
-    found = {(alike[label.casefold()] == 1 and spelt_as(label, model.labels)) or str(label) for label in labels}
-    found -= {label for label in found if _is_sum(label, {*found, *model.labels})}
-    ordered = tuple([label for label in model.labels if label in found] + sorted(found - {*model.labels, "total"}))
-    relabelled = model.for_own_labels(ordered)
-    lost = (model.parameters().keys() - relabelled.parameters().keys()) & {parameter_of(name) for name in given}
-    if settings.preset or lost:
-        return model.for_labels(ordered) if ordered else model
+    species = _species_in(table, model)
+    relabelled = model.for_own_labels(species)
+    dropped = model.parameters().keys() - relabelled.parameters().keys()
+    if settings.preset or dropped & set(map(parameter_of, given)):
+        return model.for_labels(species) if species else model
     return relabelled
+
+
+def _species_in(table: Table, model: Model) -> tuple[str, ...]:
+    """Those that the model knows, in its spelling and order, and then the others. Sums are no species."""
+    if model.dim != "species" or "species" not in table:
+        return ()
+    labels = set(table["species"])
+    spellings = Counter(label.casefold() for label in labels)
+    found = set()
+    for label in labels:
+        known = spelt_as(label, model.labels) if spellings[label.casefold()] == 1 else None
+        found.add(known or str(label))
+    found -= {label for label in found if _is_sum(label, {*found, *model.labels})}
+    others = sorted(found - {*model.labels, "total"})
+    return (*(label for label in model.labels if label in found), *others)
 
 
 def _is_sum(label: str, known: Collection[str]) -> bool:
@@ -94,7 +105,9 @@ def advice_on_unused(model: Model, table: Table, settings: FitSettings) -> Advic
             choices.insert(
                 1, f"make each a population of its own, with shared parameters (units = {json.dumps(units)})"
             )
-        return "; ".join(choices + [f"or if it names them, {as_labels}"] * (model.dim not in table))
+        if model.dim not in table:
+            choices.append(f"or if it names them, {as_labels}")
+        return "; ".join(choices)
 
     return advice
 

@@ -26,8 +26,11 @@ def observation_columns(observation: object, censored: bool, trials: str = "tria
     if isinstance(family, Censored):
         return [Column("completed", "flag", required=False), *bounds]
     extra = [Column("effort", "amount", required=False, blanks=True), *bounds]
-    extra += [Column("se", "amount", required=False, blanks=True)] * family.takes_se
-    return extra + [Column(trials, "count", blanks=True)] * family.needs_trials
+    if family.takes_se:
+        extra.append(Column("se", "amount", required=False, blanks=True))
+    if family.needs_trials:
+        extra.append(Column(trials, "count", blanks=True))
+    return extra
 
 
 def with_family(table: Table, column: str, observation: object, censored: bool) -> tuple[Table, Family]:

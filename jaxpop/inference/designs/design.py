@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self
 
 import numpy as np
 from jax import Array
 
+from jaxpop.arrays import ArrayT, Numeric, PyTree
 from jaxpop.effects.terms import Influences
 from jaxpop.engine.scenario import STATIC
 from jaxpop.inference.observations.family import Family, OwnParameters, Rows
@@ -21,7 +22,7 @@ Values = Mapping[str, Array]
 """Every parameter by its full name: a scalar, or one value for each unit."""
 
 
-class States(NamedTuple):
+class States(NamedTuple, Generic[ArrayT]):
     """What a time series went through, by unit.
 
     Attributes:
@@ -32,18 +33,18 @@ class States(NamedTuple):
         start_key: The data of the random key that drew the first state, where one did.
     """
 
-    first: Any
-    last: Any
-    path: Any = None
-    last_state: Any = None
-    start_key: Any = None
+    first: ArrayT
+    last: ArrayT
+    path: ArrayT | None = None
+    last_state: PyTree = None
+    start_key: ArrayT | None = None
 
 
 class Prediction(NamedTuple):
     """Each row's expected value, the log density of each unit's latent coordinates, and a series' states."""
 
     mean: Array
-    log_latent: Any = 0.0
+    log_latent: Numeric = 0.0
     states: States | None = None
 
 

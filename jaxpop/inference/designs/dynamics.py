@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpop.arrays import AnyArray, PyTree
 from jaxpop.effects.terms import Influences
 from jaxpop.engine.conditions import by_step_in_conditions, conditions_of, conditions_vary
 from jaxpop.engine.scenario import STATIC
@@ -32,7 +33,7 @@ class Timetable(NamedTuple):
     first_row: Array
     row_count: Array
     weather: dict[str, Array]
-    conditions: Any
+    conditions: PyTree
     influences: Influences
 
 
@@ -41,7 +42,7 @@ class Unit(NamedTuple):
 
     number: Array
     values: dict[str, Array]
-    present: Array
+    present: AnyArray
     last_tick: Array
     last_scored_tick: Array
     timetable: Timetable
@@ -53,7 +54,7 @@ class Run(NamedTuple):
     expected: Array
     abundance: Array
     log_density: Array
-    last_state: Any
+    last_state: PyTree
     start_key: Array | None = None
 
 
@@ -75,11 +76,11 @@ class Dynamics(Design):
     one_weather: bool = field(metadata=STATIC)
     """Whether all units live through the same days, so that what follows from those is worked out once."""
     schedule: Schedule
-    present: Any
+    present: AnyArray
     weather: dict[str, Any]
-    conditions: Any = None
+    conditions: PyTree = None
     """By step and then by unit, where no free parameter changes them and the units' days differ."""
-    shared_conditions: Any = None
+    shared_conditions: PyTree = None
     """By step, where they are known and are the same in all units."""
 
     @property
@@ -197,7 +198,7 @@ class Dynamics(Design):
         process_parameters = Parameters(self.process.parameters(self.model), values)
         return Population(self.model, self.model.bind(values), process_parameters, self.counted)
 
-    def conditions_in(self, values: Values, unit: Unit) -> Any:
+    def conditions_in(self, values: Values, unit: Unit) -> PyTree:
         """The model's conditions at every step of one unit."""
         if self.shared_conditions is not None:
             return self.shared_conditions
@@ -209,7 +210,7 @@ class Dynamics(Design):
         by_step = {name: jnp.take(paths[name], ticks, mode="clip") for name in changing}
         return conditions_of(self.model, {**values, **unit.values, **take(paths, 0), **by_step}, weather)
 
-    def start(self, population: Population, unit: Unit, key: Array | None) -> Any:
+    def start(self, population: Population, unit: Unit, key: Array | None) -> PyTree:
         """One unit's first state: the model's, less absent species, or as it was counted."""
         time_units = self.ticks // self.model.steps_per_unit + 1
         state = as_arrays(self.model.start(population.p, key if self.process.step_draws else None, time_units))
@@ -220,7 +221,7 @@ class Dynamics(Design):
             abundance = population.as_counted(abundance, take(unit.timetable.censuses.tally, 0))
         return self.model.with_abundance(state, abundance)
 
-    def now(self, tick: Array, key: Array | None, conditions: Any) -> Now:
+    def now(self, tick: Array, key: Array | None, conditions: PyTree) -> Now:
         """What the step that begins at this tick knows."""
         return Now(tick.astype(float) / self.model.steps_per_unit, key, conditions)
 
@@ -245,12 +246,13 @@ class Dynamics(Design):
         during = take(paths, slice(-1))
 
         def with_coordinate(census: Census, today: Values) -> Census:
+            assert census.coordinate is not None
             return self.process.with_coordinate(self.population(values, unit, today), census, census.coordinate)
 
         if censuses.coordinate is not None:
             censuses = jax.vmap(with_coordinate)(censuses, during)
 
-        def stream(number: Any) -> Array | None:
+        def stream(number: Array | int) -> Array | None:
             return None if key is None else jax.random.fold_in(jax.random.fold_in(key, unit.number), number)
 
         def advance(states: tuple[Any, Any], when: tuple[Any, ...]) -> tuple[Any, Any]:

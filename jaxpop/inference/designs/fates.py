@@ -89,17 +89,13 @@ def _stages_in(rows: pd.DataFrame, source: str, births: tuple[str, ...]) -> tupl
         return tuple(stages), []
     fates = zip(rows["stage"], rows.get("fate", rows["stage"]), strict=True)
     moves = {(stage, spelt_as(fate, stages) or DEAD) for stage, fate in fates if isinstance(fate, str)}
-    first = [stage for stage in stages if all(stage != to for origin, to in moves if origin != to)]
-    order, advice = (
-        in_order_of_life(first, stages, moves),
-        "list the stages from that one on, as with --set stages=A,B,C",
-    )
+    entered = {to for origin, to in moves if origin != to}
+    first = [stage for stage in stages if stage not in entered]
+    order = in_order_of_life(first, stages, moves)
+    advice = "list the stages from that one on, as with --set stages=A,B,C"
     if births or (len(first) == 1 and sounds_young(first[0])):
         return order, []
     if len(first) != 1 or any(map(sounds_young, stages)):
         raise InputError(f"{source} does not show which of {listed(stages)} offspring enter; {advice}")
-    return order, [
-        Caution(
-            f"Offspring are taken to enter {first[0]}, since no other stage leads there. If it is another, {advice}."
-        )
-    ]
+    doubt = f"Offspring are taken to enter {first[0]}, since no other stage leads there. If it is another, {advice}."
+    return order, [Caution(doubt)]

@@ -24,7 +24,7 @@ def of_steps(layout: Layout, main: Layout) -> tuple[Occasions, np.ndarray]:
         clock,
         count=len(unit),
         places={name: labels[unit] for name, labels in places_of_units(layout).items()},
-        when=clock.later(as_numbers(layout.origins)[unit], tick / design.model.steps_per_unit),
+        when=clock.later(as_numbers(np.asarray(layout.origins))[unit], tick / design.model.steps_per_unit),
     )
     return steps, first[:, None] + np.minimum(np.arange(design.ticks + 1), taken[:, None] - 1)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.arrays import AnyArray
 from jaxpop.engine.scenario import STATIC
 from jaxpop.engine.traits import one_response
 from jaxpop.errors import InputError, listed, within_limit
@@ -40,7 +41,7 @@ class Responses(Design):
     """One of the model's `responses`, evaluated row by row."""
 
     response: str = field(metadata=STATIC)
-    inputs: tuple[Any, ...]
+    inputs: tuple[AnyArray, ...]
 
     def expected(self, p: Parameters, *inputs: Array) -> Any:
         return self.model.responses()[self.response].expected(p, *inputs)
@@ -52,7 +53,7 @@ class Responses(Design):
 
         by_row = {name: value[self.rows.unit] for name, value in values.items() if jnp.ndim(value)}
         by_row |= self.influences.values({**values, **by_row})
-        return Prediction(jax.vmap(row)(by_row, observer.exposure, *self.inputs))
+        return Prediction(jax.vmap(row)(by_row, observer.exposure, *map(jnp.asarray, self.inputs)))
 
     def condensed(self) -> Self:
         """Many equal rows become one, scored that often. A power of two of them is kept, to spare compilations."""

@@ -1,11 +1,12 @@
 """When the rows of a time series were counted, in steps of the model."""
 
 import datetime
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxpop.arrays import ArrayT
 from jaxpop.engine.scenario import MOST_STEPS
 from jaxpop.errors import Caution, InputError, within_limit
 from jaxpop.inference.settings import FitSettings
@@ -18,7 +19,7 @@ from jaxpop.table import Table, as_text
 DAY = np.timedelta64(1, "D")
 
 
-class Schedule(NamedTuple):
+class Schedule(NamedTuple, Generic[ArrayT]):
     """A tick is one call of the model's step. Each unit counts ticks from its own start.
 
     Attributes:
@@ -32,17 +33,19 @@ class Schedule(NamedTuple):
         row_count: By unit and tick, how many rows there are.
     """
 
-    tick: Any
-    fraction: Any
-    order: Any
-    last_tick: Any
-    gap: Any
-    census: Any
-    first_row: Any
-    row_count: Any
+    tick: ArrayT
+    fraction: ArrayT | None
+    order: ArrayT
+    last_tick: ArrayT
+    gap: ArrayT
+    census: ArrayT
+    first_row: ArrayT
+    row_count: ArrayT
 
-    @classmethod
-    def of(cls, unit: np.ndarray, position: np.ndarray, units: int, steps_per_unit: int, every: int = 0) -> "Schedule":
+    @staticmethod
+    def of(
+        unit: np.ndarray, position: np.ndarray, units: int, steps_per_unit: int, every: int = 0
+    ) -> "Schedule[np.ndarray]":
         """The schedule of rows that lie `position` ticks past the start of their `unit`.
 
         With `every`, there is also a census without rows at each multiple of so many ticks.
@@ -60,7 +63,7 @@ class Schedule(NamedTuple):
         for number, counts in enumerate(row_count):
             ticks = np.union1d(np.arange(0, last_tick[number] + 1, every) if every else [0], np.flatnonzero(counts))
             gap[number, ticks[1:]] = np.diff(ticks) / steps_per_unit
-        return cls(
+        return Schedule(
             tick=tick,
             fraction=fraction if fraction.any() else None,
             order=np.lexsort((tick, unit)),
@@ -71,7 +74,12 @@ class Schedule(NamedTuple):
             row_count=row_count,
         )
 
-    def ignoring_padding(self, original: "Schedule") -> "Schedule":
+    @property
+    def gaps(self: "Schedule") -> np.ndarray:
+        """The times between all units' neighbouring censuses."""
+        return self.gap[self.gap > 0]
+
+    def ignoring_padding(self: "Schedule", original: "Schedule") -> "Schedule":
         """Ticks and units that only pad have no census."""
         is_original = np.zeros(self.gap.shape, bool)
         is_original[: original.gap.shape[0], : original.gap.shape[1]] = True

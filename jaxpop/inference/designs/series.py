@@ -3,12 +3,9 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import cast
 
 import numpy as np
-import pandas as pd
 
-from jaxpop.engine.spreads import Spread
 from jaxpop.engine.stepping import series_names, series_parts, sets_abundance
 from jaxpop.engine.traits import has_no_rival
 from jaxpop.errors import InputError, unknown
@@ -23,11 +20,9 @@ from jaxpop.inference.designs.schedule import (
     unit_weather,
     whole_ticks,
 )
+from jaxpop.inference.designs.series_priors import series_priors
 from jaxpop.inference.observations import name_of
 from jaxpop.inference.observations.family import OwnParameters, Rows
-from jaxpop.inference.parameters import suggestions
-from jaxpop.inference.parameters.interactions import for_community
-from jaxpop.inference.parameters.suggestions import Suggestions
 from jaxpop.inference.processes import PROCESSES, Process, Trajectory
 from jaxpop.inference.processes.census import Counted
 from jaxpop.inference.settings import FitSettings
@@ -73,51 +68,50 @@ def _observation(settings: FitSettings, column: str) -> object:
 def lay_out(
     model: Model, table: Table, settings: FitSettings, groups: Sequence[str], weather: Weather | None
 ) -> Layout:
-    """Arrange a table of time series. `groups` are further columns that tell units apart."""
-    if not model.has_step:
-        raise without_step(model)
-    if model.weather and settings.time_step != 1:
-        raise InputError("a model that is driven by daily weather steps by days; remove time_step")
+    """Arrange a table of time series.
+
+    Args:
+        model: Whose step leads from one census to the next.
+        table: One row for each count.
+        settings: The process, the observation model, and how units and times are told apart.
+        groups: Further columns that tell units apart.
+        weather: The daily weather, for a model that is driven by it.
+    """
     process = PROCESSES[settings.process or "trajectory"]
+    _check_settings(model, settings, process)
     column = _measurement(settings, list(table.frame))
-    if settings.censored and (process.draws_rows or settings.first_state == "observed"):
-        raise InputError('a censored row cannot be taken as the true state; use process = "state-space"')
-    table, family = with_family(table, column, _observation(settings, column), settings.censored)
+    observation = _observation(settings, column)
     along = "date" if "date" in table else "time"
-    unit_columns = [name for name in UNIT_COLUMNS if name in table] if settings.units is None else settings.units
-    table = _kept_apart(table, unit_columns, settings.alone)
-    unit, units = find_units(table, list(dict.fromkeys([*unit_columns, *groups])))
+    table, family = with_family(table, column, observation, settings.censored)
+
+    # A row without a value still shows that its species is there, and when its unit began.
+    table, unit, units = _in_units(table, settings, groups)
     counted, label = counted_series(model, table)
     present = _presence(model, unit, label, counted)
     origins, time = times_since_start(table, along, unit, settings)
+    has_value = ~np.isnan(table[column])
+    table = measured(table, column)
+    unit, label, time = unit[has_value], label[has_value], time[has_value]
 
-    kept = ~np.isnan(table[column])
-    table, unit, label, time = measured(table, column), unit[kept], label[kept], time[kept]
-    if settings.noise_gap and not process.has_coordinates:
-        raise InputError('noise_gap needs process = "state-space"; set that, or remove it')
-    every = whole_ticks("noise_gap", settings.noise_gap, model) if settings.noise_gap else 0
-    schedule = Schedule.of(unit, time * model.steps_per_unit, len(origins), model.steps_per_unit, every)
+    noise_ticks = whole_ticks("noise_gap", settings.noise_gap, model) if settings.noise_gap else 0
+    schedule = Schedule.of(unit, time * model.steps_per_unit, len(origins), model.steps_per_unit, noise_ticks)
     table = _checked_times(table, along, schedule, process)
     days, weather_notes = unit_weather(model, weather, origins, schedule.last_tick)
 
     first_observed = settings.first_state == "observed" or process.draws_rows
-    if (first_observed or process.acts_at_censuses or not present.all()) and not sets_abundance(model):
-        raise InputError(
-            "this fit must put other abundances into the model's state, and cannot tell how; "
-            "give the model a method with_abundance(state, abundance)"
-        )
-    rows = Rows.of(table, column, unit, label)._replace(scored=(time > 0) | (not first_observed))
-    gaps = schedule.gap[schedule.gap > 0]
+    if first_observed or process.acts_at_censuses or not present.all():
+        _check_can_set_abundance(model)
     filtered = process.step_draws or (process.has_latent_states and settings.method == "particle-filter")
+    has_coordinates = process.has_coordinates and not filtered
     design = Dynamics(
         model=model,
-        latents=len(gaps) * len(model.labels) if process.has_coordinates and not filtered else 0,
-        rows=rows,
+        latents=len(schedule.gaps) * len(model.labels) if has_coordinates else 0,
+        rows=Rows.of(table, column, unit, label)._replace(scored=(time > 0) | (not first_observed)),
         process=process,
         filtered=filtered,
         counted=counted,
         first_observed=first_observed,
-        census_rows=1 << int(schedule.row_count.max() - 1).bit_length() if process.draws_rows else 0,
+        census_rows=_power_of_two_from(schedule.row_count.max()) if process.draws_rows else 0,
         batches=short_and_long(schedule.last_tick) if model.weather else (),
         one_weather=bool(days) and bool(np.all(origins == origins[0])),
         schedule=schedule,
@@ -130,23 +124,56 @@ def lay_out(
         table=table.noting(*time_notes(table, along, unit, model, settings), *weather_notes),
         column=column,
         along=along,
-        observation=name_of(_observation(settings, column)),
+        observation=name_of(observation),
         family=family,
         process=process.name,
         units=units,
         labels=counted.names,
-        suggest=partial(_suggestions, design, time),
-        parameters=_process_parameters(process, model, gaps),
-        absent={name: ~present[:, i] for i, name in enumerate(model.labels)},
+        suggest=partial(series_priors, design, time),
+        parameters=_process_parameters(process, model, schedule.gaps),
+        absent=dict(zip(model.labels, ~present.T, strict=True)),
         counted_first=_counted_first(design, time) if first_observed else {},
         origins=origins,
         facts={
-            "origins": [as_text(origin) for origin in origins],
+            "origins": list(map(as_text, origins)),
             "last_ticks": schedule.last_tick,
             "time_step": settings.time_step,
             "noise_gap": settings.noise_gap,
         },
     )
+
+
+def _check_settings(model: Model, settings: FitSettings, process: Process) -> None:
+    if not model.has_step:
+        raise without_step(model)
+    if model.weather and settings.time_step != 1:
+        raise InputError("a model that is driven by daily weather steps by days; remove time_step")
+    if settings.censored and (process.draws_rows or settings.first_state == "observed"):
+        raise InputError('a censored row cannot be taken as the true state; use process = "state-space"')
+    if settings.noise_gap and not process.has_coordinates:
+        raise InputError('noise_gap needs process = "state-space"; set that, or remove it')
+
+
+def _check_can_set_abundance(model: Model) -> None:
+    if not sets_abundance(model):
+        raise InputError(
+            "this fit must put other abundances into the model's state, and cannot tell how; "
+            "give the model a method with_abundance(state, abundance)"
+        )
+
+
+def _power_of_two_from(count: int) -> int:
+    """So that tables of like sizes share a compilation."""
+    return 1 << int(count - 1).bit_length()
+
+
+def _in_units(
+    table: Table, settings: FitSettings, groups: Sequence[str]
+) -> tuple[Table, np.ndarray, dict[str, np.ndarray]]:
+    """The table, each row's unit, and by column each unit's value."""
+    names = [name for name in UNIT_COLUMNS if name in table] if settings.units is None else settings.units
+    table = _kept_apart(table, names, settings.alone)
+    return table, *find_units(table, list(dict.fromkeys([*names, *groups])))
 
 
 def _kept_apart(table: Table, unit_columns: Sequence[str], alone: Sequence[str]) -> Table:
@@ -172,8 +199,8 @@ def counted_series(model: Model, table: Table) -> tuple[Counted, np.ndarray]:
         try:
             series_parts(known, spelt[text])
         except InputError as error:
-            advice = "; or ".join(filter(None, [str(error), model.advice_on_labels()]))
-            table.refuse(table[model.dim] == text, model.dim, advice)
+            problem = "; or ".join(filter(None, [str(error), model.advice_on_labels()]))
+            table.refuse(table[model.dim] == text, model.dim, problem)
     series = (*(name for name in known if name in spelt.values()), *sorted(set(spelt.values()) - set(known)))
     return Counted.of(model, series), np.array([series.index(spelt[text]) for text in table[model.dim]])
 
@@ -211,32 +238,3 @@ def _counted_first(design: Dynamics, time: np.ndarray) -> dict[str, np.ndarray]:
         for series, members in enumerate(design.counted.members)
         if len(members) == 1
     }
-
-
-def _suggestions(design: Dynamics, time: np.ndarray, rows: Rows) -> Suggestions:
-    """Each label's priors come from its own rows; what has no rows of its own takes those of the first series."""
-    model, (names, members) = design.model, (design.counted.names, design.counted.members)
-    frame = pd.DataFrame({"unit": rows.unit, "time": time, "value": rows.value / rows.effort, "label": rows.label})
-    frame = frame[rows.known]
-    by_series = dict(iter(frame.sort_values(["time", "value"]).groupby("label")))
-    total = next(iter(model.totals()))
-    summed = frame.groupby(["unit", "time", "label"]).mean().groupby(["unit", "time"]).sum().reset_index()
-    main = by_series.get(names.index(total) if total in names else -1, summed)
-    gaps = design.schedule.gap[design.schedule.gap > 0]
-    return_rate = 1 / np.median(gaps) if design.process.is_random else 0.0
-    priors = suggestions.for_series(main, "", model.steps_per_unit, return_rate)
-    by_label = {model.labels[members[i][0]]: part for i, part in by_series.items() if len(members[i]) == 1}
-    for label, part in by_label.items():
-        priors |= suggestions.for_series(part, label, model.steps_per_unit, return_rate)
-    if model.dim == "species" and len(by_label) > 1 and design.present.all(axis=1).any():
-        for label in by_label:
-            rate = cast(Spread, priors["growth", label]).arguments[0]
-            others = sum(part["value"].max() for name, part in by_label.items() if name != label) or 1.0
-            priors["competition", label] = Spread.of("HalfNormal", 1.5 * rate / others)
-        priors["competition", ""] = priors["competition", model.labels[0]]
-    species = np.array([model.labels[summands[0]] if len(summands) == 1 else "" for summands in members])
-    priors |= for_community(model, frame.assign(species=species[frame["label"]]))
-    first, last = (
-        by_label[label]["value"].mean() if label in by_label else 0 for label in (model.labels[0], model.labels[-1])
-    )
-    return priors | suggestions.for_life_cycle(model, first / last if first and last else 1.0)

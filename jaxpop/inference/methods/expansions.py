@@ -1,12 +1,13 @@
 """The potential with its first and second derivatives, at any number of points, from one compilation."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpop.arrays import ArrayT
 from jaxpop.engine.compiling import kernel
 from jaxpop.inference.target import Target
 
@@ -14,12 +15,12 @@ _TILE = 8
 _TOGETHER = 4  # directions that share one evaluation of the potential
 
 
-class Expansion(NamedTuple):
+class Expansion(NamedTuple, Generic[ArrayT]):
     """By point: the potential, its gradient, and by direction its Hessian times that direction."""
 
-    potential: Any
-    gradient: Any
-    products: Any
+    potential: ArrayT
+    gradient: ArrayT
+    products: ArrayT
 
 
 @kernel()

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpop.arrays import AnyArray
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.streams import stream_key
 from jaxpop.inference.methods.metric import principal_axes
@@ -50,8 +51,8 @@ class Proposals(NamedTuple):
 class Student(NamedTuple):
     """A multivariate Student t law: `centre + factor @ standard`, where `factor` is lower triangular."""
 
-    centre: Any
-    factor: Any
+    centre: AnyArray
+    factor: AnyArray
 
     def log_density(self, point: Array) -> Array:
         """Up to a constant that depends on the dimension alone."""

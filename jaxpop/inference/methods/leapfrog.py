@@ -32,9 +32,9 @@ class Splitting(NamedTuple):
     """
 
     origin: IntegratorState
-    parts: Any = 1
-    needed: Any = 0
-    one_way: Any = False
+    parts: Array | int = 1
+    needed: Array | int = 0
+    one_way: Array | bool = False
 
 
 def transition(
@@ -90,5 +90,5 @@ def split_step(potential: Potential, start: IntegratorState, size: Array, most_p
     return _either(found.one_way, start._replace(r=-start.r), found.origin)
 
 
-def _either(condition: Array, if_so: IntegratorState, otherwise: IntegratorState) -> IntegratorState:
+def _either(condition: Array | bool, if_so: IntegratorState, otherwise: IntegratorState) -> IntegratorState:
     return jax.tree.map(lambda first, second: jnp.where(condition, first, second), if_so, otherwise)

@@ -1,7 +1,7 @@
 """NumPyro's NUTS, for any number of chains and data sets of one shape."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer.hmc_util import dual_averaging
 
+from jaxpop.arrays import ArrayT, Numeric
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.hardware import in_parallel
 from jaxpop.engine.jobs import report_progress
@@ -25,7 +26,7 @@ _WINDOWS = (0.15, 0.25, 0.35, 0.25)  # shares of the warm-up; the last one tunes
 _STEADINESS = 0.2  # of the step size in warm-up; at the usual 0.05 it swings widely, and ends needlessly small
 
 
-class Chain(NamedTuple):
+class Chain(NamedTuple, Generic[ArrayT]):
     """One chain, or many stacked.
 
     Attributes:
@@ -39,10 +40,10 @@ class Chain(NamedTuple):
 
     target: Target
     position: Position
-    axes: Any
-    stream: Any
-    target_accept: Any
-    step_size: Any = 0.5
+    axes: ArrayT
+    stream: ArrayT
+    target_accept: Numeric
+    step_size: Numeric = 0.5
 
 
 @kernel("vectorised")
@@ -102,7 +103,7 @@ def sample(data_sets: Sequence[Sequence[Chain]], warmup: int, draws: int, platfo
     """
     chains, per_set = stack([chain for of_set in data_sets for chain in of_set]), len(data_sets[0])
     chains = _turned(chains, chains.position.gradient, chains.axes)
-    count = len(chains.step_size)
+    count = len(chains.stream)
     per_call = count if platform != "cpu" else per_set if together else 1
     calls = [slice(first, first + per_call) for first in range(0, count, per_call)]
     windows = [max(round(share * warmup), 2) for share in _WINDOWS]
@@ -129,7 +130,7 @@ def sample(data_sets: Sequence[Sequence[Chain]], warmup: int, draws: int, platfo
         axes = [corrected_axes(old, drawn) for old, drawn in zip(chains.axes[::per_set], points, strict=True)]
         chains = _turned(chains, _from_axes(chains.axes, chains.position.gradient), np.repeat(axes, per_set, axis=0))
     run(windows[-1], tuning=True)
-    chains = chains._replace(step_size=_pooled(chains.step_size.reshape(-1, per_set)).ravel())
+    chains = chains._replace(step_size=_pooled(np.reshape(chains.step_size, (-1, per_set))).ravel())
     return run(draws, tuning=False)
 
 

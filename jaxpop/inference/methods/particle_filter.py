@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpop.arrays import Numeric, PyTree
 from jaxpop.engine.stepping import START_STREAM
 from jaxpop.engine.streams import many_keys
 from jaxpop.inference.designs.design import Values
@@ -29,8 +30,8 @@ class Particles(NamedTuple):
     `log_correction` makes up for a proposal that looked at the census; it is None where none did.
     """
 
-    states: Any
-    log_correction: Array | None
+    states: PyTree
+    log_correction: Numeric | None
 
 
 class History(NamedTuple):
@@ -53,7 +54,7 @@ class ParticleFilter:
     particles: int
     key: Array
 
-    def population(self, tick: Any, deviates: Values) -> Population:
+    def population(self, tick: Array | int, deviates: Values) -> Population:
         """The model in the step that begins at this tick, for a particle that has drawn these year effects."""
         influences = take(self.unit.timetable.influences, tick)
         today = influences.effects.values({**self.values, **self.unit.values}, {**influences.inputs, **deviates})
@@ -93,7 +94,7 @@ class ParticleFilter:
         )
         return run, history.effective_particles
 
-    def _keys(self, tick: Any) -> Array:
+    def _keys(self, tick: Array | int) -> Array:
         return many_keys(jax.random.fold_in(self.key, tick), self.particles)
 
     def _run(self, last_tick: Array, history: History | None) -> tuple[Array, Any, Weights, Any]:
@@ -133,14 +134,14 @@ class ParticleFilter:
         names = self.unit.timetable.influences.levels
         return {name: normal(jax.random.fold_in(key, START_STREAM + number)) for number, name in enumerate(names)}
 
-    def _move(self, tick: Array, states: Any, conditions: Any) -> Particles:
+    def _move(self, tick: Array, states: PyTree, conditions: PyTree) -> Particles:
         """Every particle takes the process's step. Latent noise is proposed where the census suggests it."""
         design, census = self.design, take(self.unit.timetable.censuses, tick + 1)
 
         levels = self.unit.timetable.influences.levels
         is_new = {name: level[tick] != level[jnp.maximum(tick - 1, 0)] for name, level in levels.items()}
 
-        def one(state: Any, before: Values, key: Array) -> Particles:
+        def one(state: PyTree, before: Values, key: Array) -> Particles:
             deviates = {name: jnp.where(is_new[name], new, before[name]) for name, new in self._deviates(key).items()}
             population, now = self.population(tick, deviates), design.now(tick, key, conditions)
             if not design.process.has_coordinates:
@@ -153,8 +154,8 @@ class ParticleFilter:
 
         return jax.vmap(one)(states[0], states[1], self._keys(tick))
 
-    def _expected(self, tick: Array, states: Any) -> Array:
-        def one(state: Any, deviates: Values) -> Array:
+    def _expected(self, tick: Array, states: PyTree) -> Array:
+        def one(state: PyTree, deviates: Values) -> Array:
             return self.population(jnp.maximum(tick - 1, 0), deviates).expected(state)
 
         return jax.vmap(one, out_axes=1)(*states)
@@ -169,9 +170,11 @@ class ParticleFilter:
         start = jnp.zeros(self.particles) if particles.log_correction is None else particles.log_correction
         return Weights.of(lax.fori_loop(0, timetable.row_count[tick], add_row, start))
 
-    def _recorded(self, history: History | None, tick: Array, states: Any, ancestors: Any, effective: Array) -> Any:
+    def _recorded(
+        self, history: History | None, tick: Array, states: PyTree, ancestors: Array | int, effective: Array
+    ) -> Any:
         if history is None:
             return None
         abundance = jax.vmap(self.population(0, {}).abundance, out_axes=1)(states[0])
-        now = History(self._expected(tick, states), abundance, ancestors, effective)
+        now = History(self._expected(tick, states), abundance, jnp.asarray(ancestors), effective)
         return jax.tree.map(lambda by_tick, new: by_tick.at[tick].set(new), history, now)

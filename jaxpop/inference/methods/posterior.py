@@ -1,9 +1,10 @@
 """What every method gives: draws, their summary, and whether they can be trusted."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
 
+from jaxpop.arrays import ArrayT
 from jaxpop.inference.methods.diagnostics import diagnostics
 from jaxpop.record import INTERVAL
 
@@ -15,12 +16,12 @@ _DIAGNOSED_AT_ONCE = 16  # parameters
 STATISTICS = ("mean", "sd", "median", "low", "high", "ess_bulk", "ess_tail", "r_hat")
 
 
-class Draws(NamedTuple):
+class Draws(NamedTuple, Generic[ArrayT]):
     """Arrays by chain and draw: the coordinates, the parameters, and the method's own figures."""
 
-    points: Any
-    reported: Any
-    stats: dict[str, Any]
+    points: ArrayT
+    reported: ArrayT
+    stats: dict[str, ArrayT]
 
 
 class Effort(NamedTuple):

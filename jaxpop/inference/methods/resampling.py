@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpop.arrays import PyTree
+
 _SAFE = 1e100  # sums of weights up to this far from 1 can be squared
 _UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -56,7 +58,7 @@ class Weights(NamedTuple):
         return jnp.minimum(_running_sum(families_ending[:count]), count - 1)
 
 
-def copies(states: Any, ancestors: Array) -> Any:
+def copies(states: PyTree, ancestors: Array) -> PyTree:
     """The state of each new particle."""
     return jax.tree.map(lambda leaf: leaf.at[ancestors].get(**_UNCHECKED), states)
 

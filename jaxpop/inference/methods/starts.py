@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 from numpy.random import Generator
 from numpyro.optim import Adam
 
+from jaxpop.arrays import ArrayT
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.hardware import cores, in_parallel
 from jaxpop.inference.methods.metric import principal_axes
@@ -27,12 +28,12 @@ _SAME_PEAK = 3.0  # SDs
 _FLAT = 2.0  # the squared distance to the top, in SDs
 
 
-class Position(NamedTuple):
+class Position(NamedTuple, Generic[ArrayT]):
     """A point, with the potential and its gradient there."""
 
-    point: Any
-    potential: Any
-    gradient: Any
+    point: ArrayT
+    potential: ArrayT
+    gradient: ArrayT
 
 
 class Survey(NamedTuple):

@@ -48,10 +48,10 @@ class Bounded(Family):
         bounds = Equation(r"P(`lower` \le y \le `upper`)", "The likelihood of a row that gives only bounds.")
         return [*self.base.equations(), bounds]
 
-    def parameters(self, rows: Rows) -> OwnParameters:
+    def parameters(self, rows: Rows[np.ndarray]) -> OwnParameters:
         return self.base.parameters(rows)
 
-    def checked(self, rows: Rows, table: Table, column: str) -> Rows:
+    def checked(self, rows: Rows[np.ndarray], table: Table, column: str) -> Rows:
         lower, upper = table.get("lower", np.nan), table.get("upper", np.nan)
         is_exact = (np.isnan(lower) & np.isnan(upper)) | (lower == upper)
         return self.base.checked(rows, table, column)._replace(
@@ -59,59 +59,70 @@ class Bounded(Family):
             upper=np.where(is_exact, -np.inf, np.nan_to_num(upper, nan=np.inf)),
         )
 
-    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def log_density(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         below, between, above = self._of_counts(rows, mean, noise) if self.terms else self._of_tails(rows, mean, noise)
-        chance = jnp.where(rows.value < rows.lower, below, jnp.where(rows.value > rows.upper, above, between))
+        lower, upper = _bounds(rows)
+        chance = jnp.where(rows.value < lower, below, jnp.where(rows.value > upper, above, between))
         log_chance = jnp.log(jnp.maximum(chance, 0) + _LEAST_CHANCE)
         return jnp.where(_is_censored(rows), log_chance, self.base.log_density(rows, mean, noise))
 
-    def _of_counts(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array, Array]:
+    def _of_counts(self, rows: Rows[Array], mean: Array, noise: Noise) -> tuple[Array, Array, Array]:
+        lower, upper = _bounds(rows)
+
         def of(count: Array) -> tuple[Array, Array]:
             value = jnp.full(jnp.shape(rows.value), count)
             log_chance = self.base.log_density(rows._replace(value=jnp.minimum(value, rows.limit)), mean, noise)
             chance = jnp.exp(log_chance) * (value <= rows.limit)
-            return chance * (value < rows.lower), chance * (value >= rows.lower) * (value <= rows.upper)
+            return chance * (value < lower), chance * (value >= lower) * (value <= upper)
 
         below, between = (part.sum(axis=0) for part in jax.vmap(of)(jnp.arange(self.terms, dtype=float)))
-        return below, jnp.where(jnp.isinf(rows.upper), 1 - below, between), 1 - below - between
+        return below, jnp.where(jnp.isinf(upper), 1 - below, between), 1 - below - between
 
-    def _of_tails(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array, Array]:
+    def _of_tails(self, rows: Rows[Array], mean: Array, noise: Noise) -> tuple[Array, Array, Array]:
         def tails(bound: Array) -> tuple[Array, Array]:
             is_open = jnp.isinf(bound)
             under, over = self.base.tails(rows._replace(value=jnp.where(is_open, rows.value, bound)), mean, noise)
             return jnp.where(is_open, bound > 0, under), jnp.where(is_open, bound < 0, over)
 
-        (below, over_lower), (under_upper, above) = tails(rows.lower), tails(rows.upper)
+        (below, over_lower), (under_upper, above) = map(tails, _bounds(rows))
         return below, jnp.where(below > 0.5, over_lower - above, under_upper - below), above
 
-    def simulated(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Rows:
+    def simulated(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Rows:
         """A new value between the bounds is shown as the real one is, since nobody could tell them apart."""
         exact, value = self.base.simulated(key, rows, mean, noise), self.base.unrounded(key, rows, mean, noise)
-        stands_for = jnp.clip(rows.value, rows.lower, rows.upper)
-        value = jnp.where((value >= rows.lower) & (value <= rows.upper), stands_for, value)
+        lower, upper = _bounds(rows)
+        stands_for = jnp.clip(rows.value, lower, upper)
+        value = jnp.where((value >= lower) & (value <= upper), stands_for, value)
         is_censored = _is_censored(rows)
         return exact._replace(
             value=jnp.where(is_censored, value, exact.value),
             completed=jnp.where(is_censored, rows.completed, exact.completed),
         )
 
-    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def draw(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return self.simulated(key, rows, mean, noise).value
 
-    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
-        width = jnp.where(jnp.isfinite(rows.upper - rows.lower), rows.upper - rows.lower, 10 * rows.value)
+    def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
+        lower, upper = _bounds(rows)
+        width = jnp.where(jnp.isfinite(upper - lower), upper - lower, 10 * rows.value)
         return self.base.variance(rows, mean, noise) + _is_censored(rows) * width**2 / 12
 
-    def possible(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def possible(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         some_chance = self.log_density(rows, mean, noise) > np.log(_LEAST_CHANCE) + 1
         return jnp.where(_is_censored(rows), some_chance, self.base.possible(rows, mean, noise))
 
-    def centre(self, rows: Rows, mean: Array) -> Array:
+    def centre(self, rows: Rows[Array], mean: Array) -> Array:
         return self.base.centre(rows, mean)
 
 
-def _is_censored(rows: Rows) -> Array:
-    return rows.lower <= rows.upper
+def _bounds(rows: Rows[Array]) -> tuple[Array, Array]:
+    assert rows.lower is not None and rows.upper is not None
+    return rows.lower, rows.upper
+
+
+def _is_censored(rows: Rows[Array]) -> Array:
+    lower, upper = _bounds(rows)
+    return lower <= upper
 
 
 def with_values_between(table: Table, column: str, family: Family) -> Table:

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpop.engine.spreads import Spread
@@ -19,21 +20,21 @@ class Poisson(Family):
     def equations(self) -> list[Equation]:
         return [Equation(r"y \sim \operatorname{Poisson}(\mu + `background`)", "Each count y, independently.")]
 
-    def parameters(self, rows: Rows) -> OwnParameters:
+    def parameters(self, rows: Rows[np.ndarray]) -> OwnParameters:
         background = Parameter(0, "non-negative", "per row", "count where the model expects none")
         return {"background": (background, 0.0)}
 
-    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def log_density(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         mean = floored(mean + noise["background"], rows.value)
         return jnp.where(rows.value > 0, log_poisson(rows.value, mean), -mean)
 
-    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def draw(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return poisson(key, floored(mean + noise["background"], 0))
 
-    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return mean
 
-    def possible(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def possible(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return super().possible(rows, mean + noise["background"], noise)
 
 
@@ -48,23 +49,23 @@ class NegativeBinomial(Poisson):
             )
         ]
 
-    def parameters(self, rows: Rows) -> OwnParameters:
+    def parameters(self, rows: Rows[np.ndarray]) -> OwnParameters:
         extra_cv = Parameter(0.2, "positive", "", "coefficient of variation beyond Poisson's")
         return super().parameters(rows) | {"extra_cv": (extra_cv, Spread.of("HalfNormal", 0.7))}
 
-    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def log_density(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         size = noise["extra_cv"] ** -2
         mean = floored(mean + noise["background"], rows.value)
         log_zero = -size * jnp.log1p(mean / size)
         return jnp.where(rows.value > 0, log_negative_binomial(rows.value, mean, size), log_zero)
 
-    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def draw(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         for_patch, for_count = jax.random.split(key)
         size = (noise["extra_cv"] + TINY) ** -2  # a scenario may set it to 0
         patchiness = jax.random.gamma(for_patch, size, jnp.shape(mean)) / size
         return poisson(for_count, floored(mean + noise["background"], 0) * patchiness)
 
-    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return mean + (noise["extra_cv"] * mean) ** 2
 
 
@@ -77,22 +78,22 @@ class Binomial(Family):
     def equations(self) -> list[Equation]:
         return [Equation(r"y \sim \operatorname{Binomial}(n, \mu / n)", "Each count y out of n, independently.")]
 
-    def checked(self, rows: Rows, table: Table, column: str) -> Rows:
+    def checked(self, rows: Rows[np.ndarray], table: Table, column: str) -> Rows:
         table.refuse(rows.value > rows.limit, column, "{} is more than the number it is out of; correct one of them")
         return super().checked(rows, table, column)
 
-    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def log_density(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         chance = _chance(rows, floored(mean, rows.value))
         below_one = jnp.where(rows.value < rows.limit, 1 - TINY, 1)
         return log_binomial(rows.value, rows.limit, chance * below_one)
 
-    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def draw(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return binomial(key, rows.limit, _chance(rows, floored(mean, 0)))
 
-    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return mean * (rows.limit + 1 - mean) / (rows.limit + 1)
 
-    def possible(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def possible(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return super().possible(rows, mean, noise) & ((mean < rows.limit) | (rows.value == rows.limit))
 
 
@@ -107,26 +108,26 @@ class BetaBinomial(Binomial):
             )
         ]
 
-    def parameters(self, rows: Rows) -> OwnParameters:
+    def parameters(self, rows: Rows[np.ndarray]) -> OwnParameters:
         rho = Parameter(0.1, "unit", "", "correlation between animals of one trial")
         return {"rho": (rho, Spread.of("Beta", 1, 4))}
 
-    def _chance_and_size(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array]:
+    def _chance_and_size(self, rows: Rows[Array], mean: Array, noise: Noise) -> tuple[Array, Array]:
         chance = jnp.clip(_chance(rows, mean), TINY, 1 - TINY)
         return chance, 1 / jnp.clip(noise["rho"], TINY, 1 - TINY) - 1
 
-    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def log_density(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return log_beta_binomial(rows.value, rows.limit, *self._chance_and_size(rows, mean, noise))
 
-    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def draw(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         for_trial, for_count = jax.random.split(key)
         chance, size = self._chance_and_size(rows, mean, noise)
         return binomial(for_count, rows.limit, jax.random.beta(for_trial, chance * size, (1 - chance) * size))
 
-    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return super().variance(rows, mean, noise) * (1 + (rows.limit - 1) * noise["rho"])
 
 
-def _chance(rows: Rows, mean: Array) -> Array:
+def _chance(rows: Rows[Array], mean: Array) -> Array:
     chance = mean / jnp.maximum(rows.limit, 1)
     return jnp.where(chance > 1, 1, chance)

@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.arrays import ArrayT
 from jaxpop.engine.values import Value
 from jaxpop.models import Equation, Parameter
 from jaxpop.table import Kind, Table
@@ -23,7 +24,7 @@ OwnParameters = dict[str, tuple[Parameter, Value | str | None]]
 """Parameters that a fit adds to the model's: each with its value or weak prior, or None if its role gives that."""
 
 
-class Rows(NamedTuple):
+class Rows(NamedTuple, Generic[ArrayT]):
     """The observations, as NumPy or JAX arrays by row.
 
     Attributes:
@@ -41,24 +42,26 @@ class Rows(NamedTuple):
         upper: The most.
     """
 
-    value: Any
-    real: Any
-    known: Any
-    scored: Any
-    se: Any
-    effort: Any
-    limit: Any
-    completed: Any
-    unit: Any
-    label: Any
-    lower: Any = None
-    upper: Any = None
+    value: ArrayT
+    real: ArrayT
+    known: ArrayT
+    scored: ArrayT
+    se: ArrayT
+    effort: ArrayT
+    limit: ArrayT
+    completed: ArrayT
+    unit: ArrayT
+    label: ArrayT
+    lower: ArrayT | None = None
+    upper: ArrayT | None = None
 
-    @classmethod
-    def of(cls, table: Table, column: str, unit: np.ndarray, label: np.ndarray, trials: str = "trials") -> "Rows":
+    @staticmethod
+    def of(
+        table: Table, column: str, unit: np.ndarray, label: np.ndarray, trials: str = "trials"
+    ) -> "Rows[np.ndarray]":
         """All rows of a table whose measurement is in `column`."""
         everywhere = np.ones(len(table), bool)
-        return cls(
+        return Rows(
             value=table[column].astype(float),
             real=everywhere,
             known=everywhere,
@@ -71,7 +74,7 @@ class Rows(NamedTuple):
             label=label,
         )
 
-    def knowing(self, known: np.ndarray) -> "Rows":
+    def knowing(self: "Rows", known: np.ndarray) -> "Rows":
         """The same rows, of which the fit sees only these."""
         return self._replace(known=self.known & known, scored=self.scored * known)
 
@@ -93,7 +96,7 @@ class Family(ABC):
     needs_trials: ClassVar[bool] = False
     takes_se: ClassVar[bool] = False
 
-    def parameters(self, rows: Rows) -> OwnParameters:
+    def parameters(self, rows: Rows[np.ndarray]) -> OwnParameters:
         """Its own parameters, each with a number or a prior that suits these rows."""
         return {}
 
@@ -101,7 +104,7 @@ class Family(ABC):
         r"""The law in writing, for the page of a fit. A measurement is `y`, and its prediction `\mu`."""
         return [Equation("", f"The rows scatter around the prediction by the law of {type(self).__name__}.")]
 
-    def checked(self, rows: Rows, table: Table, column: str) -> Rows:
+    def checked(self, rows: Rows[np.ndarray], table: Table, column: str) -> Rows:
         """The rows, if this model can describe them."""
         if self.kind != "number":
             table.refuse(rows.value < 0, column, "{} is negative; correct it, or leave the cell blank")
@@ -113,7 +116,7 @@ class Family(ABC):
         return rows
 
     @abstractmethod
-    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def log_density(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         """Each row's log-likelihood, with all constants. It stays finite where a row is not `possible`.
 
         Args:
@@ -123,7 +126,7 @@ class Family(ABC):
         """
 
     @abstractmethod
-    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def draw(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         """New measurements, which follow `log_density`.
 
         Args:
@@ -133,27 +136,27 @@ class Family(ABC):
             noise: The values of this family's `parameters`.
         """
 
-    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         """About how much a measurement varies. It guides samplers, and decides no answer."""
         return 0.1 * mean**2 + (self.kind == "count") * mean
 
-    def tails(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array]:
+    def tails(self, rows: Rows[Array], mean: Array, noise: Noise) -> tuple[Array, Array]:
         """The chances below and above `rows.value`. Censored rows need them, unless they are counts."""
         raise NotImplementedError
 
-    def unrounded(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def unrounded(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         """New measurements that follow `tails`."""
         return self.draw(key, rows, mean, noise)
 
-    def possible(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def possible(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         """False where the true likelihood is zero, as when animals were seen and none are predicted."""
         return jnp.isfinite(mean) if self.kind == "number" else (mean > 0) | (rows.value == 0)
 
-    def centre(self, rows: Rows, mean: Array) -> Array:
+    def centre(self, rows: Rows[Array], mean: Array) -> Array:
         """The prediction on the scale of the measurement."""
         return mean
 
-    def simulated(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Rows:
+    def simulated(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Rows:
         """The same rows with new measurements."""
         return rows._replace(value=self.draw(key, rows, mean, noise))
 

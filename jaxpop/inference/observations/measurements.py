@@ -35,23 +35,23 @@ class Normal(Family):
             )
         ]
 
-    def parameters(self, rows: Rows) -> OwnParameters:
+    def parameters(self, rows: Rows[np.ndarray]) -> OwnParameters:
         sigma = Parameter(0, "non-negative", "", "scatter beyond the known standard error")
         return {"sigma": (sigma, 0.0 if rows.se.any() else Spread.of("HalfNormal", self._scatter(rows)))}
 
     def _scatter(self, rows: Rows) -> float:
         return float(rows.value.std() or abs(rows.value[0]) or 1)
 
-    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def log_density(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return log_normal_density(rows.value - mean, _error_variance(rows, noise))
 
-    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def draw(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return mean + _error(key, rows, mean, noise)
 
-    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return _error_variance(rows, noise)
 
-    def tails(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array]:
+    def tails(self, rows: Rows[Array], mean: Array, noise: Noise) -> tuple[Array, Array]:
         return _normal_tails(rows.value - mean, rows, noise)
 
 
@@ -71,42 +71,42 @@ class LogNormal(Normal):
     def _scatter(self, rows: Rows) -> float:
         return 1.0
 
-    def checked(self, rows: Rows, table: Table, column: str) -> Rows:
-        for_counts = '"negative-binomial" or "poisson" for counts, and else to ' * (not np.any(rows.value % 1))
+    def checked(self, rows: Rows[np.ndarray], table: Table, column: str) -> Rows:
+        for_counts = "" if np.any(rows.value % 1) else '"negative-binomial" or "poisson" for counts, and else to '
         advice = f'set observation to {for_counts}"zero-gamma" or "normal"'
         table.refuse(rows.value == 0, column, f"a lognormal observation cannot be 0; {advice}")
         super().checked(rows, table, column)
         return rows._replace(se=np.sqrt(np.log1p((rows.se / rows.value) ** 2)))
 
-    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def log_density(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         log_value = jnp.log(rows.value)
         residual = log_value - vector_log(jnp.abs(mean) + TINY * rows.value)
         return log_normal_density(residual, _error_variance(rows, noise)) - log_value
 
-    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def draw(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return jnp.abs(mean) * jnp.exp(_error(key, rows, mean, noise))
 
-    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return mean**2 * jnp.expm1(_error_variance(rows, noise))
 
-    def possible(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def possible(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return (mean != 0) & (rows.value > 0)
 
-    def tails(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array]:
+    def tails(self, rows: Rows[Array], mean: Array, noise: Noise) -> tuple[Array, Array]:
         below, above = _normal_tails(log_or_zero(rows.value) - jnp.log(jnp.abs(mean) + TINY**2), rows, noise)
         return jnp.where(rows.value > 0, below, 0), jnp.where(rows.value > 0, above, 1)
 
 
-def _normal_tails(residual: Array, rows: Rows, noise: Noise) -> tuple[Array, Array]:
+def _normal_tails(residual: Array, rows: Rows[Array], noise: Noise) -> tuple[Array, Array]:
     standard = residual / jnp.sqrt(2 * _error_variance(rows, noise))
     return jax.lax.erfc(-standard) / 2, jax.lax.erfc(standard) / 2
 
 
-def _error_variance(rows: Rows, noise: Noise) -> Array:
+def _error_variance(rows: Rows[Array], noise: Noise) -> Array:
     return rows.se**2 + noise["sigma"] ** 2
 
 
-def _error(key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+def _error(key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
     return jnp.hypot(rows.se, noise["sigma"]) * normal(key, jnp.shape(mean))
 
 
@@ -128,7 +128,7 @@ class ZeroGamma(Family):
             ),
         ]
 
-    def parameters(self, rows: Rows) -> OwnParameters:
+    def parameters(self, rows: Rows[np.ndarray]) -> OwnParameters:
         smallest = rows.value[rows.value > 0].min() if rows.value.any() else 1.0
         cv = Parameter(1, "positive", "", "scatter of occupied samples")
         half = Parameter(1, "positive", "", "mean at which half the samples are empty")
@@ -142,7 +142,7 @@ class ZeroGamma(Family):
     def _log_odds(self, mean: Array, noise: Noise) -> Array:
         return noise["zero_slope"] * jnp.log((jnp.abs(mean) + TINY**2) / noise["zero_density"])
 
-    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def log_density(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         mean = floored(mean, rows.value)
         log_odds = self._log_odds(mean, noise)
         shape = noise["cv"] ** -2
@@ -151,7 +151,7 @@ class ZeroGamma(Family):
         log_empty = jnp.where(mean > 0, jax.nn.log_sigmoid(-log_odds), 0)
         return jnp.where(rows.value > 0, jax.nn.log_sigmoid(log_odds) + log_gamma, log_empty)
 
-    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def draw(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         for_presence, for_density = jax.random.split(key)
         mean = floored(mean, 0)
         occupancy = jax.nn.sigmoid(self._log_odds(mean, noise))
@@ -159,10 +159,10 @@ class ZeroGamma(Family):
         occupied = jax.random.uniform(for_presence, mean.shape) < occupancy
         return occupied * mean / occupancy * jax.random.gamma(for_density, shape, mean.shape) / shape
 
-    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return mean**2 * ((1 + noise["cv"] ** 2) / jax.nn.sigmoid(self._log_odds(mean, noise)) - 1)
 
-    def tails(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array]:
+    def tails(self, rows: Rows[Array], mean: Array, noise: Noise) -> tuple[Array, Array]:
         mean, shape = floored(mean, 1), noise["cv"] ** -2
         occupancy = jax.nn.sigmoid(self._log_odds(mean, noise))
         relative = jnp.where(rows.value > 0, rows.value, 1) * occupancy / mean

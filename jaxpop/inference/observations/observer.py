@@ -1,12 +1,12 @@
 """An observation model applied to some rows, with its parameters at known values."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpop.arrays import AnyArray
 from jaxpop.engine.scenario import STATIC
 from jaxpop.inference.observations.family import Family, Rows
 from jaxpop.models import Parameter
@@ -32,13 +32,13 @@ class Observer:
     family: Family = field(metadata=STATIC)
     rows: Rows
     noise: dict[str, Array]
-    keys: Any = None
+    keys: Array | None = None
 
     def keyed(self, key: Array) -> "Observer":
         """An observer that can simulate its rows."""
         return replace(self, keys=jax.random.split(key, len(self.rows.value)))
 
-    def at(self, index: Array, real: Any = True) -> "Observer":
+    def at(self, index: Array, real: AnyArray | bool = True) -> "Observer":
         """The observer of the rows at `index`. Those that are not `real` only pad."""
         some = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index] if leaf.ndim else leaf, self)
         rows = some.rows._replace(real=some.rows.real & real).knowing(real)
@@ -72,6 +72,7 @@ class Observer:
 
     def replicated(self, mean: Array) -> Rows:
         """All rows with new measurements."""
+        assert self.keys is not None
         noise = {name: jnp.broadcast_to(value, self.rows.value.shape) for name, value in self.noise.items()}
         return jax.vmap(self.family.simulated)(self.keys, self.rows, mean, noise)
 

@@ -28,17 +28,17 @@ class Censored(Family):
             Equation(r"F = (1 - `strays`) \, G + `strays` \cdot E", "E is the exponential law with the median of G."),
         ]
 
-    def checked(self, rows: Rows, table: Table, column: str) -> Rows:
+    def checked(self, rows: Rows[np.ndarray], table: Table, column: str) -> Rows:
         done = rows.completed > 0
         table.refuse((rows.value <= 0) & done, column, "a stage cannot be over after {} days")
         last_check = np.inf if done.all() else rows.value.max()
         return super().checked(rows._replace(limit=np.where(done, last_check, rows.value)), table, column)
 
-    def parameters(self, rows: Rows) -> OwnParameters:
+    def parameters(self, rows: Rows[np.ndarray]) -> OwnParameters:
         strays = Parameter(0, "unit", "", "share of animals that do not follow the curve")
         return {"strays": (strays, Spread.of("Beta", 2, 100))}
 
-    def _probability(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def _probability(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         def under(curve: Weibull) -> Array:
             before, by = curve.hazard(rows.value - 1), curve.hazard(rows.value)
             return jnp.where(rows.completed > 0, -jnp.exp(-before) * jnp.expm1(before - by), jnp.exp(-by))
@@ -46,36 +46,36 @@ class Censored(Family):
         curve = Weibull(*mean.T)
         return (1 - noise["strays"]) * under(curve) + noise["strays"] * under(_of_strays(curve))
 
-    def log_density(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def log_density(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return jnp.log(self._probability(rows, mean, noise) + 1e-100)
 
-    def tails(self, rows: Rows, mean: Array, noise: Noise) -> tuple[Array, Array]:
+    def tails(self, rows: Rows[Array], mean: Array, noise: Noise) -> tuple[Array, Array]:
         curve, strays = Weibull(*mean.T), noise["strays"]
         usual, stray = curve.hazard(rows.value), _of_strays(curve).hazard(rows.value)
         below = -(1 - strays) * jnp.expm1(-usual) - strays * jnp.expm1(-stray)
         return below, (1 - strays) * jnp.exp(-usual) + strays * jnp.exp(-stray)
 
-    def unrounded(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def unrounded(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         for_kind, for_age = jax.random.split(key)
         curve = Weibull(*mean.T)
-        stray = jax.random.uniform(for_kind, curve.start.shape) < noise["strays"]
-        hazard = jax.random.exponential(for_age, curve.start.shape)
+        stray = jax.random.uniform(for_kind, jnp.shape(curve.start)) < noise["strays"]
+        hazard = jax.random.exponential(for_age, jnp.shape(curve.start))
         return jnp.maximum(jnp.where(stray, _of_strays(curve).age_at(hazard), curve.age_at(hazard)), TINY)
 
-    def simulated(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Rows:
+    def simulated(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Rows:
         days = jnp.ceil(self.unrounded(key, rows, mean, noise))
         return rows._replace(value=jnp.minimum(days, rows.limit), completed=(days <= rows.limit).astype(float))
 
-    def draw(self, key: Array, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def draw(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return self.simulated(key, rows, mean, noise).value
 
-    def variance(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return (mean[..., 1] / mean[..., 2]) ** 2
 
-    def possible(self, rows: Rows, mean: Array, noise: Noise) -> Array:
+    def possible(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return self._probability(rows, mean, noise) > 0
 
-    def centre(self, rows: Rows, mean: Array) -> Array:
+    def centre(self, rows: Rows[Array], mean: Array) -> Array:
         return Weibull(*mean.T).age_at(np.log(2))
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxpop.arrays import AnyArray, Numeric
 from jaxpop.effects.terms import moved
 from jaxpop.engine.scenario import STATIC
 
@@ -21,12 +22,12 @@ class Centring:
 
     link: str = field(metadata=STATIC)
     terms: tuple[str, ...] = field(metadata=STATIC)
-    weights: Any
+    weights: AnyArray
 
     def amount(self, values: Mapping[str, Any]) -> Any:
         return sum(self.weights[i] * values[term] for i, term in enumerate(self.terms))
 
-    def applied(self, value: Array, amount: Any) -> Array:
+    def applied(self, value: Array, amount: Numeric) -> Array:
         return moved(self.link, value, -amount)
 
 
@@ -40,7 +41,7 @@ class Remainder:
     def amount(self, values: Mapping[str, Any]) -> Any:
         return sum(values[term] for term in self.terms)
 
-    def applied(self, value: Array, amount: Any) -> Array:
+    def applied(self, value: Array, amount: Numeric) -> Array:
         return value * jax.nn.relu(1 - amount)
 
 

@@ -51,7 +51,7 @@ def for_community(model: Model, rows: pd.DataFrame) -> Suggestions:
         found["log_growth", label] = Suggestion(
             prior=Spread.of("Normal", 0, max(2 * swing, 0.2) / usual_gap),
             anchor=Centring("identity", tuple(effects_on), typical[others].to_numpy()) if effects_on else None,
-            where="at typical abundances" * bool(effects_on),
+            where="at typical abundances" if effects_on else "",
             guess=guess[0],
         )
         for each, width, standard in zip(effects_on.values(), widths, guess[1:], strict=True):

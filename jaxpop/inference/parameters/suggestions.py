@@ -107,7 +107,7 @@ def for_life_cycle(model: Model, offspring: float | None) -> Suggestions:
     for of_stage in fates.values():
         for number, label in enumerate(of_stage.values()):
             earlier = Remainder(tuple(of_stage)[:number]) if number else None
-            where = "of what earlier fates leave" * bool(number)
+            where = "of what earlier fates leave" if number else ""
             found["fate", label] = Suggestion(Spread.of("Beta", 1, len(of_stage) - number), earlier, where)
     return found
 

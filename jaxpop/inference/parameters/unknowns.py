@@ -12,6 +12,7 @@ from jax import Array, lax
 from numpy.random import Generator
 from numpyro.distributions import biject_to
 
+from jaxpop.arrays import AnyArray, Numeric
 from jaxpop.engine.scenario import STATIC
 from jaxpop.engine.spreads import Spread
 from jaxpop.inference.parameters.anchors import Anchor
@@ -44,11 +45,11 @@ class Unknown:
     first_of: int | None = field(metadata=STATIC)
     """The position of the label whose first abundance this is, if it is one."""
     prior: Spread
-    level_of_unit: Any
-    centre: Any
-    width: Any
+    level_of_unit: AnyArray | None
+    centre: Numeric
+    width: Numeric
     anchors: tuple[Anchor, ...] = ()
-    guess: Any = None
+    guess: Numeric | None = None
     """The coordinate of a rough estimate, if there is one."""
 
     @classmethod

@@ -1,14 +1,16 @@
 """What is counted of a population, and what a process knows of one census."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.arrays import Numeric, PyTree
 from jaxpop.engine.stepping import pick, series_names, series_parts
 from jaxpop.inference.observations.observer import Observer
+from jaxpop.inference.processes.innovation import Innovation
 from jaxpop.models import Model, Parameters
 from jaxpop.models.safe import ratio
 
@@ -41,13 +43,13 @@ class Census(NamedTuple):
         observer: The rows of this census, in a simulation.
     """
 
-    gap: Any
-    tally: Any = None
-    coordinate: Any = None
-    innovation: Any = None
-    ahead: Any = True
-    key: Any = None
-    observer: Any = None
+    gap: Numeric
+    tally: Tally | None = None
+    coordinate: Array | None = None
+    innovation: Innovation | None = None
+    ahead: Array | bool = True
+    key: Array | None = None
+    observer: Observer | None = None
 
 
 @dataclass(frozen=True)
@@ -82,11 +84,11 @@ class Population(NamedTuple):
     process_parameters: Parameters
     counted: Counted
 
-    def abundance(self, state: Any) -> Array:
+    def abundance(self, state: PyTree) -> Array:
         """By label."""
         return jnp.asarray(self.model.abundance(state))
 
-    def expected(self, state: Any) -> Array:
+    def expected(self, state: PyTree) -> Array:
         """By counted series."""
         series = self.model.observe(self.p, state)
         return jnp.stack([pick(series, name) for name in self.counted.names])

@@ -1,8 +1,8 @@
 """The process in which each census is the truth, and is predicted from the one before."""
 
 from dataclasses import dataclass
-from typing import Any
 
+from jaxpop.arrays import PyTree
 from jaxpop.inference.processes.census import Census, Population, Tally
 from jaxpop.inference.processes.process import Process, Transition
 from jaxpop.models import Equation
@@ -24,7 +24,7 @@ class OneStep(Process):
     acts_at_censuses = True
     draws_rows = True
 
-    def at_census(self, population: Population, state: Any, census: Census) -> Transition:
+    def at_census(self, population: Population, state: PyTree, census: Census) -> Transition:
         expected = population.expected(state)
         tally = census.tally
         if census.observer is not None:
@@ -32,5 +32,6 @@ class OneStep(Process):
             mean = census.observer.exposure * expected[series]
             observer = census.observer.filled_in(census.observer.replicated(mean))
             tally = Tally.of(observer, self.row_weights(observer), (series,), expected.shape)
+        assert tally is not None
         abundance = population.as_counted(population.abundance(state), tally)
         return Transition(population.model.with_abundance(state, abundance), expected)

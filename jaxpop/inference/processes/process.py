@@ -1,11 +1,12 @@
 """What every process has, and the two that add nothing to the model's own step."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jaxpop.arrays import Numeric, PyTree
 from jaxpop.engine.values import Value
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.processes.census import Census, Population
@@ -21,9 +22,9 @@ class Transition(NamedTuple):
         log_density: The density of the census's coordinate, where the process has one.
     """
 
-    state: Any
+    state: PyTree
     expected: Array
-    log_density: Any = 0.0
+    log_density: Numeric = 0.0
 
 
 @dataclass(frozen=True)
@@ -65,12 +66,12 @@ class Process:
         """The census, with all that follows from the sampler's coordinate whatever the state."""
         return census
 
-    def advance(self, population: Population, state: Any, now: Now, census: Census) -> Transition:
+    def advance(self, population: Population, state: PyTree, now: Now, census: Census) -> Transition:
         """One step, and the census that may follow it."""
         now = now if self.step_draws else now._replace(key=None)
         return self.at_census(population, population.model.step(population.p, state, now), census)
 
-    def at_census(self, population: Population, state: Any, census: Census) -> Transition:
+    def at_census(self, population: Population, state: PyTree, census: Census) -> Transition:
         """What becomes of the state that the model's step gave."""
         return Transition(state, population.expected(state))
 

@@ -1,12 +1,12 @@
 """The process in which true abundances are latent, and get lognormal noise at each census."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpop.arrays import PyTree
 from jaxpop.engine.spreads import Spread
 from jaxpop.engine.values import Value
 from jaxpop.inference.observations.measurements import log_normal_density
@@ -48,13 +48,14 @@ class StateSpace(Process):
         sd = _sd(population, census)
         if self.centred:
             return census._replace(coordinate=coordinate, innovation=Innovation.centred(coordinate, sd))
+        assert census.tally is not None
         alone = population.counted.alone(len(coordinate))
         precision = alone @ census.tally.weight
         counted = ratio(alone @ (census.tally.weight * census.tally.abundance), precision)
         innovation = Innovation.guided(coordinate, sd, log_or_zero(counted), precision)
         return census._replace(coordinate=coordinate, innovation=innovation)
 
-    def at_census(self, population: Population, state: Any, census: Census) -> Transition:
+    def at_census(self, population: Population, state: PyTree, census: Census) -> Transition:
         predicted, sd = population.abundance(state), _sd(population, census)
         abundance, log_density = predicted, jnp.zeros(())
         if census.innovation is not None:
@@ -67,6 +68,7 @@ class StateSpace(Process):
 
     def _from_coordinate(self, predicted: Array, sd: Array, census: Census) -> tuple[Array, Array]:
         """The true abundances, and their coordinates' log density. An absent label's is standard normal, and idle."""
+        assert census.innovation is not None and census.coordinate is not None
         present = predicted != 0
         noise, log_density = census.innovation.at(log_or_zero(jnp.abs(predicted)))
         log_density = jnp.where(present, log_density, log_normal_density(census.coordinate, 1.0)).sum()
