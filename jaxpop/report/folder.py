@@ -16,7 +16,7 @@ from jaxpop.report.document import document
 from jaxpop.report.figures import caption, drawn, plots_of
 from jaxpop.report.methods import Methods
 from jaxpop.report.page import page_html
-from jaxpop.report.recipe import write_recipe
+from jaxpop.report.recipe import RUN_FILE, holds_recipe_of, write_recipe
 from jaxpop.report.style import letters_without_a_font, rendered
 from jaxpop.report.tables import as_csv, table_names, table_of
 
@@ -40,7 +40,10 @@ def write_folder(tree: xr.DataTree, folder: Path, formats: Sequence[str], force:
     check_folder(folder, formats, force)
     outdated: list[str] = []
     with suppress(InputError):
-        outdated = _file_names(storage.load(folder), FORMATS)
+        earlier = storage.load(folder)
+        outdated = _file_names(earlier, FORMATS)
+        if "run" not in tree.attrs and holds_recipe_of(earlier, folder):
+            outdated.append(RUN_FILE)
     storage.save(tree, folder / storage.RESULT_FILE, force)
     for name in outdated:
         (folder / name).unlink(missing_ok=True)

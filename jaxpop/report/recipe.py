@@ -38,6 +38,12 @@ def write_recipe(tree: xr.DataTree, folder: Path, force: bool) -> None:
         scratch.write_text(tree.attrs["run"], "utf-8")
 
 
+def holds_recipe_of(tree: xr.DataTree, folder: Path) -> bool:
+    """Whether the folder's run file is the one that was written for this result, unchanged."""
+    run_file = folder / RUN_FILE
+    return run_file.is_file() and run_file.read_text("utf-8", "replace") == tree.attrs.get("run")
+
+
 def _is_there(content: Any, place: Path) -> bool:
     """Also true of a file that has vanished, which cannot be copied."""
     return isinstance(content, Path) and (not content.is_file() or (place.is_file() and filecmp.cmp(content, place)))

@@ -28,7 +28,7 @@ OF_MODELS = {
     "dispersal": Reference(
         "Chang and Sell 1984",
         "Chang, W. Y. B., and D. W. Sell. 1984. Determining the density dependence of immigration and emigration of "
-        "benthic stream invertebrates: theoretical considerations. Hydrobiologia.",
+        "benthic stream invertebrates: theoretical considerations. Hydrobiologia 108: 49–53.",
     ),
     "community": Reference(
         "Ives et al. 2003",
@@ -69,17 +69,18 @@ FILTER = Reference(
 )
 INDEPENDENCE = Reference(
     "Tierney 1994",
-    "Tierney, L. 1994. Markov chains for exploring posterior distributions. Annals of Statistics 22: 1701–1728.",
+    "Tierney, L. 1994. Markov chains for exploring posterior distributions. Annals of Statistics 22: 1701–1728. "
+    "doi:10.1214/aos/1176325750.",
 )
 LOO = Reference(
     "Vehtari et al. 2017",
     "Vehtari, A., A. Gelman and J. Gabry. 2017. Practical Bayesian model evaluation using leave-one-out "
-    "cross-validation and WAIC. Statistics and Computing 27: 1413–1432.",
+    "cross-validation and WAIC. Statistics and Computing 27: 1413–1432. doi:10.1007/s11222-016-9696-4.",
 )
 CRPS = Reference(
     "Gneiting and Raftery 2007",
     "Gneiting, T., and A. E. Raftery. 2007. Strictly proper scoring rules, prediction, and estimation. Journal of "
-    "the American Statistical Association 102: 359–378.",
+    "the American Statistical Association 102: 359–378. doi:10.1198/016214506000001437.",
 )
 CALIBRATION = Reference(
     "Talts et al. 2018",
@@ -89,10 +90,10 @@ CALIBRATION = Reference(
 SOBOL = Reference(
     "Sobol' 2001",
     "Sobol', I. M. 2001. Global sensitivity indices for nonlinear mathematical models and their Monte Carlo "
-    "estimates. Mathematics and Computers in Simulation 55: 271–280.",
+    "estimates. Mathematics and Computers in Simulation 55: 271–280. doi:10.1016/S0378-4754(00)00270-6.",
 )
 MORRIS = Reference(
     "Morris 1991",
     "Morris, M. D. 1991. Factorial sampling plans for preliminary computational experiments. Technometrics 33: "
-    "161–174.",
+    "161–174. doi:10.1080/00401706.1991.10484804.",
 )

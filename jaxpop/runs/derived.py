@@ -16,7 +16,7 @@ from jaxpop.record import Note, add_notes, facts_of, notes_of
 from jaxpop.runs.forward import Forward
 from jaxpop.runs.request import Request
 from jaxpop.studies.demography import STEPS, demography
-from jaxpop.studies.questions import answer_of, has_question, of_covariates
+from jaxpop.studies.questions import answer_of, has_question, of_covariates, species_by_unit
 
 
 def with_derived(fit: xr.DataTree, request: Request, model: Model) -> xr.DataTree:
@@ -35,7 +35,7 @@ def with_derived(fit: xr.DataTree, request: Request, model: Model) -> xr.DataTre
         for name in found.children:
             fit[name] = found[name].to_dataset()
         add_notes(fit, [note for note in notes_of(found) if note.topic == "derived"])
-        place = _where_it_holds(fit, has_a_course)
+        place = _where_it_holds(fit, model, has_a_course)
         answers.insert(
             0, f"{found.attrs['answer'].removesuffix('.')}, for {place}." if place else found.attrs["answer"]
         )
@@ -43,7 +43,7 @@ def with_derived(fit: xr.DataTree, request: Request, model: Model) -> xr.DataTre
     return fit
 
 
-def _where_it_holds(fit: xr.DataTree, has_a_course: bool) -> str:
+def _where_it_holds(fit: xr.DataTree, model: Model, has_a_course: bool) -> str:
     """The unit and the covariates that the derived quantities are for.
 
     Demography `has_a_course`: that of a forecast's unit, in which only the covariates of single rows are typical.
@@ -54,7 +54,7 @@ def _where_it_holds(fit: xr.DataTree, has_a_course: bool) -> str:
     is_local = differing - {"initial", *facts["noise_parameters"]} or (has_a_course and by_place)
     of_rows = {name for name, each in stored.covariates.known.items() if each.source == FIT_MEANS}
     held = (read for read in stored.effects.reads if read.variable in of_rows or not has_a_course)
-    unit = [facts["unit_names"][0]] if is_local and len(facts["unit_names"]) > 1 else []
+    unit = [facts["unit_names"][_fullest_unit(fit, model)]] if is_local and len(facts["unit_names"]) > 1 else []
     return listed([*unit, *(f"{read.key} = {stored.typical_text(read)}" for read in held)])
 
 
@@ -73,20 +73,30 @@ def demography_of(request: Request, model: Model, fit: xr.DataTree | None) -> xr
 
 
 def typical_scenario(request: Request, model: Model, fit: xr.DataTree | None) -> Scenario:
-    """A model's own parameters at typical covariates, in a fit's first unit."""
+    """A model's own parameters at typical covariates; of a fit, in the first unit that has the most species."""
     known = elements(model.parameters())
     if fit is None:
         scenario = Forward(request, model, None, ForecastSettings()).outlook().scenario
         values = {name: float(x) for name, x in scenario.typical(scenario.centre()).items() if name in known}
         return Scenario.of(model, values) if scenario.adjusted else scenario
-    facts, flat, stored = facts_of(fit), flat_draws(fit), StoredEffects.of(fit)
-    draws = {name: flat[..., slots[0]].ravel() for name, slots in facts["sources"].items()}
-    typical = stored.at_typical(facts["values"] | draws, known)
-    draws |= {name: x for name, x in typical.items() if x.ndim}
-    values = facts["values"] | {name: float(x) for name, x in typical.items() if not x.ndim}
-    given = {name: value for name, value in values.items() if name in known and name not in draws}
-    changes = request.parameters(model, base=False)
-    weather = dict.fromkeys(model.weather, np.zeros(1))  # which no question reads
+
+    facts, flat, unit = facts_of(fit), flat_draws(fit), _fullest_unit(fit, model)
+    draws = {name: flat[..., slots[unit]].ravel() for name, slots in facts["sources"].items()}
+    values = dict(facts["values"])
+    for name, typical in StoredEffects.of(fit).at_typical(values | draws, known).items():
+        if typical.ndim:
+            draws[name] = typical
+        else:
+            values[name] = float(typical)
+    fixed = {name: value for name, value in values.items() if name in known and name not in draws}
     return Scenario.of(
-        model, given | changes, weather=weather, draws={name: x for name, x in draws.items() if name in known}
+        model,
+        fixed | request.parameters(model, base=False),
+        weather=dict.fromkeys(model.weather, np.zeros(1)),  # which no question reads
+        draws={name: values for name, values in draws.items() if name in known},
     )
+
+
+def _fullest_unit(fit: xr.DataTree, model: Model) -> int:
+    """A monoculture's values say nothing of competition where they differ between cultures."""
+    return int(species_by_unit(fit).argmax()) if model.dim == "species" else 0

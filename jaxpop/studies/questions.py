@@ -33,7 +33,7 @@ def answer_of(model: Model, fit: xr.DataTree, scenario: Scenario) -> xr.DataTree
     Args:
         model: The fitted model, whose kind decides the question.
         fit: The fit.
-        scenario: Its draws in the first unit, at typical covariates.
+        scenario: Its draws in one unit, at typical covariates.
     """
     return None
 
@@ -154,11 +154,15 @@ def _is_open(fit: xr.DataTree, name: str) -> bool:
     return prior is None or prior.bounds[0] < 0 < prior.bounds[1]
 
 
-def _has_met(fit: xr.DataTree) -> bool:
-    """Whether any unit holds two species."""
+def species_by_unit(fit: xr.DataTree) -> np.ndarray:
+    """How many species each unit of a time series starts with. A fit of other data has one unit with none."""
     if "states" not in fit.children:
-        return False
-    return bool(np.count_nonzero(fit["states"]["first_abundance"].to_numpy()[0, 0], axis=-1).max() > 1)
+        return np.zeros(1, int)
+    return np.count_nonzero(fit["states"]["first_abundance"].to_numpy()[0, 0], axis=-1)
+
+
+def _has_met(fit: xr.DataTree) -> bool:
+    return bool(species_by_unit(fit).max() > 1)
 
 
 def _by_draw(scenario: Scenario) -> Any:

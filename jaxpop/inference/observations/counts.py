@@ -91,6 +91,7 @@ class Binomial(Family):
         return binomial(key, rows.limit, _chance(rows, floored(mean, 0)))
 
     def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
+        """As if there were one trial more, so that it is above 0 where all trials succeed."""
         return mean * (rows.limit + 1 - mean) / (rows.limit + 1)
 
     def possible(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
