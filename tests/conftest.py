@@ -34,6 +34,12 @@ def x64():
         yield
 
 
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
 @pytest.fixture(scope="session")
 def root():
     return ROOT

@@ -135,3 +135,10 @@ def test_a_step_takes_the_mean_of_its_rows_in_any_order(values, order, length):
     steps = Occasions(12 // length, when=np.arange(0.0, 12, length), length=length)
     found = Covariate.of(table, "x", (), "time").at(steps)
     np.testing.assert_allclose(found, np.reshape(values, (-1, length)).mean(axis=1), atol=1e-9)
+
+
+def test_the_calendar_gives_a_month_a_day_and_a_year():
+    days = pd.date_range("2003-12-29", "2004-03-02")
+    table = pd.DataFrame({"date": days, "rain": 1.0})
+    found = growth("rain + month + doy + year", {"rain": 0, "month": 1e-2, "doy": 1e-4, "year": 1e-6}, table)
+    np.testing.assert_allclose(found, 1e-2 * days.month + 1e-4 * days.day_of_year + 1e-6 * days.year, atol=1e-12)

@@ -199,3 +199,10 @@ def test_a_float32_ensemble_agrees_with_float64():
 def test_quantiles_that_are_coarse_beside_the_spread_get_a_note(high, noted):
     found = jaxpop.ensemble("dispersal", {"A": f"Uniform(100, {high})", "immigration": 9}, members=1000).to_json()
     assert any(note["topic"] == "quantiles" for note in found["notes"]) == noted
+
+
+def test_a_mean_over_time_counts_the_first_value_too():
+    found = jaxpop.simulate(
+        "community", {"r": np.log(2), "initial": 1}, form="exponential", steps=3, metrics="mean(total)"
+    )
+    assert found.to_json()["metrics"]["mean(total)"] == pytest.approx((1 + 2 + 4 + 8) / 4)

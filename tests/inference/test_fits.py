@@ -1,3 +1,5 @@
+"""Whole fits, against exact posteriors and simulated truth."""
+
 import json
 
 import arviz_stats
@@ -8,10 +10,6 @@ import pytest
 from scipy import stats
 
 import jaxpop
-from jaxpop.inference.checks.convergence import convergence_notes
-from jaxpop.inference.checks.information import information_notes
-from jaxpop.inference.checks.predictive import predictive_checks
-from jaxpop.inference.methods.posterior import summarise
 from jaxpop.inference.methods.sampling import posteriors
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.request import Request
@@ -226,40 +224,6 @@ def test_horsts_slopes_under_both_readings():
     assert_recovers(regression, {"slope[<6]": -0.00247, "slope[10-12]": -0.0189, "slope[16-18]": -0.252})
     assert np.mean(regression.draws()["slope[16-18]"] < 0) > 0.95  # its interval ends at 0, within Monte Carlo error
     assert latent.summary()["low"]["slope[16-18]"] < 0 < latent.summary()["high"]["slope[16-18]"]
-
-
-def notes_on(draws, prior_sd=100.0):
-    prior, names = (
-        np.random.default_rng(1).normal(0, prior_sd, (500, draws.shape[-1])),
-        list("abc")[: draws.shape[-1]],
-    )
-    log_prior = stats.norm.logpdf(draws, 0, prior_sd).sum(axis=-1).ravel()
-    found = convergence_notes(names, draws, summarise(draws, np.zeros(1)))
-    return {note.topic: note.text for note in found + information_notes(names, draws, prior, log_prior)}
-
-
-def test_each_diagnostic_speaks_only_when_it_applies():
-    draws = np.random.default_rng(0).normal(size=(4, 1000, 2))
-    assert notes_on(draws) == {}
-    assert (
-        notes_on(draws * [1, 100]).keys() == {"uninformed"} and "inform b:" in notes_on(draws * [1, 100])["uninformed"]
-    )
-    assert "a and b (+0.9" in notes_on(draws @ [[1, 1], [0, 0.2]])["trade-off"]
-    assert "modes for a" in notes_on(draws + np.array([[9, 0], [9, 0], [0, 0], [0, 0]])[:, None])["modes"]
-    assert "prior" in notes_on(0.7 * draws + 2, prior_sd=1)
-
-
-def test_predictive_checks_find_overdispersion_patterns_and_misplaced_priors():
-    rng = np.random.default_rng(0)
-    simulated, x = rng.normal(size=(1000, 80)), np.arange(80)
-
-    def texts(observed, prior=simulated):
-        return " ".join(note.text for note in predictive_checks(observed, simulated, prior, x * 0, x)[1])
-
-    assert texts(rng.normal(size=80)) == ""
-    assert "vary" in texts(2 * rng.normal(size=80))
-    assert "pattern" in texts(np.sin(x / 6))
-    assert "widen the priors" in texts(rng.normal(size=80), simulated + 9)
 
 
 @pytest.mark.slow

@@ -101,3 +101,10 @@ def test_notes_are_ranked_and_like_ones_merged():
 
 def test_a_letter_that_no_font_has_is_found():
     assert letters_without_a_font("λ é \U00013000".encode()) == {"\U00013000"}
+
+
+def test_a_result_without_a_run_file_leaves_none_of_the_one_that_it_replaces(cli, tmp_path):
+    assert cli("simulate", "emigration", "--out", "out", "--formats", "svg")[0] == 0
+    assert (tmp_path / "out/run.toml").exists()
+    assert cli("analyze", "lactin", "--out", "out", "--formats", "svg", "--force")[0] == 0
+    assert not (tmp_path / "out/run.toml").exists()

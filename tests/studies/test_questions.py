@@ -66,3 +66,18 @@ def test_density_dependence_that_sampling_error_made_comes_with_a_warning():
     found = jaxpop.fit("leslie", pd.DataFrame(data))
     assert found.answer.startswith("Survivorship falls with density")
     assert "Warning: Sampling error alone" in str(found)
+
+
+def test_competition_is_judged_in_the_culture_where_the_species_meet():
+    """At their capacities alone they would coexist. Together a's capacity is 200, and b cannot invade."""
+    loss, rows = np.array([0.002, 0.005]), []
+    for culture, capacity, first in [("a alone", K, (5, 0)), ("b alone", K, (0, 5)), ("mixed", (200, 40), (5, 5))]:
+        number = np.array(first, float)
+        for time in range(16):
+            rows += [(culture, time, name, n) for name, n in zip(SPECIES, number, strict=True) if n]
+            number = number + number * (R * (1 - number / capacity) - loss * number[::-1])
+    data = pd.DataFrame(rows, columns=["culture", "time", "species", "density"])
+    known = {"r": R, "competition": loss, "initial": 5, "sigma": 0.02}
+    found = jaxpop.fit("recovery", data, known, groups={"K": "separate(culture)"}, method="laplace")
+    assert found.answer.startswith("a excludes b with a probability of over 0.99, for mixed.")
+    assert chances(found)["invasion[b]"] == pytest.approx(0.8 - 0.005 * 200, abs=0.02)

@@ -1,13 +1,9 @@
-"""Extinction risk, scenarios and demography, against closed forms."""
+"""Extinction risk and scenarios, against closed forms."""
 
 import numpy as np
-import pandas as pd
 import pytest
-from scipy import integrate, stats
 
 import jaxpop
-from jaxpop.engine.spreads import Spread
-from jaxpop.studies.density_dependence import _bayes_factor
 
 DYING = {"stages": "adult", "noise": "demographic", "steps": 6}
 
@@ -91,84 +87,3 @@ def test_a_run_without_chance_says_so():
 def test_a_scenario_that_cannot_be_is_named(keys, said):
     with pytest.raises(jaxpop.InputError, match=rf"\[scenarios.odd\].*{said}"):
         jaxpop.viability("matrix", scenarios={"odd": keys})
-
-
-def test_demography_of_a_set_of_matrices():
-    """Adults that breed every year, whose young are adults at once: growth is survival plus that year's fecundity."""
-    births = {"matrix": ["wet", "dry"], "value": [1.1, 0.1], "kind": "birth"}
-    entries = pd.concat([pd.DataFrame(births), pd.DataFrame(births | {"value": 0.6, "kind": "survival"})])
-    found = jaxpop.demography("matrix", matrices=entries.assign(**{"from": "a", "to": "a"})).summary()["median"]
-    exact = {
-        "lambda": 1.2,
-        "R0": 1.5,
-        "life_expectancy": 2.5,
-        "generation_time": np.log(1.5) / np.log(1.2),
-        "age_of_mothers": 2,
-    }
-    np.testing.assert_allclose(found[list(exact)], list(exact.values()))
-    assert abs(found["log_lambda_s"] - np.log(1.7 * 0.7) / 2) < 4 * np.log(1.7 / 0.7) / 2 / np.sqrt(400 * 2000)
-
-
-def test_stochastic_elasticities_are_those_of_a_simulation():
-    years, rng = np.array([[[0, 3], [0.2, 0.5]], [[0, 0.2], [0.6, 0.9]]]), np.random.default_rng(0)
-    year, to, source = np.nonzero(years)
-    entries = pd.DataFrame({"matrix": year, "from": source, "to": to, "value": years[year, to, source]})
-    found = jaxpop.demography("matrix", matrices=entries).tables["elasticities"]
-    drawn = rng.integers(2, size=(1100, 300))
-
-    def log_growth(change):
-        shares, logs = np.ones((300, 2, 1)), []
-        for own in drawn:
-            shares = (years * change)[own] @ (shares / shares.sum(axis=1, keepdims=True))
-            logs.append(np.log(shares.sum(axis=1)))
-        return np.mean(logs[100:])
-
-    for row in found.to_dict("records"):
-        change = np.ones((2, 2))
-        change[int(row["to"]), int(row["from"])] += 1e-6
-        assert row["stochastic"] == pytest.approx((log_growth(change) - log_growth(1)) / 1e-6, abs=0.003)
-    assert np.abs(found["stochastic"] - found["elasticity"]).max() > 0.02
-
-
-@pytest.mark.parametrize("estimate", [0.1, -0.1, -0.3])
-def test_the_bayes_factor_is_the_ratio_of_the_marginal_likelihoods(estimate):
-    variance = 1 / (1 / 0.1**2 + 1)
-    draws = np.random.default_rng(0).normal(estimate / 0.1**2 * variance, np.sqrt(variance), 20_000)
-    with_it = integrate.quad(lambda a: stats.norm.pdf(estimate, a, 0.1) * 2 * stats.norm.pdf(a), -3, 0)[0]
-    assert _bayes_factor(draws, Spread.of("Normal", 0, 1)) == pytest.approx(
-        with_it / stats.norm.pdf(estimate, 0, 0.1), rel=0.3
-    )
-
-
-def test_the_mean_matrix_averages_each_rate_over_the_years():
-    values = {"survival": 0.5, "fecundity": 0.4, "fecundity:sd(time)": 0.8, "fecundity:rain": 0.5}
-    settings = {"effects": {"fecundity": "rain + (1|time)"}, "covariates": {"time": [0, 1], "rain": [-1, 1]}}
-    found = jaxpop.demography("matrix", values | {"rain": "+ 1"}, stages="adult", **settings).summary()["median"]
-    assert found["lambda"] == pytest.approx(0.5 + 0.4 * np.cosh(0.5) * np.exp(0.5 + 0.8**2 / 2), rel=1e-3)
-    assert found["log_lambda_s"] < np.log(found["lambda"])
-
-
-def test_a_long_table_starts_from_the_stage_that_offspring_enter():
-    rows = [("big", "big", 0.8, ""), ("big", "tiny", 0.9, "birth"), ("mid", "big", 0.5, ""), ("tiny", "mid", 0.2, "")]
-    found = jaxpop.check("matrix", matrices=pd.DataFrame(rows, columns=["from", "to", "value", "kind"]))
-    assert "with tiny, mid, big" in found.answer
-
-
-def test_a_guess_of_the_births_is_told_where_it_matters():
-    entries = pd.DataFrame({"from": [1, 2, 1, 2], "to": [1, 1, 2, 2], "value": [0.39, 0.54, 0.55, 0.55]})
-    assert "takes as births: 2 to 1." in str(jaxpop.simulate("matrix", {"fecundity_factor": 2}, matrices=entries))
-    assert "takes as births" not in str(jaxpop.simulate("matrix", matrices=entries))
-
-
-@pytest.mark.parametrize(
-    "scales",
-    [{"north$2001": 1, "south$2001": 0.5}, {"north$matA": 1, "south$matA": 0.5}, {"usual": 1, "fire": 0}],
-    ids=["same year", "same part", "all zero"],
-)
-def test_every_square_table_is_one_matrix_of_the_set(scales, tmp_path):
-    stages, usual = ["young", "old"], np.array([[0.1, 1.5], [0.4, 0.7]])
-    with pd.ExcelWriter(tmp_path / "set.xlsx") as book:
-        for title, scale in scales.items():
-            pd.DataFrame(scale * usual, stages, stages).to_excel(book, sheet_name=title)
-    found = jaxpop.demography("matrix", matrices=tmp_path / "set.xlsx").summary()["median"]
-    assert found["lambda"] == pytest.approx(np.mean(list(scales.values())) * np.linalg.eigvals(usual).max())

@@ -1,4 +1,4 @@
-"""Each refusal names a cure, and that cure gives the right values."""
+"""Each refusal says what to do, and doing that gives the right values."""
 
 import pandas as pd
 import pytest

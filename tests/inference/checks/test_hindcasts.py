@@ -1,4 +1,4 @@
-"""Hindcasts and calibration."""
+"""Hindcasts and their scores, against closed forms."""
 
 import numpy as np
 import pandas as pd
@@ -8,11 +8,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxpop
-from jaxpop.inference.checks import calibration, scores
+from jaxpop.inference.checks import scores
+from tests.inference.checks.walk import LOGS, WALK
 from tests.inference.small_models import Geometric, Ricker
 
-LOGS = np.log(100) + np.cumsum(np.random.default_rng(0).normal(0, 0.3, 40))
-WALK = pd.DataFrame({"time": 2 * np.arange(40), "density": np.exp(LOGS)})
 KNOWN_LAW = {"growth": "Uniform(1, 1.000001)", "sigma": 0.3}
 
 
@@ -86,42 +85,3 @@ def test_a_hindcast_needs_a_series_with_a_past(cli, tmp_path):
     assert "needs a time series" in cli.error("hindcast", "emigration")
     (tmp_path / "two.csv").write_text("time,count\n0,3\n1,4")
     assert "three or more times" in cli.error("hindcast", "dispersal", "--data", "two.csv")
-
-
-def test_calibration_fails_for_a_sampler_that_ignores_the_data(monkeypatch):
-    real = calibration.posteriors
-
-    def blind(targets, *arguments):
-        return real({number: target.without_data() for number, target in targets.items()}, *arguments)
-
-    monkeypatch.setattr(calibration, "posteriors", blind)
-    found = jaxpop.calibrate("emigration", datasets=96).to_json()
-    assert found["parameters"]["A"]["coverage_90"] == pytest.approx(0.9, abs=0.1)
-    assert not found["calibrated"] and found["verdict"] == "Not calibrated: log-likelihood."
-
-
-@pytest.mark.slow
-def test_calibration_fails_for_forecasts_that_are_too_sure(monkeypatch):
-    def calibrated():
-        values = {"growth": "LogNormal(0, 0.02)", "sigma": "HalfNormal(0.3)"}
-        return jaxpop.calibrate(Geometric(), WALK[:15], values, process="one-step", datasets=160).to_json()
-
-    found = calibrated()
-    assert found["calibrated"] and [row["steps"] for row in found["horizons"]] == [1, 2, 3, 4, 5]
-    real = calibration.predictions
-
-    def too_sure(*arguments):
-        chain = real(*arguments)[0]
-        return chain._replace(replicated=np.sqrt(chain.replicated * np.median(chain.replicated, axis=0))), None
-
-    monkeypatch.setattr(calibration, "predictions", too_sure)
-    assert "forecast 5 ahead" in calibrated()["verdict"]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("process", ["state-space", "stochastic"])
-def test_latent_processes_are_calibrated(process):
-    data = {"time": range(12), "count": [9, 12, 8, 11, 10, 7, 14, 9, 13, 10, 8, 11]}
-    values = {"r": "Uniform(0.3, 1)", "K": "LogNormal(2.5, 0.3)", "initial": "LogNormal(2.3, 0.3)"}
-    found = jaxpop.calibrate(Ricker(), data, values, process=process, observation="poisson", datasets=96, draws=250)
-    assert found.to_json()["calibrated"], found.to_json()["verdict"]

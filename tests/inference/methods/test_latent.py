@@ -106,7 +106,7 @@ def test_the_state_space_posterior_and_its_forecast_are_the_kalman_filters(metho
 @pytest.mark.slow
 def test_laplace_integrates_out_pooled_sites():
     """The table is simulated. NUTS gives 0.27, and the joint peak 1.43."""
-    data = Path(__file__).parent / "data/thirty-sites.csv"
+    data = Path(__file__).parents[1] / "data/thirty-sites.csv"
     fit = jaxpop.fit("competition", data, groups={"K": "partial(site)"}, method="laplace")
     assert fit.converged and fit.summary()["median"]["K_sd[Dap]"] == pytest.approx(0.27, abs=0.02)
 

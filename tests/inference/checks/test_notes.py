@@ -1,0 +1,55 @@
+"""What the checks of a fit say, and when."""
+
+import numpy as np
+from scipy import stats
+
+from jaxpop.inference.checks.convergence import convergence_notes
+from jaxpop.inference.checks.information import information_notes
+from jaxpop.inference.checks.predictive import predictive_checks
+from jaxpop.inference.checks.unused import unused_column_notes
+from jaxpop.inference.methods.posterior import summarise
+from jaxpop.io.sheet import read_table
+from jaxpop.table import Column
+
+
+def notes_on(draws, prior_sd=100.0):
+    prior, names = (
+        np.random.default_rng(1).normal(0, prior_sd, (500, draws.shape[-1])),
+        list("abc")[: draws.shape[-1]],
+    )
+    log_prior = stats.norm.logpdf(draws, 0, prior_sd).sum(axis=-1).ravel()
+    found = convergence_notes(names, draws, summarise(draws, np.zeros(1)))
+    return {note.topic: note.text for note in found + information_notes(names, draws, prior, log_prior)}
+
+
+def test_each_diagnostic_speaks_only_when_it_applies():
+    draws = np.random.default_rng(0).normal(size=(4, 1000, 2))
+    assert notes_on(draws) == {}
+    assert (
+        notes_on(draws * [1, 100]).keys() == {"uninformed"} and "inform b:" in notes_on(draws * [1, 100])["uninformed"]
+    )
+    assert "a and b (+0.9" in notes_on(draws @ [[1, 1], [0, 0.2]])["trade-off"]
+    assert "modes for a" in notes_on(draws + np.array([[9, 0], [9, 0], [0, 0], [0, 0]])[:, None])["modes"]
+    assert "prior" in notes_on(0.7 * draws + 2, prior_sd=1)
+
+
+def test_predictive_checks_find_overdispersion_patterns_and_misplaced_priors():
+    rng = np.random.default_rng(0)
+    simulated, x = rng.normal(size=(1000, 80)), np.arange(80)
+
+    def texts(observed, prior=simulated):
+        return " ".join(note.text for note in predictive_checks(observed, simulated, prior, x * 0, x)[1])
+
+    assert texts(rng.normal(size=80)) == ""
+    assert "vary" in texts(2 * rng.normal(size=80))
+    assert "pattern" in texts(np.sin(x / 6))
+    assert "widen the priors" in texts(rng.normal(size=80), simulated + 9)
+
+
+def test_an_unused_column_is_named_if_the_residuals_differ_by_it():
+    data = {"time": range(40), "count": 9, "sex": ["f", "m"] * 20, "observer": list("aabb") * 10}
+    table = read_table(data, [Column("time"), Column("count")])
+    noise = np.random.default_rng(0).normal(size=40)
+    assert unused_column_notes(table, noise) == []
+    [note] = unused_column_notes(table, noise + np.tile([0, 3], 20))
+    assert "'sex'" in note.text and "observer" not in note.text

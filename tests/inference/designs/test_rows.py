@@ -1,0 +1,60 @@
+"""From the rows of a table to their predictions and densities, without sampling."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxpop
+from tests.inference.posing import at, one_stage, problem
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def test_a_zero_under_a_lognormal_model_names_its_row_and_the_alternatives():
+    with pytest.raises(jaxpop.InputError, match=r"row 2, column 'density'.*negative-binomial.*zero-gamma"):
+        one_stage({"time": [0, 1, 2], "density": [12, 0, 7]})
+
+
+def test_blanks_add_nothing_to_value_or_gradient():
+    full = pd.DataFrame({"site": list("aaaabb"), "time": [0, 1, 2, 3, 0, 1], "count": [60, None, 15, None, 70, 30]})
+    with_blanks, without = (
+        jax.jit(jax.value_and_grad(one_stage(t).potential))(np.array([0.3, -0.2])) for t in (full, full.dropna())
+    )
+    assert jax.tree.all(jax.tree.map(np.array_equal, with_blanks, without))
+
+
+def test_effort_and_times_between_steps():
+    target = one_stage({"time": [0, 1.5, 3], "count": [60, 50, 2], "effort": [1, 2, 0.5]}, observation="poisson")
+    np.testing.assert_allclose(at(target).mean, [64, 2 * (32 + 16) / 2, 0.5 * 8])
+
+
+def test_known_standard_errors():
+    target = one_stage({"time": [0, 1], "density": [60, 35], "se": [3, 2]}, observation="normal")
+    np.testing.assert_allclose(at(target).log_likelihood, stats.norm.logpdf([60, 35], [64, 32], [3, 2]))
+
+
+def test_sums_of_stages():
+    data = {"time": [0, 1, 1], "stage": ["A + b", "a", "TOTAL"], "count": [1, 2, 3]}
+    values = {"survival": 0.5, "fecundity": [0, 3], "initial": [10, 4], "last_survival": "Uniform(0, 1)"}
+    target = problem("leslie", data, values, stages=["a", "b"], survivorship="constant").target
+    assert sorted(at(target).mean.tolist()) == pytest.approx([12, 14, 12 + 5 + 2])
+
+
+def test_equal_rows_are_condensed_without_changing_the_density(root):
+    target = problem("development", pd.concat([pd.read_csv(root / "fits/bundled/development.csv")] * 3)).target
+    assert len(target.condensed().design.rows.value) < 600
+    assert at(target.condensed()).log_density == pytest.approx(at(target).log_density)
+
+
+def test_a_sampling_date_outside_the_weather_is_named():
+    with pytest.raises(jaxpop.InputError, match=r"covers 1998-03-01 to 1998-11-30, but .* 1998-12-24"):
+        problem("season", {"date": ["1998-03-05", "1998-12-24"], "count": [3, 4]})
+
+
+def test_species_in_a_unit_that_is_alone_never_meet():
+    data = {"culture": "mono", "time": [0, 1, 0, 1], "species": list("aabb"), "count": [5, 6, 7, 8]}
+    found = problem("community", data, alone=["mono"])
+    assert found.layout.unit_names == ["mono of a", "mono of b"]
+    assert found.target.design.present.tolist() == [[True, False], [False, True]]

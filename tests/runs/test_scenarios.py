@@ -1,0 +1,47 @@
+"""A scenario does to a population what the same steps do by hand."""
+
+import numpy as np
+import pytest
+
+from jaxpop.engine.simulate import simulate
+from jaxpop.runs.changes import Changes
+from jaxpop.runs.forward import Forward
+from jaxpop.runs.request import Request
+from jaxpop.runs.scenarios import outlooks
+
+GROWTH = {"r": 0.1, "r:rain": 0.05, "initial": 100}
+RAIN = np.array([1.0, 2, 3, 4])
+RATE = 0.1 + 0.05 * RAIN
+DURING = np.array([0, 1, 1, 0])
+
+
+def totals(keys):
+    settings = {
+        "form": "exponential",
+        "effects": {"r": "rain"},
+        "covariates": {"time": range(4), "rain": RAIN},
+        "scenarios": {"changed": keys},
+    }
+    request = Request.of("community", "viability", Changes(parameters=GROWTH, by_name=settings))
+    forward = Forward(request, request.model(), None, request.run.viability)
+    scenario, timeline, _ = outlooks(forward, request.run.scenarios)["changed"]
+    return simulate(scenario, (), 0, timeline)["trajectory"]["value"].sel(series="total").to_numpy()
+
+
+@pytest.mark.parametrize(
+    ("keys", "rate", "removed"),
+    [
+        ({"r": -0.2}, RATE - 0.3 * DURING, 0),
+        ({"r": "* 2"}, RATE * (1 + DURING), 0),
+        ({"rain": "+ 2"}, RATE + 0.1 * DURING, 0),
+        ({"rain": 0}, RATE - 0.05 * RAIN * DURING, 0),
+        ({"quota": 30}, RATE, 30),
+        ({"quota": 30, "release": 5}, RATE, 25),
+    ],
+    ids=["value", "factor", "shifted covariate", "held covariate", "quota", "quota and release"],
+)
+def test_a_scenario_acts_on_the_steps_of_its_period(keys, rate, removed):
+    expected = [100.0]
+    for step in range(4):
+        expected.append((expected[-1] - removed * DURING[step]) * np.exp(rate[step]))
+    np.testing.assert_allclose(totals(keys | {"from": 1, "until": 3}), expected)
