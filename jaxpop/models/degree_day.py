@@ -149,14 +149,13 @@ class DegreeDay(Model):
         shape = shape._replace(gamma=-shape.curve(0.0))
         return span / 2 * ratio(shape.rate(temperature - p.threshold), shape.rate(span / 2))
 
-    def _curves_by_stage(self, p: Parameters) -> list[Array]:
-        """The fields of `Weibull`, each by stage."""
+    def _curves_by_stage(self, p: Parameters) -> Weibull:
+        """As one curve, whose fields are by stage."""
         scale = p.scale if self.shifted else p.median / math.log(2) ** (1 / p.shape)
-        curves = Weibull.from_median(*map(jnp.atleast_1d, (p.median, scale, p.shape)))
-        return list(map(jnp.asarray, curves))
+        return Weibull.from_median(*map(jnp.atleast_1d, (p.median, scale, p.shape)))
 
     def _curves(self, p: Parameters) -> list[Weibull]:
-        return list(map(Weibull, *self._curves_by_stage(p)))
+        return list(map(Weibull, *map(jnp.asarray, self._curves_by_stage(p))))
 
     def abundance(self, state: State) -> tuple[Array, ...]:
         return state.numbers
@@ -177,7 +176,7 @@ class DegreeDay(Model):
 
     def responses(self) -> dict[str, Response]:
         def days(p: Parameters, temperature: Array, stage: Array | int = 0) -> Weibull:
-            curve = Weibull(*(values[stage] for values in self._curves_by_stage(p)))
+            curve = Weibull(*(jnp.asarray(values)[stage] for values in self._curves_by_stage(p)))
             heat = jnp.maximum(self._heat(p, temperature), 1e-9)
             return Weibull(curve.start / heat, curve.scale / heat, curve.shape)
 
