@@ -10,7 +10,7 @@ import xarray as xr
 
 from jaxpop.batch.store import MANIFEST, Store
 from jaxpop.engine.hardware import in_parallel
-from jaxpop.engine.jobs import Job, Partial, counted
+from jaxpop.engine.jobs import Job, Partial, with_progress
 from jaxpop.errors import InputError
 from jaxpop.folders import refuse_to_overwrite
 from jaxpop.io import storage
@@ -54,7 +54,7 @@ class Batch:
             done = on_cluster(self.job, self.store, missing, workers, scheduler)
         else:
             done = self._here(missing)
-        for chunk, partial in counted(done, self.job.activity, len(missing)):
+        for chunk, partial in with_progress(done, self.job.activity, len(missing)):
             self.store.write(chunk, partial)
 
     def _here(self, chunks: Sequence[int]) -> Iterator[tuple[int, Partial]]:

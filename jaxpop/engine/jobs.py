@@ -60,7 +60,7 @@ class Job(ABC):
     def run(self) -> xr.DataTree:
         """Do all of it in this process."""
         partials = in_parallel(self.compute, range(self.pieces), self.platform)
-        return self.complete(self.merged(counted(partials, self.activity, self.pieces)))
+        return self.complete(self.merged(with_progress(partials, self.activity, self.pieces)))
 
 
 @contextmanager
@@ -79,7 +79,7 @@ def report_progress(activity: str, done: int, total: int) -> None:
         listener(activity, done, total)
 
 
-def counted(items: Iterable[Any], activity: str, total: int) -> Iterator[Any]:
+def with_progress(items: Iterable[Any], activity: str, total: int) -> Iterator[Any]:
     """`items`, reporting progress as they pass."""
     report_progress(activity, 0, total)
     for done, item in enumerate(items, start=1):

@@ -18,7 +18,7 @@ from jaxpop.inference.methods.choosing import NO_START, data_sets_per_piece, pos
 from jaxpop.inference.methods.posterior import DRAWS, STATISTICS, Posterior
 from jaxpop.inference.problem import Problem
 from jaxpop.inference.settings import FitSettings
-from jaxpop.record import Note, notices, record, tabular
+from jaxpop.record import Note, notices, number, record, tabular
 from jaxpop.table import Table, as_text
 
 _MOST_DRAWS = 200_000_000
@@ -82,21 +82,21 @@ class SiteFits(Job):
         return -(-len(self.sites) // self.per_piece)
 
     def compute(self, piece: int) -> Partial:
-        numbers = range(len(self.sites))[piece * self.per_piece :][: self.per_piece]
+        sites = range(len(self.sites))[piece * self.per_piece :][: self.per_piece]
         problems, errors = {}, {}
-        for number in numbers:
+        for site in sites:
             try:
-                problems[number] = self.pose(self.table.select(self.rows[number]))
+                problems[site] = self.pose(self.table.select(self.rows[site]))
             except InputError as error:
-                errors[number] = str(error)
-        targets = {number: problem.target for number, problem in problems.items()}
+                errors[site] = str(error)
+        targets = {site: problem.target for site, problem in problems.items()}
         found = posteriors(targets, self.settings, self.seed, self.platform)
         parts = [self._no_rows()]
-        for number in numbers:
-            if posterior := found.get(number):
-                parts.append(self._rows_of(number, problems[number], posterior))
+        for site in sites:
+            if posterior := found.get(site):
+                parts.append(self._rows_of(site, problems[site], posterior))
             else:
-                parts.append(self._no_rows() | _status(error=errors.get(number, NO_START)))
+                parts.append(self._no_rows() | _status(error=errors.get(site, NO_START)))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def _no_rows(self) -> Partial:
@@ -109,7 +109,7 @@ class SiteFits(Job):
             "draws": np.empty((0, self.settings.chains, self.settings.draws or DRAWS)),
         }
 
-    def _rows_of(self, number: int, problem: Problem, posterior: Posterior) -> Partial:
+    def _rows_of(self, site: int, problem: Problem, posterior: Posterior) -> Partial:
         """One site's part of them. A fit that needed more draws is thinned to as many as the others have."""
         every = posterior.effort.draws // (self.settings.draws or DRAWS)
         status = _status(
@@ -119,7 +119,7 @@ class SiteFits(Job):
             doubt=_doubt(problem, posterior),
         )
         return status | {
-            "site": np.full(len(problem.slots), number),
+            "site": np.full(len(problem.slots), site),
             "parameter": np.array(problem.names, str),
             "unit": np.array([slot.unit for slot in problem.slots], str),
             "statistics": np.column_stack([posterior.summary.statistics[name] for name in STATISTICS]),
@@ -158,7 +158,8 @@ class SiteFits(Job):
         done = int(total["converged"].sum())
         return record(
             "fits",
-            f"{len(sites) - failed.sum():,} of {len(sites):,} values of {self.settings.by} were fitted.",
+            f"{len(sites) - failed.sum():,} of {len(sites):,} values of {self.settings.by} were fitted"
+            f"{_ranges(table[total['converged'][total['site']]])}.",
             {"parameters": tabular(table), "sites": tabular(status, "site"), "posterior": posterior},
             notes,
             verdict=f"{'Converged' if done == len(sites) else 'Not all converged'}: {done:,} of {len(sites):,} fits.",
@@ -170,6 +171,13 @@ class SiteFits(Job):
             observations=len(self.as_fitted()),
             by_independence=quick,
         )
+
+
+def _ranges(estimates: pd.DataFrame) -> str:
+    """How far the sites' medians of the first few parameters lie apart."""
+    ends = estimates.groupby("parameter", sort=False)["median"].agg(["min", "max"]).head(3)
+    parts = [f"for {name} from {number(low)} to {number(high)}" for name, low, high in ends.itertuples()]
+    return f"; among those that converged, the medians range {', and '.join(parts)}" if parts else ""
 
 
 def _status(

@@ -4,7 +4,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxpop.engine.hardware import computing_on, devices
-from jaxpop.engine.jobs import counted, listening
+from jaxpop.engine.jobs import listening, with_progress
 from jaxpop.io.storage import stamp
 from jaxpop.papers import chang, choi, horst, kolar
 from jaxpop.papers.claims import STATUSES, Findings
@@ -21,7 +21,7 @@ def _findings(paper: str) -> Findings:
 def reproduction(paper: str | None = None) -> xr.DataTree:
     """The claims of one paper, or of all four."""
     names = [paper] if paper else list(PAPERS)
-    findings = list(counted(map(_findings, names), "Reproducing papers", len(names)))
+    findings = list(with_progress(map(_findings, names), "Reproducing papers", len(names)))
     claims = pd.DataFrame([claim for found in findings for claim in found.claims])
     matching, differing, unchecked = counts = [int((claims["status"] == status).sum()) for status in STATUSES]
     tree = record(

@@ -68,7 +68,7 @@ def table_caption(name: str) -> str:
 
 def definitions(name: str, columns: Iterable[str]) -> dict[str, str]:
     """Those of a table's columns whose names do not explain themselves. An analysis names some after the data."""
-    found = {}
+    found = {"median": "of the posterior, or else the probability itself"} if name == "derived" else {}
     for column in columns:
         ending = next((text for end, text in _ENDINGS.items() if column.endswith(end)), None)
         is_a_users = name in ("table", "grid") and column in ("total", "first", "size", "sigma", "mu", "steps")

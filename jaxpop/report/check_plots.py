@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from jaxpop.record import facts_of
-from jaxpop.report.style import BLUE, GREY, ORANGE, SKY, bar_rows, label_x, legend, panels, with_unit
+from jaxpop.report.style import BLUE, GREY, ORANGE, SKY, bar_rows, label_x, legend, panels, series_titles, with_unit
 from jaxpop.report.tables import table_of
 
 
@@ -41,7 +41,8 @@ def hindcast(tree: xr.DataTree) -> Figure:
     facts, data, forecasts = facts_of(tree), table_of(tree, "observed_data"), table_of(tree, "forecasts")
     along, column = facts["along"], facts["column"]
     shown = [name for name in facts["panels"] if name in set(forecasts["panel"])]
-    figure, axes = panels(shown)
+    is_named = len({name.rpartition(": ")[2] for name in shown}) > 1
+    figure, axes = panels(shown if is_named else series_titles(shown, ()))
     for ax, name in zip(axes, shown, strict=False):
         rows, reached = data[data["panel"] == name], None
         ax.scatter(rows[along], rows[column], 12, "black", linewidths=0, label="data", zorder=3)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from jaxpop.errors import InputError, unknown
 from jaxpop.record import facts_of, notes_of
 from jaxpop.report import check_plots, fit_plots, posterior_plots, question_plots, run_plots, table_plots
-from jaxpop.report.style import GREY, MOST_PANELS, styled
+from jaxpop.report.style import MOST_PANELS, corner_note, styled
 
 Plot = Callable[[xr.DataTree], Figure]
 
@@ -60,7 +60,7 @@ def plots_of(tree: xr.DataTree) -> dict[str, Plot]:
     further = {f"fitted_{name}": _of_table(tree, name) for name in facts_of(tree).get("tables", ())}
     plots = dict([*list(plots.items())[:1], *further.items(), *list(plots.items())[1:]])
     if facts_of(tree).get("method") == "laplace":
-        del plots["traces"]
+        plots.pop("traces", None)
     if facts_of(tree).get("plot"):
         plots["analysis"] = table_plots.analysis
     if "figures" in tree.children:
@@ -101,5 +101,5 @@ def drawn(tree: xr.DataTree, plot: Plot) -> Figure:
         figure = plot(tree)
         sources = (note.text.split(":")[0] for note in notes_of(tree) if note.topic == "source")
         if simulated := " ".join(text.rstrip(".") + "." for text in sources if text.startswith("Simulated")):
-            figure.suptitle(f"{simulated} {figure.get_suptitle()}", x=0.99, y=0.995, ha="right", fontsize=7, color=GREY)
+            corner_note(figure, f"{simulated} {figure.get_suptitle()}")
     return figure

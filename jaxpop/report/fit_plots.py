@@ -12,7 +12,7 @@ from scipy import special
 from jaxpop.inference.labelling import panel_name
 from jaxpop.record import facts_of
 from jaxpop.report.formatting import natural_positions
-from jaxpop.report.style import BLUE, GREY, ORANGE, SKY, label_x, legend, panels, small_panels, with_unit
+from jaxpop.report.style import BLUE, GREY, ORANGE, SKY, label_x, legend, panels, series_titles, small_panels, with_unit
 from jaxpop.report.tables import table_of
 
 _UNITS = {
@@ -45,7 +45,7 @@ def fitted(tree: xr.DataTree, further: str = "") -> Figure:
     }
     groups = table.groupby("panel", sort=False)
     names = [facts["panels"][position] for position in natural_positions(facts["panels"])]
-    figure, axes = panels(names)
+    figure, axes = panels(series_titles(names, table) if facts["design"] == "series" else names)
     for ax, name in zip(axes, names, strict=False):
         rows = groups.get_group(name)
         _band(ax, rows.groupby(along, sort=False).mean(numeric_only=True), joined=facts["design"] != "life-table")
@@ -94,8 +94,8 @@ def latent(tree: xr.DataTree) -> Figure:
     facts, table = facts_of(tree), table_of(tree, "latent")
     by_panel = list(table.groupby(["unit", "series"], sort=False))
     groups = [by_panel[position] for position in natural_positions([panel_name(*key) for key, _ in by_panel])]
-    figure, axes = panels([panel_name(*key) for key, _ in groups])
-    fitted = table_of(tree, "fitted")
+    names, fitted = [panel_name(*key) for key, _ in groups], table_of(tree, "fitted")
+    figure, axes = panels(series_titles(names, fitted) if table["series"].nunique() == 1 else names)
     for ax, (key, rows) in zip(axes, groups, strict=False):
         when, in_panel = rows[facts["along"]], fitted["panel"] == panel_name(*key)
         censuses = fitted[facts["along"]][in_panel | ~in_panel.any() & fitted["panel"].str.startswith(key[0])].unique()

@@ -3,7 +3,7 @@
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -128,8 +128,12 @@ class Methods:
             sampler = f"the No-U-Turn sampler {self._cite(references.NUTS, references.NUMPYRO)}"
             if quick := self.facts.get("by_independence"):
                 first = f"an independence sampler {self._cite(references.INDEPENDENCE)}"
-                sampler = f"{first} for {quick:,} of them, and otherwise from {sampler}"
+                is_all = quick == sites.sizes["site"]
+                sampler = first if is_all else f"{first} for {quick:,} of them, and otherwise from {sampler}"
             yield f"Draws came from {sampler}."
+        if priors := _distributions(self.settings.get("parameters", {})):
+            yield f"We chose the priors {listed(priors)}."
+        yield "Priors that we did not choose were scaled to each one's own data."
         yield f"{int(sites['converged'].sum()):,} of the fits converged {self._cite(references.R_HAT)}."
 
     def _of_runs(self) -> Iterator[str]:
@@ -141,14 +145,16 @@ class Methods:
         yield from (f"Runs went from time {times.min():g} to {times.max():g}." for times in over_time[:1])
         if "posterior" in self.settings:
             yield "Each run took its parameters from one draw of a fit's posterior; that fit has its own methods."
-            if changes := self.settings.get("parameters"):
-                yield f"In place of the fit's values we set {listed(f'{name} = {x}' for name, x in changes.items())}."
-        spreads = [f"{name} ~ {x}" for name, x in facts.get("values", {}).items() if isinstance(x, str) and "(" in x]
-        if spreads:
+            changes = {name: x for name, x in self.settings.get("parameters", {}).items() if name != "extinction_level"}
+            if changes:
+                yield f"In place of the fit's values we set {_assignments(changes)}."
+        if spreads := _distributions(facts.get("values", {})):
             yield f"Each run drew {listed(spreads)}."
         if "extinction_level" in facts:
-            yield f"A run counted as extinct once it fell below {facts['extinction_level']}."
-            yield "All scenarios used the same random numbers."
+            yield f"A run counted as extinct once it fell below {_value(facts['extinction_level'])}."
+        if scenarios := self.settings.get("scenarios"):
+            told = (f"{name} ({_assignments(keys)})" for name, keys in scenarios.items())
+            yield f"The scenarios were {listed(told, 12)}. All used the same random numbers."
 
     def _of_study(self) -> Iterator[str]:
         facts, kind = self.facts, self.tree.attrs["kind"]
@@ -159,6 +165,8 @@ class Methods:
             )
         elif kind == "hindcast":
             yield f"We fitted {self._model()} to the data up to each of {len(facts['origin_times'])} times."
+            if facts.get("method") == "laplace":
+                yield f"Each posterior was approximated by Laplace's method {self._cite(references.LAPLACE)}."
             yield f"Its forecasts were scored by the continuous ranked probability score {self._cite(references.CRPS)}."
         elif kind == "comparison" and "crps" in self.tree["fits"]:
             yield f"We ranked hindcasts by the continuous ranked probability score {self._cite(references.CRPS)}."
@@ -170,6 +178,9 @@ class Methods:
             method = how.get(facts["method"], "a grid of values")
             source = f" {self._cite(works[facts['method']])}" if facts["method"] in works else ""
             yield f"We measured the sensitivity of {facts['metric']} in {self._model()} by {method}{source}."
+            if spreads := _distributions(facts.get("values", {})):
+                yield f"The parameters' distributions were {listed(spreads, 20)}."
+            yield f"That took {facts['runs']:,} runs."
         elif kind == "power":
             yield (
                 f"We simulated {facts['runs']:,} experiments from {self._model()}, with {facts['replicates']} "
@@ -203,6 +214,24 @@ class Methods:
 def _rows_of(facts: dict[str, Any]) -> str:
     family = facts["observation"].replace("poisson", "Poisson")
     return f"{counted(facts['observations'], 'observation')} of {facts['column']} with a {family} likelihood"
+
+
+def _distributions(values: Mapping[str, Any]) -> list[str]:
+    return [f"{name} ~ {value}" for name, value in values.items() if isinstance(value, str) and "(" in value]
+
+
+def _assignments(values: Mapping[str, Any]) -> str:
+    parts = []
+    for name, value in values.items():
+        is_relative = isinstance(value, str) and value.startswith(("*", "+", "- "))
+        parts.append(f"{name} {value}" if is_relative else f"{name} = {_value(value)}")
+    return ", ".join(parts)
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return f"{{{_assignments(value)}}}"
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _escaped(text: str) -> str:

@@ -5,7 +5,7 @@ import re
 import string
 import textwrap
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,12 +14,14 @@ import numpy as np
 from matplotlib import dates, font_manager, rcsetup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#555555")
 BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY = COLOURS
 MOST_PANELS = 24
 _WIDTH = 7.5  # inches, a journal's page
+_STRIP = 0.15  # inches
 _NO_UNITS = ("time unit", "time units")
 
 _FALLBACK_FONTS = ("Noto Sans CJK KR", "NanumGothic", "Malgun Gothic", "Microsoft YaHei", "Arial Unicode MS")
@@ -122,8 +124,22 @@ def small_panels(
         axes.append(ax)
     _entitle(axes, titles, columns)
     if of > len(titles):
-        figure.suptitle(f"{len(titles)} of {of} parameters", x=0.99, y=0.995, ha="right", fontsize=7, color=GREY)
+        corner_note(figure, f"{len(titles)} of {of} parameters")
     return figure, axes
+
+
+def corner_note(figure: Figure, text: str) -> None:
+    """Small print at the top right, in a strip that no panel's title enters."""
+    figure.suptitle(text, x=0.99, y=0.995, ha="right", fontsize=7, color=GREY)
+    if isinstance(layout := figure.get_layout_engine(), ConstrainedLayoutEngine):
+        layout.set(rect=(0, 0, 1, 1 - _STRIP / figure.get_figheight()))
+
+
+def series_titles(names: Sequence[str], columns: Collection[str]) -> list[str]:
+    """Where the data's `columns` name no stage or species, the model's name for their one series is left out."""
+    if "stage" in columns or "species" in columns:
+        return list(names)
+    return [name.rpartition(": ")[0] for name in names]
 
 
 def _entitle(axes: Sequence[Axes], titles: Sequence[str], columns: int) -> None:

@@ -15,10 +15,10 @@ from pydantic import Field
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.conditions import conditions_of
 from jaxpop.engine.hardware import in_parallel
-from jaxpop.engine.jobs import counted
+from jaxpop.engine.jobs import with_progress
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import as_arrays, one_time_unit
-from jaxpop.errors import InputError, listed, unknown
+from jaxpop.errors import InputError, counted, listed, unknown
 from jaxpop.record import Note, record, tabular
 from jaxpop.settings import Settings, Several
 from jaxpop.studies.experiments import BLOCK, MOST_REPLICATES, TESTS, Experiment, count_rejections, tabulate
@@ -80,8 +80,8 @@ class Power:
             {"test": TESTS, "power": power, "power_se": self._se(power), "size": size, "size_se": self._se(size)}
         )
         answer = (
-            f"With {settings.replicates} replicates of each density, the chance of detecting density dependence is "
-            f"{_by_test(f'{each:.3f}' for each in power)}."
+            f"With {counted(settings.replicates, 'replicate')} of each density, the chance of detecting density "
+            f"dependence is {_by_test(f'{each:.3f}' for each in power)}."
         )
         notes = [
             Note(
@@ -95,7 +95,9 @@ class Power:
         if settings.wanted:
             reached = curve[..., 0] >= settings.wanted
             table["replicates_needed"] = needed = np.where(reached.any(axis=0), reached.argmax(axis=0) + 1, np.nan)
-            counts = (f"{f'over {MOST_REPLICATES}' if np.isnan(n) else int(n)} replicates" for n in needed)
+            counts = (
+                f"over {MOST_REPLICATES} replicates" if np.isnan(n) else counted(int(n), "replicate") for n in needed
+            )
             answer += f" A power of {settings.wanted:g} takes {_by_test(counts)}."
             curve = curve[: max(int(1.5 * np.nanmax([*needed, settings.replicates])), 10)]
         if np.ptp(share) < 1e-12:
@@ -140,7 +142,7 @@ class Power:
             return np.asarray(count_rejections(experiment, np.uint32(self.seed), i, size, fewest, most))
 
         blocks = range(-(-runs // BLOCK))
-        rejections = counted(in_parallel(block, blocks, self.platform), "Simulating experiments", len(blocks))
+        rejections = with_progress(in_parallel(block, blocks, self.platform), "Simulating experiments", len(blocks))
         return np.asarray(sum(rejections))[fewest - 1 : most] / runs
 
     def _curve(self, experiment: Experiment) -> np.ndarray:

@@ -10,7 +10,8 @@ import pytest
 import jaxpop
 from jaxpop.models import Dispersal
 from jaxpop.report.figures import plots_of
-from jaxpop.report.style import rendered
+from jaxpop.report.methods import Methods
+from jaxpop.report.style import rendered, series_titles
 
 HOSTILE = ("<script>document.title='run'</script>", "=1+1", r"$\oops$ [bold]x[/red]", "a/b")
 
@@ -109,3 +110,23 @@ def test_many_stages_share_one_map_with_plain_numbers():
     figure = jaxpop.simulate("leslie", {"fecundity": 0.6}, stages=stages, steps=20).plot()
     svg = rendered(figure, "svg").decode()
     assert len(figure.axes) == 3 and "(a) total" in svg and "mathdefault" not in svg
+
+
+def test_the_mark_of_simulated_data_stays_clear_of_the_titles():
+    figure = jaxpop.simulate("season").plot()
+    figure.draw_without_rendering()
+    [mark] = figure.texts
+    assert "Simulated" in mark.get_text()
+    assert mark.get_window_extent().y0 > max(ax.get_tightbbox().y1 for ax in figure.axes)
+
+
+def test_a_series_that_the_data_do_not_name_gets_no_name_from_the_model():
+    assert series_titles(["north: Hexagenia", "Hexagenia"], ["site", "count"]) == ["north", ""]
+    assert series_titles(["north: newt"], ["site", "species", "count"]) == ["north: newt"]
+
+
+def test_methods_name_the_scenarios_and_the_distributions():
+    risk = jaxpop.viability("matrix", scenarios={"cull": {"harvest": {"adult": 0.1}}}, members=40, steps=3)
+    assert "cull (harvest = {adult = 0.1})" in Methods(risk).paragraph
+    study = jaxpop.sensitivity("dispersal", {"A": "Uniform(90, 200)"}, samples=256)
+    assert "A ~ Uniform(90, 200)" in Methods(study).paragraph

@@ -144,9 +144,14 @@ class Hindcast(Job):
                 'Try process = "state-space" or "stochastic".' if self.problem.layout.process == "trajectory" else ""
             )
             warnings.append(f"The forecasts are too sure of themselves. {advice}".strip())
-        is_slight = _OF_A_RANDOM_WALK < overall["crps"] / max(overall["crps_persistence"], 1e-300) < 1
-        slight = '"No change" has no spread; with the right one it would score about 29% lower, as well as this model.'
-        return notices("hindcast", warnings, "warning") + notices("hindcast", [slight] if is_slight else [])
+        remarks = []
+        if _OF_A_RANDOM_WALK < overall["crps"] / max(overall["crps_persistence"], 1e-300) < 1:
+            remarks.append(
+                '"No change" has no spread; with the right one it would score about 29% lower, as well as this model.'
+            )
+        if self.fit_settings.method == "laplace":
+            remarks.append("Each fit is a normal approximation. For scores to publish, leave out --laplace.")
+        return notices("hindcast", warnings, "warning") + notices("hindcast", remarks)
 
 
 def _is_sound(posterior: Posterior) -> bool:

@@ -51,8 +51,9 @@ def test_hindcasts_of_a_random_walk_are_its_closed_form(walk):
 @pytest.mark.parametrize("process", ["trajectory", pytest.param("state-space", marks=pytest.mark.slow)])
 def test_a_hindcast_sees_nothing_of_the_future_even_in_its_priors(process):
     def forecasts(data):
-        found = jaxpop.hindcast(Ricker(), data, process=process, origins=1, method="laplace").tables["forecasts"]
-        return found[["origin", "low_90", "median", "high_90"]]
+        found = jaxpop.hindcast(Ricker(), data, process=process, origins=1, method="laplace")
+        assert found.plot().axes
+        return found.tables["forecasts"][["origin", "low_90", "median", "high_90"]]
 
     changed = WALK.assign(density=WALK["density"].where(WALK["time"] <= 38, 1e5))
     assert forecasts(WALK)["origin"].eq(38).all()
