@@ -143,9 +143,10 @@ def growth() -> list[str]:
     return [markdown(pd.DataFrame(found, ["jaxpop", "reference"]).T.reset_index(names="quantity"))]
 
 
-def risk_picture() -> list[str]:
-    """For the manual's tutorial. No page here has its markers."""
+def manual_pictures() -> list[str]:
+    """For the README and the tutorial. No page here has their markers."""
     with styled():
+        jaxpop.fit("season").plot().savefig(HERE.parent / "docs" / "season.png", dpi=120)
         jaxpop.viability("herd").plot().savefig(HERE.parent / "docs" / "risk.png", dpi=90)
     return []
 
@@ -203,7 +204,7 @@ RECORDS: dict[str, Callable[[], list[str]]] = {
     "woodchat": partial(beside, "woodchat", "JAGS", lambda _: other_tools.JAGS),
     "growth": growth,
     "calibration-effects": partial(calibration, "two-species"),
-    "risk-picture": risk_picture,
+    "manual-pictures": manual_pictures,
 }
 
 

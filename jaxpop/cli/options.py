@@ -1,5 +1,6 @@
 """The options that commands share."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -90,12 +91,12 @@ def pairs(option: str, given: list[str] | None) -> dict[str, str]:
 
 
 def values(given: list[str] | None) -> dict[str, Any]:
-    """`--set` arguments. A value is TOML where it can be, and otherwise its own text."""
+    """`--set` arguments. A value is TOML where it can be, and otherwise its own text, as is one that starts with +."""
     import tomllib
 
     def parsed(text: str) -> Any:
         try:
-            return tomllib.loads(f"value = {text}")["value"]
+            return text if re.match(r"\+\d", text) else tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             return text
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +18,7 @@ from jaxpop.models.parameters import SUPPORTS
 from jaxpop.models.safe import at_most, ratio
 
 ALWAYS = (-math.inf, math.inf)
+_SIGNED = re.compile(r"\s*([-+])(\d*\.?\d+(?:[eE][-+]?\d+)?)\s*")
 _RELATIVE = re.compile(r"\s*(\*\s*|[-+]\s+)([\d.]*\d(?:[eE][-+]?\d+)?)\s*")
 
 
@@ -30,6 +31,14 @@ def as_relative(value: Any) -> tuple[float, float] | None:
     except ValueError:
         raise InputError(f'"{value}" cannot be read; write it like "* 1.1" or "+ 2"') from None
     return (number, 0.0) if sign == "*" else (1.0, number if sign == "+" else -number)
+
+
+def doubts_about_signs(values: Mapping[str, Any]) -> Iterator[str]:
+    """A doubt for each text such as `"+0.1"`, which is a value although `"+ 0.1"` is a change."""
+    for name, value in values.items():
+        if isinstance(value, str) and (match := _SIGNED.fullmatch(value)):
+            sign, size = match.groups()
+            yield f'{name} = "{value}" sets {name} to {float(value):g}. To change it by that, write "{sign} {size}".'
 
 
 @jax.tree_util.register_dataclass

@@ -57,6 +57,8 @@ def _of_model(problem: Problem) -> Iterator[Equation]:
     switched_off = {name for name, value in fixed.items() if value == 0} - set(problem.resolved.effects.targets)
     absent = Equation("", f"The step of {type(model).__name__}, which gives no equations of its own.")
     yield from (Equation(*each) for each in model.equations(switched_off) or [absent])
+    if (steps := model.steps_per_unit) > 1:
+        yield Equation("", f"The step is taken {steps} times in each time unit of the data.")
 
 
 def _of_process(layout: Layout) -> Iterator[Equation]:

@@ -10,6 +10,7 @@ from scipy.special import gammaln
 from jaxpop.errors import InputError, listed
 from jaxpop.inference.checks.collapse import collapsed_rows, died_out, impossible_rows, noisy_filters
 from jaxpop.inference.checks.model import model_notes
+from jaxpop.inference.description import description
 from jaxpop.inference.designs.dynamics import Dynamics
 from jaxpop.inference.fixed_values import fit_notes
 from jaxpop.inference.methods.evaluating import evaluate_all, numbered_streams
@@ -87,6 +88,7 @@ class Likelihood:
             observation=layout.observation,
             process=layout.process,
             values=self.target.fixed,
+            equations=description(self.problem),
         )
 
     def _exact(self) -> tuple[Estimate, list[Note]]:

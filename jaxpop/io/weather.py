@@ -117,7 +117,8 @@ class Weather:
     @cached_property
     def _notes(self) -> list[str]:
         """Those on the whole record, which every site's window repeats."""
-        return [*self.used.notes, *["Readings are averaged over each day."] * self.hourly]
+        averaged = ["Readings are averaged over each day."] if self.hourly else []
+        return [*self.used.notes, *averaged]
 
     @cached_property
     def used(self) -> Table:

@@ -133,7 +133,12 @@ class Model(ABC):
         return p.initial
 
     def conditions(self, p: Parameters, weather: Mapping[str, Array]) -> PyTree:
-        """Whatever depends on the weather but not on the state, for all steps at once, time first."""
+        """Whatever depends on the weather but not on the state, for all steps at once, time first.
+
+        Args:
+            p: The parameters.
+            weather: By name, each column of `weather`, by step.
+        """
         return weather
 
     @property
@@ -151,7 +156,12 @@ class Model(ABC):
         return state
 
     def with_abundance(self, state: PyTree, abundance: Array) -> PyTree:
-        """`state` with other numbers in it. Process noise and forecasts need this."""
+        """`state` with other numbers in it. Process noise and forecasts need this.
+
+        Args:
+            state: What `start` or a step gave.
+            abundance: The new number in each of `labels`.
+        """
         return abundance
 
     def totals(self) -> dict[str, tuple[str, ...]]:
@@ -159,7 +169,12 @@ class Model(ABC):
         return {"total": self.labels}
 
     def observe(self, p: Parameters, state: PyTree) -> dict[str, Array]:
-        """The named series that can be observed: each label and each total."""
+        """The named series that can be observed: each label and each total.
+
+        Args:
+            p: The parameters.
+            state: What `start` or a step gave.
+        """
         abundance = self.abundance(state)
         numbers: dict[str, Any] = dict(zip(self.labels, abundance, strict=True))
         for name, parts in self.totals().items():

@@ -214,7 +214,8 @@ class DegreeDay(Model):
 
     def idle_parameters(self, fixed: Mapping[str, float]) -> set[str]:
         heat_is_harmless = fixed.get("adult_survival", -1) == fixed.get("adult_survival_hot")
-        return {*_OF_LAYING * (fixed.get("fertility") == 0), *["hot_temperature"] * heat_is_harmless}
+        idle = set(_OF_LAYING) if fixed.get("fertility") == 0 else set()
+        return idle | {"hot_temperature"} if heat_is_harmless else idle
 
     def advice_on_labels(self) -> str:
         return NAME_THE_STAGES

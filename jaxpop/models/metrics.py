@@ -25,15 +25,33 @@ class Metric(ABC):
     """Whether it is meant for runs so long that a population without limits would overflow or underflow."""
 
     def start(self, p: Parameters, t: Array, value: Array) -> PyTree:
-        """What to remember after seeing the first value."""
+        """What to remember after seeing the first value.
+
+        Args:
+            p: The parameters.
+            t: The first time.
+            value: The series' value then.
+        """
         return value
 
     @abstractmethod
     def update(self, memory: PyTree, t: Array, value: Array) -> PyTree:
-        """What to remember after seeing `value` at time `t`."""
+        """What to remember after seeing `value` at time `t`.
+
+        Args:
+            memory: What `start` or the last update gave.
+            t: The time.
+            value: The series' value then.
+        """
 
     def finish(self, memory: PyTree, t: Array, value: Array) -> Array:
-        """The metric, given the last time and value."""
+        """The metric, given the last time and value.
+
+        Args:
+            memory: What the last update gave.
+            t: The last time.
+            value: The series' value then.
+        """
         return memory
 
 

@@ -223,6 +223,7 @@ class Recovery(Model):
 
     def equations(self, zero: Collection[str]) -> list[Equation]:
         step = "" if self.substeps == 1 else rf"\frac{{1}}{{{self.substeps}}}"
+        power = "" if self.substeps == 1 else f"^{{1/{self.substeps}}}"
         is_alone = len(self.labels) == 1 or "rival_initial" in zero
         i = "" if is_alone else "_i"
         rate = rf"r{i} \left(1 - \frac{{N{i}}}{{K{i}}}\right)" + ("" if is_alone else r" - `competition`_i \cdot N_j")
@@ -233,12 +234,13 @@ class Recovery(Model):
                 r"- \, r_1 N_1 \cdot `toxicity` \cdot \max(0, 1 - t / `toxicity_years`)", "Added likewise."
             ),
             "predation": Equation(
-                r"D' = D + `switch_rate` \cdot D (1 - D)",
+                rf"D' = D + {step} `switch_rate` \cdot D (1 - D)",
                 "In each time unit predators take predation · D of the first species, and the rest from its rival. "
                 "D is 0 until the first passes switch_density, and then starts at switch_start.",
             ),
             "hypoxia_events": Equation(
-                r"N'_1 = (1 - `hypoxia_mortality`) \, N_1", "In a year of hypoxia, which only a stochastic fit has."
+                rf"N'_1 = (1 - `hypoxia_mortality`){power} \, N_1",
+                "In each step of a year of hypoxia, which only a stochastic fit has.",
             ),
         }
         growth = Equation(rf"N'{i} = N{i} + {step} N{i} \left[{rate}\right]", f"{meaning}, and never below 0.")

@@ -71,8 +71,11 @@ class Methods:
         return f"({'; '.join(work.short for work in works)})"
 
     def _model(self) -> str:
-        name = self.settings["model"]["name"]
-        return f"{_MODELS[name]} {self._cite(references.OF_MODELS[name])}" if name in _MODELS else f"the model {name}"
+        name, options = self.settings["model"]["name"], self.settings["model"]["options"]
+        if name not in _MODELS:
+            return f"the model {name}"
+        is_ricker = name == "community" and options.get("form") == "ricker"
+        return f"{_MODELS[name]} {self._cite(references.RICKER if is_ricker else references.OF_MODELS[name])}"
 
     def _software(self) -> str:
         versions, seed = json.loads(self.tree.attrs["versions"]), self.tree.attrs.get("seed")
@@ -148,6 +151,8 @@ class Methods:
             changes = {name: x for name, x in self.settings.get("parameters", {}).items() if name != "extinction_level"}
             if changes:
                 yield f"In place of the fit's values we set {_assignments(changes)}."
+        elif stated := {name: x for name, x in self.settings.get("parameters", {}).items() if "(" not in str(x)}:
+            yield f"We set {_assignments(stated)}."
         if spreads := _distributions(facts.get("values", {})):
             yield f"Each run drew {listed(spreads)}."
         if "extinction_level" in facts:

@@ -78,7 +78,7 @@ def page_html(tree: xr.DataTree, figures: Mapping[str, bytes], warnings: Sequenc
 def _as_fitted(tree: xr.DataTree) -> dict[str, Any] | None:
     """What a reviewer needs: how many rows, under which equations and priors."""
     facts = facts_of(tree)
-    if tree.attrs["kind"] not in ("fit", "fits") or "observations" not in facts:
+    if tree.attrs["kind"] not in ("fit", "fits", "likelihood") or "observations" not in facts:
         return None
     rows = facts["observations"] + sum(table["observations"] for table in facts.get("tables", {}).values())
     lines = groupby(facts.get("equations", ()), key=lambda line: line["part"])

@@ -41,6 +41,11 @@ OF_MODELS = {
         "Sinauer, Sunderland, Massachusetts.",
     ),
 }
+RICKER = Reference(
+    "Ricker 1954",
+    "Ricker, W. E. 1954. Stock and recruitment. Journal of the Fisheries Research Board of Canada 11: 559–623. "
+    "doi:10.1139/f54-039.",
+)
 NUTS = Reference(
     "Hoffman and Gelman 2014",
     "Hoffman, M. D., and A. Gelman. 2014. The No-U-Turn sampler: adaptively setting path lengths in Hamiltonian "

@@ -25,9 +25,18 @@ from jaxpop.report.style import (
 from jaxpop.report.tables import table_of
 
 
+def _without_a_repeated_total(series: xr.Dataset) -> xr.Dataset:
+    """The total of one population is that population."""
+    names, values = series["series"].to_numpy().tolist(), series["median" if "median" in series else "value"].to_numpy()
+    if names[1:2] == ["total"] and np.array_equal(values[0], values[1], equal_nan=True):
+        return series.drop_sel(series="total")
+    return series
+
+
 def _over_time(tree: xr.DataTree, group: str) -> tuple[Figure, list[tuple[Axes, Any, Any]]]:
     """A panel for each series. Very many share one map of colours, beside the last, which is a total."""
     series, unit = tree[group].to_dataset(), facts_of(tree)["unit"]
+    series = _without_a_repeated_total(series)
     x, names = series["date" if "date" in series.coords else "time"].to_numpy(), series["series"].to_numpy().tolist()
     are_many = len(names) > MOST_PANELS
     figure, axes = panels([names[-1], "each series"] if are_many else names, height=3.4 if are_many else 2)

@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxpop.engine.ensemble import Ensemble
 from jaxpop.engine.hardware import computing_on, devices, platform_of
+from jaxpop.engine.interventions import doubts_about_signs
 from jaxpop.engine.jobs import Job
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.simulate import simulate
@@ -183,12 +184,22 @@ def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
     else:
         scenario, timeline, notes = Forward(request, model, posterior, run.predict).outlook()
         work = _work_with(scenario, timeline, request)
+    notes += _of_signs(request, model, posterior)
     is_read = {"covariates": bool(scenario.effects), "matrices": True}
     sources = [name for name in run.sources() if is_read.get(name)]
     notes += _of_sources(request, sources, has_no_effects=not scenario.effects)
     if model.weather:
         sources.insert(0, "weather")
     return Task(request, model, work, notes, tuple(sources), posterior)
+
+
+def _of_signs(request: Request, model: Model, posterior: xr.DataTree | None) -> list[Note]:
+    """Warnings of values that may have been meant as changes."""
+    doubts = list(doubts_about_signs(request.parameters(model, base=posterior is None)))
+    if request.command == "viability":
+        for name, keys in request.run.scenarios.items():
+            doubts += [f"In {name}, {doubt}" for doubt in doubts_about_signs(keys | keys.get("parameters", {}))]
+    return notices("values", doubts, "warning")
 
 
 def _work_with(scenario: Scenario, timeline: Timeline, request: Request) -> Work:

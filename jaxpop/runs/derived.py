@@ -36,9 +36,10 @@ def with_derived(fit: xr.DataTree, request: Request, model: Model) -> xr.DataTre
             fit[name] = found[name].to_dataset()
         add_notes(fit, [note for note in notes_of(found) if note.topic == "derived"])
         place = _where_it_holds(fit, model, has_a_course)
-        answers.insert(
-            0, f"{found.attrs['answer'].removesuffix('.')}, for {place}." if place else found.attrs["answer"]
-        )
+        answer = found.attrs["answer"]
+        if place:
+            answer = f"{answer.removesuffix('.')}, {'all for' if '; ' in answer else 'for'} {place}."
+        answers.insert(0, answer)
     fit.attrs["answer"] = " ".join(filter(None, answers))
     return fit
 

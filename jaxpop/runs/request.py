@@ -128,6 +128,7 @@ class Request:
         for key in self.overrides:
             if text.startswith(f"unknown parameter '{key}'") and "[" not in key and "did you mean" not in text:
                 names = [*model.parameters(), *(option.name for option in fields(model)), *_settings_of(self.command)]
+                names += [] if self.command in ON_DATA else EXTINCTION_LEVEL
                 return unknown("parameter or setting", key, names)
         ours = any(f"parameter '{key}'" in text or f"parameter {key} " in text for key in self.overrides)
         in_file = self.name and not ours and text.startswith(("unknown parameter", "parameter "))

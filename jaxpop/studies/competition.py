@@ -79,18 +79,19 @@ def of_community(model: Community, p: Parameters) -> xr.DataTree | None:
     if size == 2 and model.form == "ricker" and compete and lives_alone.mean() > CLEAR:
         invasion = r + effect[:, [0, 1], [1, 0]] * (-r / self_effect)[:, ::-1]
         return derived(*outcome(labels, invasion[lives_alone], "r + interaction · the other's equilibrium"))
-    rows, told = [], []
+    rows, told, is_estimated = [], [], np.ptp(effect, axis=0) > 0
     for one, other in np.argwhere(between & effect.any(axis=0)):
         lowers = np.mean(effect[:, one, other] < 0)
         pair = f"{labels[one]},{labels[other]}"
         rows.append(quantity(f"p_lowers[{pair}]", lowers, f"the probability that interaction[{pair}] is below 0"))
-        if max(lowers, 1 - lowers) >= CLEAR:
+        if max(lowers, 1 - lowers) >= CLEAR and is_estimated[one, other]:
             told.append(f"{labels[other]} {'lowers' if lowers > 0.5 else 'raises'} the growth of {labels[one]}")
-    answer = (
-        f"With a probability of 0.95 or more, {', and '.join(told[:3])}."
-        if told
-        else "No species has a clear effect on another."
-    )
+    if told:
+        answer = f"With a probability of 0.95 or more, {', and '.join(told[:3])}."
+    elif is_estimated[between].any():
+        answer = "No estimated effect of one species on another is clear."
+    else:
+        answer = "The species' effects on each other were fixed."
     if self_effect.all():
         stable = _has_stable_equilibrium(model, r, effect).mean()
         rows.insert(0, quantity("p_stable", stable, "the probability of a locally stable equilibrium with all species"))

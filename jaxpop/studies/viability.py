@@ -156,7 +156,7 @@ class Viability(Job):
         ends = f" ({first.low:.3f} to {first.high:.3f} over the parameters)" if np.isfinite(first.low) else ""
         level = number(self.level) if isinstance(self.level, float) else self.level
         under = "".join(f"; under {row.scenario} it is {row.probability:.3f}" for row in others[:4])
-        under += f"; {len(others) - 4} more scenarios are in the table" if len(others) > 4 else ""
+        under += f"; the table has {len(others) - 4} more" if len(others) > 4 else ""
         return (
             f"The chance that {subject} falls below {level} within {self.baseline.steps:,} {model.time_unit}s is "
             f"{first.probability:.3f}{ends}{under}."

@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from PIL import Image
+from scipy import stats
 
 import jaxpop
 from jaxpop.inference.observations import FAMILIES
@@ -16,6 +17,7 @@ from jaxpop.models import Community, DegreeDay, Dispersal, Leslie, Matrix, Recov
 from jaxpop.record import Note, record
 from jaxpop.report.formatting import formatted
 from jaxpop.report.mathml import mathml
+from jaxpop.report.methods import Methods
 from jaxpop.report.notes import shown_notes
 from jaxpop.report.style import letters_without_a_font
 
@@ -108,3 +110,14 @@ def test_a_result_without_a_run_file_leaves_none_of_the_one_that_it_replaces(cli
     assert (tmp_path / "out/run.toml").exists()
     assert cli("analyze", "lactin", "--out", "out", "--formats", "svg", "--force")[0] == 0
     assert not (tmp_path / "out/run.toml").exists()
+
+
+def test_the_equations_say_how_many_steps_make_a_time_unit():
+    values = {"r": 0.5, "interaction": -0.01, "initial": 10}
+    data = {"time": [0, 1], "count": [10, 14]}
+    found = jaxpop.likelihood("community", data, values, substeps=3, observation="poisson")
+    written, number = Methods(found).markdown(), 10.0
+    assert "}{3}" in written and "taken 3 times in each time unit" in written and "Ricker 1954" in written
+    for _ in range(3):
+        number *= np.exp((0.5 - 0.01 * number) / 3)
+    assert found.to_json()["log_likelihood"] == pytest.approx(stats.poisson.logpmf([10, 14], [10, number]).sum())

@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 
+import jaxpop
 from jaxpop.engine.simulate import simulate
 from jaxpop.runs.changes import Changes
 from jaxpop.runs.forward import Forward
 from jaxpop.runs.request import Request
 from jaxpop.runs.scenarios import outlooks
+from tests.notes import texts
 
 GROWTH = {"r": 0.1, "r:rain": 0.05, "initial": 100}
 RAIN = np.array([1.0, 2, 3, 4])
@@ -45,3 +47,12 @@ def test_a_scenario_acts_on_the_steps_of_its_period(keys, rate, removed):
     for step in range(4):
         expected.append((expected[-1] - removed * DURING[step]) * np.exp(rate[step]))
     np.testing.assert_allclose(totals(keys | {"from": 1, "until": 3}), expected)
+
+
+def test_a_value_that_looks_like_a_change_gets_a_warning(cli):
+    scenarios = {"better": {"r": "+0.1"}, "meant": {"r": "+ 0.1"}}
+    found = jaxpop.viability("community", scenarios=scenarios, members=40, steps=2)
+    [said] = [line for line in texts(found, "warning").splitlines() if "To change it" in line]
+    assert said == 'In better, r = "+0.1" sets r to 0.1. To change it by that, write "+ 0.1".'
+    found = cli.json("simulate", "community", "--set", "r=+0.1")
+    assert found["values"]["r"] == 0.1 and 'write "+ 0.1"' in texts(found, "warning")

@@ -46,7 +46,9 @@ def test_the_outcome_of_competition_is_that_of_a_long_run(model, alpha):
 def test_predator_and_prey_are_called_stable_where_they_settle(crowding, stable):
     model = Community(SPECIES)
     values = {"r": np.array([0.8, -0.2]), "interaction": np.array([-crowding, -0.02, 0.006, -0.0001])}
-    found = of_community(model, SimpleNamespace(**{name: x[:, None] for name, x in values.items()}))
+    found = of_community(model, SimpleNamespace(**{name: np.outer(x, [1, 1.001]) for name, x in values.items()}))
+    fixed = of_community(model, SimpleNamespace(**{name: np.outer(x, [1, 1]) for name, x in values.items()}))
+    assert "lowers" not in fixed.attrs["answer"]
     with jax.enable_x64(True):
         late = np.asarray(trajectory(model, values | {"initial": np.array([35.0, 30.0])}, steps=600)["b"][-50:])
     assert (np.ptp(late) < 1e-3 < late.min()) == stable == chances(found)["p_stable"]

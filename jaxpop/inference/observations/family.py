@@ -97,7 +97,11 @@ class Family(ABC):
     takes_se: ClassVar[bool] = False
 
     def parameters(self, rows: Rows[np.ndarray]) -> OwnParameters:
-        """Its own parameters, each with a number or a prior that suits these rows."""
+        """Its own parameters, each with a number or a prior that suits these rows.
+
+        Args:
+            rows: The known rows, to which a prior can be scaled.
+        """
         return {}
 
     def equations(self) -> list[Equation]:
@@ -105,7 +109,13 @@ class Family(ABC):
         return [Equation("", f"The rows scatter around the prediction by the law of {type(self).__name__}.")]
 
     def checked(self, rows: Rows[np.ndarray], table: Table, column: str) -> Rows:
-        """The rows, if this model can describe them."""
+        """The rows, if this model can describe them.
+
+        Args:
+            rows: All rows.
+            table: Where they came from; its `refuse` names the place of a fault.
+            column: The measured column.
+        """
         if self.kind != "number":
             table.refuse(rows.value < 0, column, "{} is negative; correct it, or leave the cell blank")
         if self.kind == "count":
@@ -121,7 +131,7 @@ class Family(ABC):
 
         Args:
             rows: Their `value` is the measurement.
-            mean: Each row's prediction.
+            mean: Each row's prediction. It can be exactly 0, where the gradient must be finite too.
             noise: The values of this family's `parameters`.
         """
 
@@ -141,7 +151,13 @@ class Family(ABC):
         return 0.1 * mean**2 + (self.kind == "count") * mean
 
     def tails(self, rows: Rows[Array], mean: Array, noise: Noise) -> tuple[Array, Array]:
-        """The chances below and above `rows.value`. Censored rows need them, unless they are counts."""
+        """The chances below and above `rows.value`. Censored rows need them, unless they are counts.
+
+        Args:
+            rows: Their `value` is a bound.
+            mean: Each row's prediction.
+            noise: The values of this family's `parameters`.
+        """
         raise NotImplementedError
 
     def unrounded(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
