@@ -35,7 +35,7 @@ def interval(draws: np.ndarray) -> dict[str, Any]:
 def with_interval(draws: ArrayLike, digits: int = 3) -> str:
     """The median for a sentence, with its 95% interval if the draws differ."""
     median, low, high = (number(float(value), digits) for value in interval(np.ravel(draws)).values())
-    return f"{median} ({low} to {high})" if np.ptp(draws) else median
+    return f"{median} ({low} to {high})" if np.ptp(np.ravel(draws)) else median
 
 
 def derived(answer: str, rows: list[dict[str, Any]], notes: Iterable[Note] = ()) -> xr.DataTree:
