@@ -89,14 +89,12 @@ def _views(tree: xr.DataTree, formats: Sequence[str]) -> Iterator[tuple[str, byt
         figure.set_layout_engine("none")  # the layout is done, and is the slowest part
         for kind in formats:
             yield f"{_stem(name)}.{kind}", svg if kind == "svg" else rendered(figure, kind)
-    warnings = (
-        [
+    warnings = []
+    if letters:
+        text = (
             f"No installed font has {' '.join(sorted(letters)[:12])}, so PNG and PDF figures show boxes there. "
             "Install a font that has, such as Noto Sans CJK, and run `jaxpop report` with --force."
-        ]
-        if letters
-        else []
-    )
-    for text in warnings:
+        )
         logging.getLogger("jaxpop").warning("Warning: %s", text)
+        warnings.append(text)
     yield PAGE, page_html(tree, pictures, warnings).encode()

@@ -9,6 +9,7 @@ from typing import Any
 
 import xarray as xr
 
+from jaxpop.engine.interventions import as_relative
 from jaxpop.errors import counted, listed
 from jaxpop.io.storage import settings_of
 from jaxpop.record import facts_of
@@ -228,8 +229,7 @@ def _distributions(values: Mapping[str, Any]) -> list[str]:
 def _assignments(values: Mapping[str, Any]) -> str:
     parts = []
     for name, value in values.items():
-        is_relative = isinstance(value, str) and value.startswith(("*", "+", "- "))
-        parts.append(f"{name} {value}" if is_relative else f"{name} = {_value(value)}")
+        parts.append(f"{name} {value}" if as_relative(value) else f"{name} = {_value(value)}")
     return ", ".join(parts)
 
 

@@ -84,7 +84,7 @@ def run_analysis(name: str, run: str | None, changes: Changes) -> xr.DataTree:
     if name == "degree-days":  # whose table is the weather, and answers to either name
         changes = changes.renamed("weather", "data")
     function, plot = ANALYSES[name]
-    given = changes.run_keys | dict(changes.by_name)
+    given = changes.all_keys
     if name == "equilibria" or (name == "eigen" and run and "data" not in given):
         (found, settings), notes = _of_model(name, run, changes), []
     else:
@@ -105,7 +105,7 @@ def run_demography(what: ModelOrRun | xr.DataTree | None, changes: Changes) -> x
     changes = changes.renamed("transpose", "matrices.transpose")
     if what is None:
         what, changes = "matrix", changes.renamed("data", "matrices")
-        if "matrices" not in changes.run_keys | dict(changes.by_name):
+        if "matrices" not in changes.all_keys:
             raise InputError("demography needs a run, a stored fit, or matrices given with --data FILE")
     fit = None
     if isinstance(what, xr.DataTree) or is_stored(what):

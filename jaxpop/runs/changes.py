@@ -60,9 +60,14 @@ class Changes:
         return _stated({"data": self.data, "weather": self.weather, "seed": self.seed, **self.settings})
 
     @property
+    def all_keys(self) -> dict[str, Any]:
+        """Those, with all that was given by name."""
+        return self.run_keys | dict(self.by_name)
+
+    @property
     def sections(self) -> frozenset[str]:
         """The first part of each changed key's dotted path."""
-        return frozenset(map(_section, self.run_keys | dict(self.by_name)))
+        return frozenset(map(_section, self.all_keys))
 
     @property
     def sources(self) -> frozenset[str]:

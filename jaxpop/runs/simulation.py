@@ -70,9 +70,8 @@ class Simulation:
         found = {"time", *from_file.known, *constants_among(self.set_covariates)}
         others = {name: is_label for name, is_label in self.wanted.items() if name not in found}
         by_row = data and data.model_copy(update={"sum": (), "sum_by": ()})
-        return CovariateTable.read(
-            by_row, others, units, {}
-        ).known | from_file.known, from_file.table.notes if from_file.table else ()
+        from_data = CovariateTable.read(by_row, others, units, {})
+        return from_data.known | from_file.known, from_file.table.notes if from_file.table else ()
 
     def _timeline(self, known: Mapping[str, Covariate], first_date: str | None) -> tuple[Timeline, int | None]:
         """A run begins at time 0 if its covariates have that, and else when they do. It may last as long as they do."""

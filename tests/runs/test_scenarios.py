@@ -5,6 +5,7 @@ import pytest
 
 import jaxpop
 from jaxpop.engine.simulate import simulate
+from jaxpop.report.methods import Methods
 from jaxpop.runs.changes import Changes
 from jaxpop.runs.forward import Forward
 from jaxpop.runs.request import Request
@@ -54,5 +55,6 @@ def test_a_value_that_looks_like_a_change_gets_a_warning(cli):
     found = jaxpop.viability("community", scenarios=scenarios, members=40, steps=2)
     [said] = [line for line in texts(found, "warning").splitlines() if "To change it" in line]
     assert said == 'In better, r = "+0.1" sets r to 0.1. To change it by that, write "+ 0.1".'
+    assert "better (r = +0.1), meant (r + 0.1)" in Methods(found).paragraph
     found = cli.json("simulate", "community", "--set", "r=+0.1")
     assert found["values"]["r"] == 0.1 and 'write "+ 0.1"' in texts(found, "warning")
