@@ -1,6 +1,5 @@
 """The options that commands share."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -75,6 +74,7 @@ class Changes:
             seed=self.seed,
             settings=shared | settings,
             by_name=values(self.set),
+            with_plus={name: text for name, text in pairs("set", self.set).items() if text.startswith("+")},
         )
 
 
@@ -91,12 +91,12 @@ def pairs(option: str, given: list[str] | None) -> dict[str, str]:
 
 
 def values(given: list[str] | None) -> dict[str, Any]:
-    """`--set` arguments. A value is TOML where it can be, and otherwise its own text, as is one that starts with +."""
+    """`--set` arguments. A value is TOML where it can be, and otherwise its own text."""
     import tomllib
 
     def parsed(text: str) -> Any:
         try:
-            return text if re.match(r"\+\d", text) else tomllib.loads(f"value = {text}")["value"]
+            return tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             return text
 

@@ -33,6 +33,7 @@ class Changes:
         settings: Keys of the command's table, such as `members`, and other keys of a run file by their dotted path.
         by_name: What `--set` or further keywords gave. Only here does the model decide what a name is: one of its
             options, one of its parameters, or else a setting.
+        with_plus: Those of them that were typed with a leading +, as text, which their numbers no longer show.
     """
 
     model: ModelOrRun | None = None
@@ -43,6 +44,7 @@ class Changes:
     seed: int | None = None
     settings: Mapping[str, Any] = field(default_factory=dict)
     by_name: Mapping[str, Any] = field(default_factory=dict)
+    with_plus: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         """`model`, `options` and `parameters` can be given by name too, and go to their own fields."""

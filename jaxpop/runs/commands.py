@@ -195,7 +195,9 @@ def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
 
 def _of_signs(request: Request, model: Model, posterior: xr.DataTree | None) -> list[Note]:
     """Warnings of values that may have been meant as changes."""
-    doubts = list(doubts_about_signs(request.parameters(model, base=posterior is None)))
+    values = request.parameters(model, base=posterior is None)
+    typed = {name: text for name, text in request.with_plus.items() if name in values or name.startswith("scenarios.")}
+    doubts = list(doubts_about_signs(values | typed))
     if request.command == "viability":
         for name, keys in request.run.scenarios.items():
             doubts += [f"In {name}, {doubt}" for doubt in doubts_about_signs(keys | keys.get("parameters", {}))]

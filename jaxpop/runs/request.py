@@ -53,6 +53,7 @@ class Request:
     unchanged: Model | None = None
     """The model as the run file has it, if its options were changed."""
     changed_sources: frozenset[str] = frozenset()
+    with_plus: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, what: ModelOrRun, command: Command | None, changes: Changes | None = None) -> "Request":
@@ -83,6 +84,7 @@ class Request:
             overrides=overrides,
             unchanged=None if keys["options"] == options_before else build_model(keys["model"], options_before),
             changed_sources=changes.sources,
+            with_plus=changes.with_plus,
         )
 
     @property

@@ -58,3 +58,9 @@ def test_a_value_that_looks_like_a_change_gets_a_warning(cli):
     assert "better (r = +0.1), meant (r + 0.1)" in Methods(found).paragraph
     found = cli.json("simulate", "community", "--set", "r=+0.1")
     assert found["values"]["r"] == 0.1 and 'write "+ 0.1"' in texts(found, "warning")
+
+
+def test_an_option_may_be_typed_with_a_plus(cli):
+    assert cli.json("simulate", "community", "--set", "substeps=+2") == cli.json(
+        "simulate", "community", "--set", "substeps=2"
+    )
