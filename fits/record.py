@@ -190,6 +190,7 @@ RECORDS: dict[str, Callable[[], list[str]]] = {
     "calibration-one-step": partial(_on_small_population, process="one-step"),
     "calibration-state-space": partial(_on_small_population, process="state-space", substeps=5),
     "calibration-crashes": partial(_on_small_population, process="state-space", method="particle-filter"),
+    "calibration-crashes-nuts": lambda: _on_small_population(process="state-space")[:1],
     "calibration-stochastic": partial(_on_small_population, process="stochastic"),
     "gause-hindcasts": partial(hindcasts, "gause", _under("trajectory", "state-space", "one-step")),
     "culex-hindcasts": partial(hindcasts, "culex", _under("trajectory", "one-step"), origins=4),
