@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -31,7 +32,7 @@ _templates.filters["mathml"] = mathml
 def _summary(tree: xr.DataTree, with_priors: bool) -> dict[str, Any]:
     facts, notes, tables = facts_of(tree), shown_notes(tree), []
     for name, table in shown_tables(tree).items():
-        table = table if with_priors else table.drop(columns="prior", errors="ignore")
+        table = _interval_first(table if with_priors else table.drop(columns="prior", errors="ignore"))
         about = {"name": name, "caption": table_caption(name), "definitions": definitions(name, table)}
         tables.append(about | formatted(table, _FIGURE_SPACE)._asdict())
     is_checked = all(facts.get(name, True) for name in ("converged", "reliable", "calibrated"))
@@ -44,6 +45,15 @@ def _summary(tree: xr.DataTree, with_priors: bool) -> dict[str, Any]:
         "notes": [note.text for note in notes if note.level != "warning" and note.topic != "source"],
         "tables": tables,
     }
+
+
+def _interval_first(table: pd.DataFrame) -> pd.DataFrame:
+    """The mean and SD go after the median's interval, which a phone then shows without scrolling."""
+    if not {"mean", "sd", "median", "high"} <= set(table):
+        return table
+    others = [column for column in table if column not in ("mean", "sd")]
+    after = others.index("high") + 1
+    return table[[*others[:after], "mean", "sd", *others[after:]]]
 
 
 def summary_html(tree: xr.DataTree) -> str:
