@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from jaxpop.inference.observations.family import Family
     from jaxpop.result import Result
 
-__version__ = "1.3.1"
+__version__ = "1.3.2"
 __all__ = [
     "Family",
     "InputError",

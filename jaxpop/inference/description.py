@@ -25,6 +25,15 @@ _SERIES = Equation(
     r"\mu = `effort` \cdot `detection` \cdot N",
     "A row's prediction, from the abundance of what it counts. Effort and detection are 1 unless given.",
 )
+_FROM_LAST_CENSUS = Equation(
+    r"\mu = `effort` \cdot `detection` \cdot N'",
+    "A row's prediction, from the abundance N' to which the model carries the census before. "
+    "Effort and detection are 1 unless given.",
+)
+_FIRST_OBSERVED = Equation(
+    r"N_0 = \frac{y_0}{`effort` \cdot `detection`}",
+    "What was counted at the start is taken as exact, and is not in the likelihood.",
+)
 
 
 class Line(NamedTuple):
@@ -58,12 +67,24 @@ def _of_model(problem: Problem) -> Iterator[Equation]:
     absent = Equation("", f"The step of {type(model).__name__}, which gives no equations of its own.")
     yield from (Equation(*each) for each in model.equations(switched_off) or [absent])
     if (steps := model.steps_per_unit) > 1:
-        yield Equation("", f"The step is taken {steps} times in each time unit of the data.")
+        yield Equation("", f"The step is taken {steps} times in each {model.time_unit}.")
+    if length := time_unit_length(problem.layout.facts.get("time_step", 1), problem.layout.along):
+        yield Equation("", f"One {model.time_unit} of the model is {length}.")
+
+
+def time_unit_length(time_step: float, along: str) -> str:
+    """The model's time unit on the data's clock, or nothing if they are alike."""
+    if time_step == 1:
+        return ""
+    return f"{time_step:g} {'days' if along == 'date' else 'on the time scale of the data'}"
 
 
 def _of_process(layout: Layout) -> Iterator[Equation]:
     if layout.name == "series":
-        yield PROCESSES[layout.process].equation
+        process = PROCESSES[layout.process]
+        if layout.facts["starting_rows"] and not process.draws_rows:
+            yield _FIRST_OBSERVED
+        yield process.equation
     elif layout.name == "life-table" and layout.process == "state-space":
         yield from _LATENT_COHORTS
 
@@ -97,7 +118,7 @@ def _of_groups(problem: Problem) -> Iterator[Equation]:
 def _of_observations(layout: Layout) -> Iterator[Equation]:
     responses = layout.design.model.responses()
     if layout.name == "series":
-        yield _SERIES
+        yield _FROM_LAST_CENSUS if PROCESSES[layout.process].draws_rows else _SERIES
     elif layout.name in responses:
         response = responses[layout.name]
         inputs = f", from its {' and '.join(response.inputs)}" if response.inputs else ""

@@ -38,7 +38,18 @@ def fit_notes(problem: Problem) -> list[Note]:
     if paper and (off := [name for name in paper.neutral if name in switched_off]):
         text = f"The values of {paper.source} for {listed(off)} are left off; set preset = true to have them."
         notes.append(Note("note", "fixed", text))
-    return notes
+    return notes + _first_state_notes(problem.layout)
+
+
+def _first_state_notes(layout: Layout) -> list[Note]:
+    """On the parameters of the first state that the first counts replace in every unit."""
+    declared = elements(layout.design.model.parameters())
+    first = {name: element for name, element in declared.items() if element.declared.role == "initial"}
+    replaced = [name for name, element in first.items() if layout.unused(element).all()]
+    if not layout.counted_first or not replaced:
+        return []
+    text = f"The first counts give the first state, so no value or prior of {listed(replaced, 4)} has an effect."
+    return [Note("note", "fixed", text)]
 
 
 def fixed_notes(

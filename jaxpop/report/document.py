@@ -21,7 +21,7 @@ _FOR_FORECASTS = (
     "fitted_effects",
     "has_counts",
 )
-_FOR_FIGURES = ("column", "along", "plot", "panels", "equations")
+_FOR_FIGURES = ("column", "along", "plot", "panels", "equations", "starting_rows")
 _BY_NAME = (
     "metrics",
     "probabilities",

@@ -11,6 +11,7 @@ import xarray as xr
 
 from jaxpop.engine.interventions import as_relative
 from jaxpop.errors import counted, listed
+from jaxpop.inference.description import time_unit_length
 from jaxpop.io.storage import settings_of
 from jaxpop.record import facts_of
 from jaxpop.report import references
@@ -90,8 +91,8 @@ class Methods:
             *(f"{_rows_of(table)} in the table {name}" for name, table in facts.get("tables", {}).items()),
         ]
         yield f"We fitted {self._model()} to {' and '.join(tables)} by Bayesian inference."
-        if facts["design"] == "series" and len(facts["unit_names"]) > 1:
-            yield f"The counts came from {len(facts['unit_names']):,} series: {listed(facts['unit_names'], 6)}."
+        if facts["design"] == "series":
+            yield from self._of_series()
         if facts["design"] in ("series", "life-table"):
             yield _PROCESSES[facts["process"]]
         formulas = self.settings.get("effects", {}) | self.settings["fit"].get("effects", {})
@@ -99,9 +100,19 @@ class Methods:
             yield f"Parameters varied by the formulas {listed(f'{name} ~ {text}' for name, text in formulas.items())}."
         priors = [f"{prior} for {listed(names, 4)}" for prior, names in priors_of(self.tree).items()]
         yield f"The priors were {'; '.join(priors[:12])}{'; and others, as in parameters.csv' * (len(priors) > 12)}."
-        yield "Distributions have NumPyro's arguments, and any that we did not choose were scaled to the data."
+        yield "Distributions have NumPyro's arguments."
+        yield "Any that we did not choose were defaults, some of which are scaled to the data."
         yield from self._of_sampling()
         yield "Estimates are posterior medians with central 95% intervals."
+
+    def _of_series(self) -> Iterator[str]:
+        facts = self.facts
+        if len(facts["unit_names"]) > 1:
+            yield f"The counts came from {len(facts['unit_names']):,} series: {listed(facts['unit_names'], 6)}."
+        if starting := facts.get("starting_rows"):
+            yield f"We took the first state from {counted(starting, 'further observation')} at the start, as exact."
+        if length := time_unit_length(facts["time_step"], facts["along"]):
+            yield f"One {facts['time_unit']} of the model was {length}, and rates are for that length of time."
 
     def _of_sampling(self) -> Iterator[str]:
         facts, draws = self.facts, f"{counted(self.facts['chains'], 'chain')} of {self.facts['draws']:,} draws"
@@ -137,7 +148,7 @@ class Methods:
             yield f"Draws came from {sampler}."
         if priors := _distributions(self.settings.get("parameters", {})):
             yield f"We chose the priors {listed(priors)}."
-        yield "Priors that we did not choose were scaled to each one's own data."
+        yield "Priors that we did not choose were defaults, some of which are scaled to each one's own data."
         yield f"{int(sites['converged'].sum()):,} of the fits converged {self._cite(references.R_HAT)}."
 
     def _of_runs(self) -> Iterator[str]:
@@ -149,6 +160,7 @@ class Methods:
         yield from (f"Runs went from time {times.min():g} to {times.max():g}." for times in over_time[:1])
         if "posterior" in self.settings:
             yield "Each run took its parameters from one draw of a fit's posterior; that fit has its own methods."
+            yield "The runs had whatever process noise was fitted."
             changes = {name: x for name, x in self.settings.get("parameters", {}).items() if name != "extinction_level"}
             if changes:
                 yield f"In place of the fit's values we set {_assignments(changes)}."

@@ -12,11 +12,13 @@ from jaxpop.errors import InputError
 from jaxpop.inference.fitted_effects import StoredEffects
 from jaxpop.inference.forecast import Forecast, ForecastSettings, Outlook
 from jaxpop.inference.forecast_effects import NewCovariates
+from jaxpop.io.public import checksum
 from jaxpop.io.source import CovariateSource
+from jaxpop.io.storage import settings_of
 from jaxpop.models import Model
-from jaxpop.record import Note, notes_of
+from jaxpop.record import Note, facts_of, notes_of
 from jaxpop.runs.covariates import CovariateTable
-from jaxpop.runs.loading import load_family
+from jaxpop.runs.loading import changed_since_fit, load_family, model_file
 from jaxpop.runs.request import Request
 from jaxpop.runs.simulation import Simulation
 from jaxpop.runs.sources import weather_days
@@ -69,9 +71,22 @@ class Forward:
             holds_trends=self.holds_trends,
         )
         settings = self.settings.model_copy(update={"observation": load_family(self.settings.observation)})
+        _refuse_edited_family(self.settings.observation, fit)
         forecast = Forecast(fit, self.model, changes, self.run.steps, settings, new)
         outlook = forecast.outlook(partial(weather_days, self.run, self.model))
         return outlook._replace(notes=outlook.notes + [note for note in notes_of(fit) if _still_holds(note)])
+
+
+def _refuse_edited_family(observation: object, fit: xr.DataTree) -> None:
+    """A `one-step` forecast draws from the family, so a user's file must be the one that was fitted."""
+    named, facts = model_file(observation), facts_of(fit)
+    if not named or facts["process"] != "one-step":
+        return
+    sections = [section for section in settings_of(fit).values() if isinstance(section, dict)]
+    families = [section["observation"] for section in sections if isinstance(section.get("observation"), dict)]
+    fitted = [family["sha256"] for family in families if family["name"].endswith(f":{facts['observation']}")]
+    if fitted and checksum(named[0]) not in fitted:
+        raise changed_since_fit(named[0])
 
 
 def _still_holds(note: Note) -> bool:

@@ -138,6 +138,11 @@ def _try_out(model: Model) -> None:
         )
 
 
+def changed_since_fit(path: Path) -> InputError:
+    """The refusal of a user's code whose checksum is not the one that a fit recorded."""
+    return InputError(f"{path} has changed since the fit; fit again, or give the file as it was")
+
+
 def described(name: Any, model: Model) -> dict[str, Any]:
     """A model as a result records it: its name and options, and for a user's file its checksum."""
     built_in = next((key for key, kind in BUILT_IN.items() if type(model) is kind), None)

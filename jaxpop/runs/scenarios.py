@@ -1,7 +1,7 @@
 """The `[scenarios.NAME]` of a run, each as a scenario that differs from the baseline in what it names."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from jaxpop.inference.forecast_notes import NO_NOISE, NO_SERIES, TIME_ORIGIN
 from jaxpop.io.storage import settings_of
 from jaxpop.models import Model
 from jaxpop.models.parameters import elements, parameter_of
-from jaxpop.record import Note, facts_of
+from jaxpop.record import Note, facts_of, notices
 from jaxpop.runs.forward import Forward
 from jaxpop.table import as_text
 
@@ -77,7 +77,19 @@ def _outlook(forward: Forward, baseline: Outlook, keys: Mapping[str, Any]) -> Ou
     scenario = outlook.scenario.changed(relative, period)
     changing_conditions(scenario)
     management = _management(scenario.model, actions, period) if actions else None
-    return outlook._replace(scenario=replace(scenario, management=management))
+    notes = outlook.notes + _namesake_notes(actions, forward.model)
+    return outlook._replace(scenario=replace(scenario, management=management), notes=notes)
+
+
+def _namesake_notes(actions: Iterable[str], model: Model) -> list[Note]:
+    """A warning for each action that has the name of one of the model's own parameters."""
+    texts = [
+        f"A scenario's {name} is an action on top of the model, and leaves the model's own parameter {name} as it is. "
+        f"To change that, write parameters = {{ {name} = VALUE }} in the scenario."
+        for name in actions
+        if name in model.parameters()
+    ]
+    return notices("viability", texts, "warning")
 
 
 def _split(

@@ -15,7 +15,7 @@ from jaxpop.io.source import WeatherSource
 from jaxpop.runs.bundled import SOURCES, bundled_runs
 from jaxpop.runs.changes import Changes, ModelOrRun
 from jaxpop.runs.commands import Task, prepare
-from jaxpop.runs.loading import BUILT_IN, build_model, model_file
+from jaxpop.runs.loading import BUILT_IN, build_model, changed_since_fit, model_file
 from jaxpop.runs.request import Command, Request
 
 Fit = xr.DataTree | str | os.PathLike[str]
@@ -105,7 +105,7 @@ def request_after(fit: xr.DataTree, command: Command, changes: Changes, run: Mod
         raise InputError("that option changes what the fitted parameters mean; fit again with it, or leave it out")
     named = model_file(request.run.model)
     if named and stored["model"]["sha256"] not in (None, checksum(named[0])):
-        raise InputError(f"{named[0]} has changed since the fit; fit again, or give the file as it was")
+        raise changed_since_fit(named[0])
     return _with_stored_weather(request, fit)
 
 

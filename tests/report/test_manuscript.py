@@ -117,7 +117,19 @@ def test_the_equations_say_how_many_steps_make_a_time_unit():
     data = {"time": [0, 1], "count": [10, 14]}
     found = jaxpop.likelihood("community", data, values, substeps=3, observation="poisson")
     written, number = Methods(found).markdown(), 10.0
-    assert "}{3}" in written and "taken 3 times in each time unit" in written and "Ricker 1954" in written
+    assert "}{3}" in written and "taken 3 times in each" in written and "Ricker 1954" in written
     for _ in range(3):
         number *= np.exp((0.5 - 0.01 * number) / 3)
     assert found.to_json()["log_likelihood"] == pytest.approx(stats.poisson.logpmf([10, 14], [10, number]).sum())
+
+
+@pytest.mark.parametrize(
+    ("settings", "prediction"), [({"process": "one-step"}, r"\cdot N'$$"), ({"first_state": "observed"}, "$$N_0 =")]
+)
+def test_a_first_count_that_is_the_state_and_a_time_step_are_told(settings, prediction):
+    values = {"r": 0.5, "interaction": -0.01, "initial": 50}
+    data = {"time": [0, 0.5], "count": [10, 14]}
+    found = jaxpop.likelihood("community", data, values, observation="poisson", time_step=0.5, **settings)
+    written = Methods(found).markdown()
+    assert prediction in written and "is 0.5 in the column 'time'" in written and "prior of initial" in written
+    assert found.to_json()["log_likelihood"] == pytest.approx(stats.poisson.logpmf(14, 10 * np.exp(0.4)))

@@ -5,11 +5,12 @@ import pytest
 
 import jaxpop
 from jaxpop.engine.simulate import simulate
+from jaxpop.models import Model, Parameter
 from jaxpop.report.methods import Methods
 from jaxpop.runs.changes import Changes
 from jaxpop.runs.forward import Forward
 from jaxpop.runs.request import Request
-from jaxpop.runs.scenarios import outlooks
+from jaxpop.runs.scenarios import notes_of_all, outlooks
 from tests.notes import texts
 
 GROWTH = {"r": 0.1, "r:rain": 0.05, "initial": 100}
@@ -64,3 +65,18 @@ def test_an_option_may_be_typed_with_a_plus(cli):
     assert cli.json("simulate", "community", "--set", "substeps=+2") == cli.json(
         "simulate", "community", "--set", "substeps=2"
     )
+
+
+class Hunted(Model):
+    def parameters(self):
+        return {"harvest": Parameter(0.1), "initial": Parameter(100, per=self.labels)}
+
+    def step(self, p, state, now):
+        return state * (1 - p.harvest)
+
+
+@pytest.mark.parametrize(("keys", "is_warned"), [({"harvest": 0.3}, True), ({"parameters": {"harvest": 0.3}}, False)])
+def test_an_action_with_the_name_of_a_parameter_gets_a_warning(keys, is_warned):
+    request = Request.of(Hunted(), "viability", Changes(by_name={"scenarios": {"more": keys}}))
+    notes = notes_of_all(outlooks(Forward(request, request.model(), None, request.run.viability), {"more": keys}))
+    assert any("own parameter harvest" in note.text for note in notes) == is_warned

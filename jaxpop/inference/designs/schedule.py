@@ -126,6 +126,9 @@ def time_notes(table: Table, along: str, unit: np.ndarray, model: Model, setting
     if along == "date":
         return notes
     header, times = table.headers.get(along, along), np.unique(table[along])
+    if settings.time_step != 1:
+        step = f"{settings.time_step:g} in the column '{header}'"
+        notes.append(f"One {model.time_unit} of the model is {step}, and rates are for that length of time.")
     years = (labels for name, labels in unread_labels(table).items() if without_unit(name) == "year")
     for year in years:
         in_order = pd.DataFrame({"unit": unit, "time": table[along], "year": year}).sort_values(["time", "year"])

@@ -139,6 +139,7 @@ def lay_out(
             "last_ticks": schedule.last_tick,
             "time_step": settings.time_step,
             "noise_gap": settings.noise_gap,
+            "starting_rows": int(np.sum(~design.rows.scored)),
         },
     )
 

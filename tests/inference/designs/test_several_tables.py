@@ -10,6 +10,7 @@ from scipy import stats
 import jaxpop
 from jaxpop.io.sheet import read_table
 from jaxpop.models import Model, Parameter, Response
+from jaxpop.report.methods import Methods
 from jaxpop.table import Column
 
 TALLY = {("seed", "seed"): 5, ("seed", "small"): 9, ("seed", "large"): 2, ("seed", "Dead"): 14}
@@ -202,3 +203,16 @@ def test_capture_histories_become_releases_and_json_tables_stack(tmp_path):
         [2, 6],
         [3, 8],
     ]
+
+
+def test_a_forecast_refuses_a_family_that_has_changed_since_the_fit(tmp_path):
+    file, counts = tmp_path / "heavy.py", {"time": range(6), "density": [50, 56, 59, 67, 72, 81]}
+    file.write_text(FAMILY)
+    settings = {"form": "exponential", "process": "one-step", "time_step": 0.5, "method": "laplace"}
+    fit = jaxpop.fit("community", counts, {"spread": 2}, observation=str(file), **settings)
+    assert "first state from 1 further observation" in Methods(fit).paragraph
+    assert "was 0.5 on the time scale of the data" in Methods(fit).paragraph
+    assert jaxpop.predict(fit, observation=str(file), members=10, steps=1).to_json()["members"] == 10
+    file.write_text(FAMILY.replace("mean + noise", "2 * mean + noise"))
+    with pytest.raises(jaxpop.InputError, match=r"heavy\.py has changed since the fit"):
+        jaxpop.predict(fit, observation=str(file))
