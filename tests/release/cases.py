@@ -5,6 +5,7 @@ import io
 import json
 import shlex
 import shutil
+import tarfile
 from pathlib import Path
 
 import numpy as np
@@ -124,6 +125,12 @@ def document(command):
     found = json.loads(out)
     assert (status == 0) == found.get("converged", True)
     return found
+
+
+def unpack(path, folder):
+    with tarfile.open(path) as archive:
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Python 3.11 has it from 3.11.4
+        archive.extractall(folder)
 
 
 def logistic(rng):

@@ -2,20 +2,17 @@
 
 import json
 import shutil
-import tarfile
 
 import pytest
 
-from tests.release import cases
+from tests.release import cases, cases_1_3_2
 
 
 @pytest.fixture(scope="session")
 def release_folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("release")
     cases.write_inputs(folder)
-    with tarfile.open(cases.ARCHIVE) as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Python 3.11 has it from 3.11.4
-        archive.extractall(folder)
+    cases.unpack(cases.ARCHIVE, folder)
     shutil.copytree(cases.STORED, folder, dirs_exist_ok=True)
     return folder
 
@@ -28,3 +25,8 @@ def in_release_folder(release_folder, monkeypatch):
 @pytest.fixture(scope="session")
 def released():
     return json.loads(cases.NAMES.read_text("utf-8"))
+
+
+@pytest.fixture(scope="session", params=[cases.NAMES, cases_1_3_2.NAMES], ids=["1.0.0", "1.3.2"])
+def each_release(request):
+    return json.loads(request.param.read_text("utf-8"))

@@ -1,9 +1,13 @@
-"""Setting a JSON document beside the one that 1.0.0 gave."""
+"""Setting a JSON document or a stored result beside the one that a release gave."""
 
 import json
 import math
 from pathlib import Path
 
+import pytest
+import xarray as xr
+
+import jaxpop
 from tests.release.names import key_paths
 
 
@@ -31,3 +35,23 @@ def lost_keys(paths, document):
     """Those of `paths` that the document lacks. It need not have a note."""
     spared = set() if document.get("notes") else {"notes[].level", "notes[].topic", "notes[].text"}
     return sorted(set(paths) - key_paths(document) - spared)
+
+
+def assert_opens_whole(name, format_version, release):
+    """The stored result of this name, in the current folder, has all that its release showed of it."""
+    result, old = jaxpop.load(f"{name}.nc"), stored_json(name)
+    with xr.open_datatree(f"{name}.nc", engine="h5netcdf", decode_timedelta=False) as raw:
+        assert (raw.attrs["format_version"], json.loads(raw.attrs["versions"])["jaxpop"]) == (format_version, release)
+        assert raw.attrs.keys() <= result.attrs.keys()
+        for group in raw.children:
+            for key, variable in raw[group].variables.items():
+                xr.testing.assert_equal(result[group].variables[key], variable)
+    assert differences(old, result.to_json()) == []
+    assert (result.answer, result.converged) == (old["answer"], old.get("converged", True))
+    assert result.answer in repr(result) and len(result.summary())
+    tables = result.tables
+    for key, table in stored_json("tables")[name].items():
+        assert tables[key][table["columns"]].shape == (table["rows"], len(table["columns"]))
+    if old["kind"] == "fit":
+        means = {key: draws.mean() for key, draws in result.draws().items()}
+        assert means == pytest.approx({key: row["mean"] for key, row in old["parameters"].items()})

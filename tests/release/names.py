@@ -10,7 +10,8 @@ import jaxpop
 import jaxpop.cli
 from tests.release.cases import call
 
-RESULT_MEMBERS = "answer", "converged", "summary", "tables", "draws", "plot", "to_json", "save"
+BUILT_IN = "Leslie", "DegreeDay", "Recovery", "Dispersal", "Community", "Matrix"
+RESULT_MEMBERS = "answer", "converged", "summary", "tables", "draws", "plot", "to_json", "save", "to_arviz"
 
 
 def arguments(function):
@@ -54,13 +55,14 @@ def _members(kind):
 
 def abstract_members():
     """What a user's subclass has to define."""
-    return {kind.__name__: sorted(kind.__abstractmethods__) for kind in (jaxpop.models.Model, jaxpop.models.Metric)}
+    kinds = jaxpop.models.Model, jaxpop.models.Metric, getattr(jaxpop, "Family", None)
+    return {kind.__name__: sorted(kind.__abstractmethods__) for kind in kinds if kind}
 
 
 def model_names():
     """The parameters, metrics and responses of the built-in models, under each choice of each option."""
     found = {}
-    for kind in (jaxpop.models.Leslie, jaxpop.models.DegreeDay, jaxpop.models.Recovery, jaxpop.models.Dispersal):
+    for kind in (getattr(jaxpop.models, name) for name in BUILT_IN if hasattr(jaxpop.models, name)):
         hints = {field.name: get_type_hints(kind)[field.name] for field in dataclasses.fields(kind)}
         choices = [
             (name, each) for name, hint in hints.items() if get_origin(hint) is Literal for each in get_args(hint)

@@ -1,4 +1,4 @@
-"""Every public name of 1.0.0 is still there. Names may be added, but not removed, renamed or reordered."""
+"""Every released name is still there. Names may be added, but not removed, renamed or reordered."""
 
 import json
 from pathlib import Path
@@ -41,26 +41,27 @@ def broken_calls(old, new):
             yield f"{name} is new, and has no default"
 
 
-def test_functions_classes_and_their_arguments(released):
+def test_functions_classes_and_their_arguments(each_release):
     today = names.python_names()
-    assert sorted(released["python"].keys() - today.keys()) == []
-    called = {name: old for name, old in released["python"].items() if old is not None}
+    assert sorted(each_release["python"].keys() - today.keys()) == []
+    called = {name: old for name, old in each_release["python"].items() if old is not None}
     assert [f"{name}: {how}" for name, old in called.items() for how in broken_calls(old, today[name] or [])] == []
     assert issubclass(jaxpop.InputError, ValueError)
 
 
-def test_a_subclass_has_to_define_nothing_new(released):
-    assert all(set(members) <= set(released["abstract"][name]) for name, members in names.abstract_members().items())
+def test_a_subclass_has_to_define_nothing_new(each_release):
+    today = names.abstract_members()
+    assert all(set(today[name]) <= set(members) for name, members in each_release["abstract"].items())
 
 
-def test_the_options_parameters_and_metrics_of_the_built_in_models(released):
+def test_the_options_parameters_and_metrics_of_the_built_in_models(each_release):
     def flat(models):
         return {(model, part, name) for model, parts in models.items() for part in parts for name in parts[part]}
 
-    assert flat(released["models"]) - flat(names.model_names()) == set()
+    assert flat(each_release["models"]) - flat(names.model_names()) == set()
 
 
-def test_commands_and_flags(released):
+def test_commands_and_flags(each_release):
     def flat(commands):
         for command, has in commands.items():
             yield (command,)
@@ -69,7 +70,7 @@ def test_commands_and_flags(released):
             for flag, about in has["flags"].items():
                 yield from ((command, flag, about["takes"], each) for each in ("", *about["choices"]))
 
-    assert set(flat(released["commands"])) - set(flat(names.command_line())) == set()
+    assert set(flat(each_release["commands"])) - set(flat(names.command_line())) == set()
 
 
 def as_toml(value):
@@ -88,11 +89,11 @@ def refusal(section, key, value):
     return "" if "stop_here" in said or (value == "gpu" and "GPU" in said) else said
 
 
-def test_run_file_keys_and_their_values(released):
-    sections = released["run_file"].items()
+def test_run_file_keys_and_their_values(each_release):
+    sections = each_release["run_file"].items()
     given = [(section, key, value) for section, keys in sections for key in keys for value in keys[key]]
     assert [(*each, said) for each in given if (said := refusal(*each))] == []
-    assert all(refusal(section, "no_such_key", 1) for section in released["run_file"] if section)
+    assert all(refusal(section, "no_such_key", 1) for section in each_release["run_file"] if section)
     assert refusal("fit", "process", "no-such-process")
 
 

@@ -6,31 +6,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import xarray as xr
 
 import jaxpop
 from tests.release import cases
-from tests.release.matching import differences, stored_json
+from tests.release.matching import assert_opens_whole, differences, stored_json
 
 
 @pytest.mark.parametrize("name", cases.RESULTS)
 def test_a_stored_result_opens_whole(name):
-    result, old = jaxpop.load(f"{name}.nc"), stored_json(name)
-    with xr.open_datatree(f"{name}.nc", engine="h5netcdf", decode_timedelta=False) as raw:
-        assert (raw.attrs["format_version"], json.loads(raw.attrs["versions"])["jaxpop"]) == (1, "1.0.0")
-        assert raw.attrs.keys() <= result.attrs.keys()
-        for group in raw.children:
-            for key, variable in raw[group].variables.items():
-                xr.testing.assert_equal(result[group].variables[key], variable)
-    assert differences(old, result.to_json()) == []
-    assert (result.answer, result.converged) == (old["answer"], old.get("converged", True))
-    assert result.answer in repr(result) and len(result.summary())
-    tables = result.tables
-    for key, table in stored_json("tables")[name].items():
-        assert tables[key][table["columns"]].shape == (table["rows"], len(table["columns"]))
-    if name in cases.FITS:
-        means = {key: draws.mean() for key, draws in result.draws().items()}
-        assert means == pytest.approx({key: row["mean"] for key, row in old["parameters"].items()})
+    assert_opens_whole(name, format_version=1, release="1.0.0")
 
 
 @pytest.mark.parametrize("name", ["weather", "by-site"])

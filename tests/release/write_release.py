@@ -113,17 +113,28 @@ def write_json(path, content):
     Path(path).write_text(json.dumps(content, indent=1, ensure_ascii=False) + "\n", "utf-8")
 
 
-def write_results():
-    """Run every command in the current folder, and give their documents."""
+def write_results(commands):
+    """Run these commands in the current folder, and give their documents."""
     documents, tables = {}, {}
-    for name, command in cases.RESULTS.items():
+    for name, command in commands.items():
         documents[name] = cases.document(f"{command} --out out --formats svg --force")
         result = jaxpop.load(shutil.copy("out/result.nc", f"{name}.nc"))
         write_json(f"{name}.json", documents[name])
         tables[name] = {key: {"columns": list(table), "rows": len(table)} for key, table in result.tables.items()}
     write_json("tables.json", tables)
-    cases.document(f"{cases.BATCH} batch")
-    return documents | {name: cases.document(command) for name, command in cases.DOCUMENTS.items()}
+    return documents
+
+
+def write_names(path, run_file, documents):
+    snapshot = {
+        "python": names.python_names(),
+        "abstract": names.abstract_members(),
+        "models": names.model_names(),
+        "commands": names.command_line(),
+        "run_file": run_file,
+        "json": {name: sorted(names.key_paths(document)) for name, document in documents.items()},
+    }
+    write_json(path, snapshot)
 
 
 def anonymous(member):
@@ -136,22 +147,16 @@ def main():
         raise SystemExit(f"This is jaxpop {jaxpop.__version__}; only 1.0.0 may write these files.")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         cases.write_inputs(Path(folder))
-        documents = write_results()
+        documents = write_results(cases.RESULTS)
+        cases.document(f"{cases.BATCH} batch")
+        documents |= {name: cases.document(command) for name, command in cases.DOCUMENTS.items()}
         for name in ["logistic.csv", *(name + suffix for name in cases.PLAIN for suffix in (".nc", ".json"))]:
             shutil.copy(name, cases.STORED)
         packed = [name + suffix for suffix in (".nc", ".json") for name in cases.RESULTS if name not in cases.PLAIN]
         with tarfile.open(cases.ARCHIVE, "w:xz", preset=9) as archive:
             for name in [*packed, "tables.json", "batch"]:
                 archive.add(name, filter=anonymous)
-    snapshot = {
-        "python": names.python_names(),
-        "abstract": names.abstract_members(),
-        "models": names.model_names(),
-        "commands": names.command_line(),
-        "run_file": RUN_FILE,
-        "json": {name: sorted(names.key_paths(document)) for name, document in documents.items()},
-    }
-    write_json(cases.NAMES, snapshot)
+    write_names(cases.NAMES, RUN_FILE, documents)
 
 
 if __name__ == "__main__":
