@@ -390,7 +390,7 @@ def compare(fits: Mapping[str, Fit]) -> Result:
         fits: By name, results or their paths.
     """
     if not isinstance(fits, Mapping):
-        raise InputError('give the fits by name, as in compare({"simple": one, "full": other})')
+        raise InputError('give the fits by name, as in compare({"simple": one, "full": other})', code="invalid-value")
     trees = {name: each if isinstance(each, xr.DataTree) else load(each) for name, each in fits.items()}
     settings = {"command": "compare", "fits": {name: storage.settings_of(tree) for name, tree in trees.items()}}
     return Result._of(storage.stamp(comparison.compare(trees), settings))

@@ -37,7 +37,9 @@ def writing(path: Path, replace: bool = True) -> Iterator[Path]:
             scratch.unlink(missing_ok=True)
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else str(error)
-        raise InputError(f"cannot write {path}: {reason}; free some space or choose another folder") from None
+        raise InputError(
+            f"cannot write {path}: {reason}; free some space or choose another folder", code="cannot-write"
+        ) from None
 
 
 def _link(scratch: Path, path: Path) -> None:
@@ -51,4 +53,6 @@ def _link(scratch: Path, path: Path) -> None:
 def refuse_to_overwrite(path: Path) -> None:
     """Raise if something is at `path` already."""
     if path.exists():
-        raise InputError(f"{path} exists already; choose another place, or overwrite it with --force")
+        raise InputError(
+            f"{path} exists already; choose another place, or overwrite it with --force", code="file-exists"
+        )

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxpop.errors import Caution
+from jaxpop.errors import Caution, Remark
 
 INTERVAL = (0.025, 0.975)
 """The probabilities of `low` and `high`, everywhere."""
@@ -21,16 +21,28 @@ _RANKS |= dict.fromkeys(("preset", "fixed", "data", "weather"), 2) | dict.fromke
 
 
 class Note(NamedTuple):
-    """Something the user should know. A `warning` casts doubt on the answer; a `note` does not."""
+    """Something the user should know.
+
+    Attributes:
+        level: A "warning" casts doubt on the answer; a "note" does not.
+        topic: A broad subject, which decides the order in which notes are shown.
+        text: For people. It may be reworded in any release.
+        code: For programs: a stable name for what happened, such as `divergences`.
+    """
 
     level: str
     topic: str
     text: str
+    code: str
 
 
-def notices(topic: str, texts: Iterable[str], level: str = "note") -> list[Note]:
-    """Notes on one topic. A `Caution` is always a warning."""
-    return [Note("warning" if isinstance(text, Caution) else level, topic, str(text)) for text in texts]
+def notices(topic: str, remarks: Iterable[Remark]) -> list[Note]:
+    """Turn remarks into notes on one topic. A `Caution` becomes a warning."""
+    notes = []
+    for each in remarks:
+        level = "warning" if isinstance(each, Caution) else "note"
+        notes.append(Note(level, topic, str(each), each.code))
+    return notes
 
 
 def record(
@@ -49,8 +61,15 @@ def facts_of(tree: xr.DataTree) -> dict[str, Any]:
 
 def notes_of(tree: xr.DataTree) -> list[Note]:
     """A result's notes: warnings first, and within each level those that bear most on the answer."""
-    notes = [Note(*note) for note in json.loads(tree.attrs["notes"])]
+    notes = [_stored_note(*fields) for fields in json.loads(tree.attrs["notes"])]
     return sorted(dict.fromkeys(notes), key=lambda note: (note.level != "warning", _RANKS.get(note.topic, 1)))
+
+
+def _stored_note(level: str, topic: str, text: str, code: str | None = None) -> Note:
+    """Formats 1 to 4 stored no codes, so the topic stands in. Their text is frozen, and so can safely be read."""
+    if code is None:
+        code = "simulated-data" if topic == "source" and text.startswith("Simulated") else topic
+    return Note(level, topic, text, code)
 
 
 def add_notes(tree: xr.DataTree, notes: Iterable[Note]) -> None:

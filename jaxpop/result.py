@@ -71,14 +71,14 @@ class Result(xr.DataTree):
     def draws(self) -> dict[str, np.ndarray]:
         """A fit's posterior draws by full parameter name, with the chains end to end."""
         if self.attrs["kind"] != "fit":
-            raise InputError("only a single fit has draws()")
+            raise InputError("only a single fit has draws()", code="wrong-result-kind")
         names = self["parameters"]["parameter"].to_numpy()
         return dict(zip(names, flat_draws(self).reshape(-1, len(names)).T, strict=True))
 
     def to_arviz(self) -> Any:
         """A fit as the installed ArviZ takes it: an `InferenceData` before version 1, and a plain tree since."""
         if self.attrs["kind"] != "fit":
-            raise InputError("only a single fit has to_arviz()")
+            raise InputError("only a single fit has to_arviz()", code="wrong-result-kind")
         groups = {name: self[name].to_dataset() for name in _ARVIZ_GROUPS if name in self.children}
         if not find_spec("arviz") or not version("arviz").startswith("0."):
             return xr.DataTree.from_dict(groups)

@@ -40,9 +40,9 @@ class Settings(BaseModel):
         if problem["type"] == "extra_forbidden":
             raise unknown(f"key{section}", key, cls._section(path).model_fields)
         if problem["type"] == "missing":
-            raise InputError(f"'{key}' is missing{section}; add it")
+            raise InputError(f"'{key}' is missing{section}; add it", code="missing-setting")
         advice = problem["msg"].replace("Input should be", "it should be").removeprefix("Value error, ")
-        raise InputError(f"{key} = {problem['input']!r}{section} cannot be used: {advice}")
+        raise InputError(f"{key} = {problem['input']!r}{section} cannot be used: {advice}", code="invalid-value")
 
     @classmethod
     def _section(cls, path: list[str]) -> type["Settings"]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxpop.errors import InputError, counted, listed
+from jaxpop.errors import InputError, Remark, counted, listed
 from jaxpop.ledger import Entry, Ledger
 
 Kind = Literal["number", "amount", "count", "flag", "temperature", "label", "date", "clock"]
@@ -35,7 +35,7 @@ class Table:
     frame: pd.DataFrame
     source: str
     headers: Mapping[str, str] = field(default_factory=dict)
-    remarks: tuple[str, ...] = ()
+    remarks: tuple[Remark, ...] = ()
     ledger: Ledger = field(default_factory=Ledger)
 
     def __contains__(self, column: str) -> bool:
@@ -74,7 +74,7 @@ class Table:
         rows = np.asarray(rows)
         return replace(self, frame=self.frame[~rows], ledger=self.ledger.absorbing(self.frame.index[rows]))
 
-    def noting(self, *remarks: str) -> "Table":
+    def noting(self, *remarks: Remark) -> "Table":
         """The same table, with more that its user should be told."""
         return replace(self, remarks=(*self.remarks, *remarks))
 
@@ -84,15 +84,20 @@ class Table:
         return self.ledger.entries(self.frame.index, self.headers.values())
 
     @property
-    def notes(self) -> tuple[str, ...]:
+    def notes(self) -> tuple[Remark, ...]:
         """All that the user should be told: the remarks, and what of the source is not used."""
         left_out = [
-            f"{self.source}: {counted(entry.number, 'row')} left out ({entry.which}): {entry.reason}."
+            Remark(
+                f"{self.source}: {counted(entry.number, 'row')} left out ({entry.which}): {entry.reason}.",
+                code="rows-left-out",
+            )
             for entry in self.account
             if entry.part == "rows" and entry.reason
         ]
         unread = [name or "(no header)" for name in self.ledger.unread]
-        columns = f"{self.source}: {counted(len(unread), 'column')} not used: {listed(unread)}."
+        columns = Remark(
+            f"{self.source}: {counted(len(unread), 'column')} not used: {listed(unread)}.", code="columns-not-used"
+        )
         return (*self.remarks, *left_out, *([columns] if unread else []))
 
     def refuse(self, bad: ArrayLike, column: str, problem: str) -> None:
@@ -104,7 +109,7 @@ class Table:
         place = f"{self.source}, row {self.frame.index[first]}, column '{self.headers.get(column, column)}'"
         others = f" ({rows.size - 1} more like it)" if rows.size > 1 else ""
         value = as_text(self.frame[column].iloc[first])
-        raise InputError(f"{place}: {problem.replace('{}', value, 1)}{others}")
+        raise InputError(f"{place}: {problem.replace('{}', value, 1)}{others}", code="invalid-cell")
 
 
 def as_text(value: object) -> str:

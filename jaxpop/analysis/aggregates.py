@@ -32,7 +32,9 @@ def aggregate_bounds(data: Data) -> pd.DataFrame:
         data, [Column("trial", "label"), Column("species", "label"), Column("initial", "amount"), *optional]
     )
     if "alpha" not in table and "emigrants" not in table:
-        raise InputError(f"{table.source} has neither an 'alpha' nor an 'emigrants' column; add one")
+        raise InputError(
+            f"{table.source} has neither an 'alpha' nor an 'emigrants' column; add one", code="missing-column"
+        )
     species = table.frame.groupby("species")
     alpha = (
         species["alpha"].mean()
@@ -40,7 +42,9 @@ def aggregate_bounds(data: Data) -> pd.DataFrame:
         else (species["emigrants"].sum() / species["initial"].sum()).fillna(0)
     )
     if alpha.max() > 1:
-        raise InputError(f"{table.source}: more than all of {alpha.idxmax()} would leave; correct its rows")
+        raise InputError(
+            f"{table.source}: more than all of {alpha.idxmax()} would leave; correct its rows", code="invalid-cell"
+        )
     arriving = species["immigration"].mean() if "immigration" in table else 0 * alpha
     numbers = table.frame.pivot_table("initial", "trial", "species", "sum", fill_value=0)
     total = numbers.sum(axis=1).to_numpy()

@@ -25,7 +25,9 @@ def _least_squares(
 
     x, y = x[~np.isnan(y)], y[~np.isnan(y)]
     if len(np.unique(x)) < len(guess) or not np.ptp(y):
-        raise InputError(f"a curve with {len(guess)} parameters needs that many different points; add more")
+        raise InputError(
+            f"a curve with {len(guess)} parameters needs that many different points; add more", code="too-few-data"
+        )
     residuals = jax.jit(lambda parameters: curve(x, *parameters) - y)
     with jax.enable_x64(True):
         best = least_squares(residuals, guess, bounds=(lowest, np.inf), x_scale="jac")
@@ -69,7 +71,10 @@ def lactin_limits(
         values, notes = best.tolist(), table.notes  # type: ignore[assignment]
     c = Lactin._make(value if stated is None else stated for stated, value in zip(given, values, strict=True))
     if not (c.alpha > 0 and 0 < c.alpha * c.beta < 1):
-        raise InputError("a Lactin curve has an optimum only if alpha > 0 and 0 < alpha · beta < 1; change them")
+        raise InputError(
+            "a Lactin curve has an optimum only if alpha > 0 and 0 < alpha · beta < 1; change them",
+            code="invalid-value",
+        )
     optimum = c.t_max + c.beta * np.log(c.alpha * c.beta) / (1 - c.alpha * c.beta)
     with jax.enable_x64(True):
         peak = float(c.curve(optimum))
@@ -113,7 +118,7 @@ def _weibull_curve(data: Data, column: str, scale: float, shape: float, curve: C
     table = read_table(data, [Column("degree_days", "amount"), Column(column, "amount", required=False, blanks=True)])
     x, fit = table["degree_days"], ""
     if min(scale, shape) <= 0:
-        raise InputError("scale and shape must be above 0")
+        raise InputError("scale and shape must be above 0", code="invalid-value")
     if column in table:
         table.refuse(table[column] > 1, column, "{} is above 1; give shares, not counts or percentages")
         (scale, shape), r_squared = _least_squares(curve, x, table[column], [np.median(x[x > 0]), 2], [0, 0])

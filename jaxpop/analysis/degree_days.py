@@ -40,7 +40,7 @@ def degree_days(
     if method not in (None, *get_args(Method)):
         raise unknown("method", method, get_args(Method))
     if upper is not None and upper <= base:
-        raise InputError(f"upper = {upper} must be above base = {base}")
+        raise InputError(f"upper = {upper} must be above base = {base}", code="invalid-value")
     source = WeatherSource.of(data)
     weather = Weather.read(source, assume="F" if unit == "F" else None)
     method = method or ("hourly" if weather.hourly else "mean")
@@ -52,7 +52,10 @@ def degree_days(
 
     if method == "hourly":
         if not weather.hourly:
-            raise InputError(f'{weather.readings.source} has one row a day; choose another method than "hourly"')
+            raise InputError(
+                f'{weather.readings.source} has one row a day; choose another method than "hourly"',
+                code="conflicting-settings",
+            )
         frame = weather.readings.frame.assign(temperature=excess(weather.readings["temperature"]))
         window = replace(weather, readings=replace(weather.readings, frame=frame)).window(
             *weather.period(), ["temperature"]

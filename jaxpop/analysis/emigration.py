@@ -43,7 +43,7 @@ def chi_square_tests(data: Data) -> pd.DataFrame:
     frame = table.frame.dropna().query("initial > 0")
     totals = frame.assign(animals=frame["initial"]).groupby("initial", as_index=False).sum()
     if len(totals) < 2:
-        raise InputError(f"{table.source} has one density only; the tests need two or more")
+        raise InputError(f"{table.source} has one density only; the tests need two or more", code="too-few-data")
     differ, trend = fleiss(*(totals[name].to_numpy() for name in ("initial", "animals", "emigrants")))
     statistic, df = (np.array([differ, trend, max(differ - trend, 0)]), np.array([len(totals) - 1, 1, len(totals) - 2]))
     p = np.where(df > 0, special.chdtrc(df, statistic), np.nan)
@@ -67,12 +67,16 @@ def polynomial_regression(data: Data, degree: int = 2, intercept: bool = True) -
     changes = [Column(name, required=False, blanks=True) for name in ("change", "emigrants")]
     table = read_table(data, [_INITIAL, *changes])
     if "change" not in table and "emigrants" not in table:
-        raise InputError(f"{table.source} has neither a 'change' nor an 'emigrants' column; add one")
+        raise InputError(
+            f"{table.source} has neither a 'change' nor an 'emigrants' column; add one", code="missing-column"
+        )
     change = table["change"] if "change" in table else -table["emigrants"]
     density, change = table["initial"][~np.isnan(change)], change[~np.isnan(change)]
     powers = list(range(0 if intercept else 1, degree + 1))
     if not 0 < len(powers) <= len(np.unique(density)) or len(change) <= len(powers):
-        raise InputError(f"{table.source} has too few densities or rows for degree {degree}; lower the degree")
+        raise InputError(
+            f"{table.source} has too few densities or rows for degree {degree}; lower the degree", code="too-few-data"
+        )
     full = kept = _polynomial(density, change, powers)
     while len(kept) and not kept["p"].max() < SIGNIFICANT:
         kept = _polynomial(density, change, list(kept.index.drop(kept["p"].idxmax())))

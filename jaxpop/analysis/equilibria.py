@@ -59,7 +59,9 @@ def equilibria(model: Model, parameters: Mapping[str, Any] | None = None) -> pd.
         parameters: Its values. A distribution counts by its median.
     """
     if model.weather:
-        raise InputError("a model that is driven by weather has no equilibrium; simulate it instead")
+        raise InputError(
+            "a model that is driven by weather has no equilibrium; simulate it instead", code="unsupported-model"
+        )
     size = len(model.labels)
     ladder = np.repeat(np.geomspace(1e-3, 1e9, _STARTS)[:, None], size, axis=1)
     rng = np.random.default_rng(0)

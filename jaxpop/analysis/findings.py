@@ -8,6 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from jaxpop.errors import Remark
+
 SIGNIFICANT = 0.05
 
 
@@ -47,7 +49,7 @@ def two_sided(t: ArrayLike, df: int) -> Any:
     return 2 * special.stdtr(df, -np.abs(t))
 
 
-def finding(rows: Any, answer: str, notes: Iterable[str] = ()) -> pd.DataFrame:
+def finding(rows: Any, answer: str, notes: Iterable[Remark] = ()) -> pd.DataFrame:
     """A table with its answer and notes."""
     frame = pd.DataFrame(rows).reset_index(drop=True)
     frame.attrs.update(answer=answer, notes=list(notes))

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import special
 
 from jaxpop.analysis.findings import Line, finding
-from jaxpop.errors import InputError
+from jaxpop.errors import InputError, Remark
 from jaxpop.io.sheet import read_table
 from jaxpop.io.source import Data
 from jaxpop.record import number
@@ -20,7 +20,9 @@ def _pairs(data: Data, *others: Column) -> Table:
     table = read_table(data, [*columns, *others])
     table = table.without(table.frame.isna().any(axis=1), "a blank")
     if len(table) < 3:
-        raise InputError(f"{table.source} has {len(table)} complete rows; at least three are needed")
+        raise InputError(
+            f"{table.source} has {len(table)} complete rows; at least three are needed", code="too-few-data"
+        )
     return table
 
 
@@ -44,7 +46,7 @@ def goodness_of_fit(data: Data, parameters: int = 0) -> pd.DataFrame:
     chi_square = np.sum((count - expected)[expected > 0] ** 2 / expected[expected > 0])
     df, r_squared = int(np.sum(expected > 0)) - parameters, Line.through(expected, count).correlation ** 2
     if not 0 <= parameters < np.sum(expected > 0):
-        raise InputError(f"parameters = {parameters} must be 0 or more, and fewer than the rows")
+        raise InputError(f"parameters = {parameters} must be 0 or more, and fewer than the rows", code="invalid-value")
     row = {
         "n": len(table),
         "r_squared": r_squared,
@@ -52,7 +54,11 @@ def goodness_of_fit(data: Data, parameters: int = 0) -> pd.DataFrame:
         "df": df,
         "p": special.chdtrc(df, chi_square),
     }
-    sparse = ["Some expected counts are below 5, so the p-value is rough."] if expected.min() < 5 else []
+    sparse = (
+        [Remark("Some expected counts are below 5, so the p-value is rough.", code="small-expected-counts")]
+        if expected.min() < 5
+        else []
+    )
     return finding(
         [row],
         f"r² is {number(r_squared, 2)}, and χ² is {chi_square:.1f} on {df} degrees of freedom.",
@@ -70,5 +76,7 @@ def residuals_against(data: Data, covariate: str) -> pd.DataFrame:
     table = _pairs(data, Column(covariate, blanks=True))
     line = Line.through(table[covariate], table["count"] - table["expected"])
     answer = f"The residuals change by {number(line.slope)} per unit of {covariate} (p = {number(line.p_value(), 2)})."
-    note = "The test takes the residuals as independent, which neighbouring dates seldom are."
+    note = Remark(
+        "The test takes the residuals as independent, which neighbouring dates seldom are.", code="assumes-independence"
+    )
     return finding([{"covariate": covariate} | line.row()], answer, [*table.notes, note])

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxpop.analysis.findings import finding
 from jaxpop.analysis.matrices import eigen_analysis, projection_matrices
-from jaxpop.errors import InputError, unknown
+from jaxpop.errors import InputError, Remark, unknown
 from jaxpop.inference.designs.life_tables import COLUMNS, adjusted, stage_order
 from jaxpop.io.sheet import read_table
 from jaxpop.io.source import Data
@@ -35,8 +35,11 @@ def life_table(data: Data, stages: Sequence[str] = ()) -> pd.DataFrame:
     frame = frame.sort_values(["year", "place"]).drop(columns="place")
     frame["stage"] = pd.Categorical(frame["stage"], order, ordered=True)
     above = [
-        f"Survivorship of {row.stage} in {row.year} is {row.survivorship:.2f}, above 1: "
-        "a density is off, or the order of stages."
+        Remark(
+            f"Survivorship of {row.stage} in {row.year} is {row.survivorship:.2f}, above 1: "
+            "a density is off, or the order of stages.",
+            code="survivorship-above-one",
+        )
         for row in frame[frame["survivorship"] > 1].itertuples()
     ]
     return finding(
@@ -71,10 +74,12 @@ def growth_rates(
         if stage not in values:
             raise unknown("stage", stage, values)
         if not 0 <= value <= 1:
-            raise InputError(f"the survival of {stage}, {value}, must be between 0 and 1")
+            raise InputError(f"the survival of {stage}, {value}, must be between 0 and 1", code="invalid-value")
         values[stage] = np.full(len(observed), value)
     if lacking := [stage for stage in values if np.isnan(values[stage]).any()]:
-        raise InputError(f"no year has a survivorship for {lacking[0]}; give one under survival")
+        raise InputError(
+            f"no year has a survivorship for {lacking[0]}; give one under survival", code="missing-setting"
+        )
     parameters = {indexed("survival", stage): each for stage, each in values.items()}
     found = eigen_analysis(projection_matrices(model, parameters | {indexed("fecundity", model.stages[-1]): fecundity}))
     rows = {"year": densities.index, "density": densities.dropna(axis=1).sum(axis=1).to_numpy()}

@@ -15,7 +15,7 @@ from jaxpop.analysis.life_cycle import generation_notes, life_cycle_notes
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.hardware import in_parallel, platform_of
 from jaxpop.engine.stepping import as_arrays, one_time_unit
-from jaxpop.errors import Caution, InputError, listed, unknown, within_limit
+from jaxpop.errors import Caution, InputError, Remark, listed, remark, unknown, within_limit
 from jaxpop.io.labels import spelt_as
 from jaxpop.io.matrix import read_matrix
 from jaxpop.models import Model
@@ -48,7 +48,10 @@ def eigen_analysis(data: Any, births: Any = None, transpose: bool | None = None)
     within_limit("stages", size, MOST_LABELS, "merge neighbouring classes")
     if not np.all(np.isfinite(values) & (values >= 0)):
         *_, row, column = np.argwhere(~(np.isfinite(values) & (values >= 0)))[0] + 1
-        raise InputError(f"the matrix is negative or blank in row {row}, column {column}; write 0 for no transition")
+        raise InputError(
+            f"the matrix is negative or blank in row {row}, column {column}; write 0 for no transition",
+            code="invalid-matrix",
+        )
     read = [*matrices.attrs.get("notes", ())]
     births = None if births is None else _births_of(matrices, labelled(births, transpose))
     flat = [None if x is None else np.broadcast_to(x, values.shape).reshape(-1, size, size) for x in (values, births)]
@@ -86,7 +89,8 @@ def _births_of(matrices: xr.DataArray, births: xr.DataArray) -> np.ndarray:
         *_, row, column = np.argwhere(excess)[0]
         raise InputError(
             f"the births from {stages[column]} to {stages[row]} are not between 0 and the matrix's entry; "
-            "give the whole matrix as data, with survival and births added up"
+            "give the whole matrix as data, with survival and births added up",
+            code="invalid-matrix",
         )
     return values
 
@@ -95,13 +99,16 @@ def in_order_of(matrices: xr.DataArray, other: xr.DataArray, name: str) -> np.nd
     """Another matrix, in this one's order of stages. Tables that both name their stages are joined by name."""
     stages, other_stages = matrices["stage"].to_numpy().tolist(), other["stage"].to_numpy().tolist()
     if other.shape not in (matrices.shape, matrices.shape[-2:]):
-        raise InputError(f"{name} has the shape {other.shape}; give it that of the matrix, {matrices.shape}")
+        raise InputError(
+            f"{name} has the shape {other.shape}; give it that of the matrix, {matrices.shape}", code="invalid-matrix"
+        )
     if not (_are_named(other_stages) and _are_named(stages)):
         return other.to_numpy()
     spelt = [spelt_as(stage, other_stages) for stage in stages]
     if None in spelt:
         raise InputError(
-            f"{name} has the stages {listed(other_stages)}, and the matrix {listed(stages)}; name them alike"
+            f"{name} has the stages {listed(other_stages)}, and the matrix {listed(stages)}; name them alike",
+            code="invalid-matrix",
         )
     return other.sel(stage=spelt, to_stage=spelt).to_numpy()
 
@@ -121,10 +128,13 @@ def labelled(data: Any, transpose: bool | None) -> xr.DataArray:
         if frame.attrs.get("rows_are_origins") and transpose is None:
             raise InputError(
                 "the matrix's corner says 'from'; set transpose = true if its rows are where animals come from, "
-                "or false if its columns are"
+                "or false if its columns are",
+                code="matrix-orientation",
             )
     if data.ndim < 2 or data.shape[-1] != data.shape[-2] or not data.size:
-        raise InputError(f"a projection matrix must be square, but this has the shape {data.shape}")
+        raise InputError(
+            f"a projection matrix must be square, but this has the shape {data.shape}", code="invalid-matrix"
+        )
     stages = data.coords.get(data.dims[-1], np.arange(1, data.shape[-1] + 1))
     names = [str(stage) for stage in np.asarray(stages)]
     rows = [str(stage) for stage in data[data.dims[-2]].to_numpy()]
@@ -133,32 +143,44 @@ def labelled(data: Any, transpose: bool | None) -> xr.DataArray:
         data = data.isel({data.dims[-2]: [rows.index(str(name)) for name in spelt]})
     elif _are_named(rows) and _are_named(names):
         doubt = f"The rows ({listed(rows, 4)}) are not named as the columns are, and are taken in the same order."
-        notes = [*notes, Caution(doubt) if any(spelt) else doubt]
+        notes = [*notes, remark(doubt, code="row-names-differ", warn=any(spelt))]
     values = data.to_numpy().astype(float)
     values = values.mT if transpose else values
     if transpose is None and np.any(np.tril(values, -1) > 1) and not np.any(np.triu(values, 1) > 1):
         text = "Columns are taken as where animals come from, which makes a survival above 1"
-        notes = [*notes, Caution(f"{text}; set transpose = true if the rows are.")]
+        notes = [*notes, Caution(f"{text}; set transpose = true if the rows are.", code="matrix-orientation")]
     leading = {dim: data[dim] for dim in data.dims[:-2] if dim in data.coords}
     dims = (*data.dims[:-2], "to_stage", "stage")
     return xr.DataArray(values, leading | {"to_stage": names, "stage": names}, dims, attrs={"notes": notes})
 
 
-def _notes(found: Eigen, barren: bool) -> list[str]:
+def _notes(found: Eigen, barren: bool) -> list[Remark]:
     alive, simple = found.growth > 0, np.isfinite(found.sensitivity).all(axis=(1, 2))
-    cases: list[tuple[Any, str]] = [
+    cases: list[tuple[Any, Remark]] = [
         (
             ~alive,
-            f"λ is 0: no stage leads back to itself{' (there is no fecundity)' * barren}, so nothing else is defined.",
+            Remark(
+                f"λ is 0: no stage leads back to itself{' (there is no fecundity)' * barren}, "
+                "so nothing else is defined.",
+                code="zero-growth",
+            ),
         ),
-        (alive & ~simple, "λ is a repeated root, so its sensitivities are not defined."),
+        (
+            alive & ~simple,
+            Remark("λ is a repeated root, so its sensitivities are not defined.", code="repeated-eigenvalue"),
+        ),
         (
             simple & (found.damping_ratio < 1 + 1e-6),
-            "The population cycles, or falls into parts that grow alike: it never settles, "
-            "and the stable stages are an average.",
+            Remark(
+                "The population cycles, or falls into parts that grow alike: it never settles, "
+                "and the stable stages are an average.",
+                code="cyclic-matrix",
+            ),
         ),
     ]
-    return [text if which.all() else f"In {which.sum():,} matrices: {text}" for which, text in cases if which.any()]
+    return [
+        text if which.all() else text.located(f"In {which.sum():,} matrices") for which, text in cases if which.any()
+    ]
 
 
 @kernel("model")
@@ -187,7 +209,7 @@ def projection_matrices(model: Model, parameters: Mapping[str, Any] | None = Non
     """
     known, parameters = elements(model.parameters()), parameters or {}
     if model.weather:
-        raise InputError("a model that is driven by weather has no single projection matrix")
+        raise InputError("a model that is driven by weather has no single projection matrix", code="unsupported-model")
     for name in parameters:
         if name not in known and (name in model.parameters() or not np.ndim(parameters[name])):
             raise unknown("parameter", name, known)

@@ -8,13 +8,16 @@ import pandas as pd
 
 from jaxpop.analysis.findings import SIGNIFICANT, Line, finding
 from jaxpop.analysis.life_tables import by_year, life_table
-from jaxpop.errors import InputError, listed
+from jaxpop.errors import InputError, Remark, listed
 from jaxpop.io.sheet import read_table
 from jaxpop.io.source import Data
 from jaxpop.record import number
 from jaxpop.table import Column
 
-_BIAS = "Sampling error in the densities makes such slopes negative by itself; `jaxpop fit` can allow for it."
+_BIAS = Remark(
+    "Sampling error in the densities makes such slopes negative by itself; `jaxpop fit` can allow for it.",
+    code="observation-error-bias",
+)
 
 
 def survivorship_regressions(data: Data, stages: Sequence[str] = ()) -> pd.DataFrame:
@@ -28,7 +31,9 @@ def survivorship_regressions(data: Data, stages: Sequence[str] = ()) -> pd.DataF
     lines = {stage: Line.through(rows["adjusted"], rows["survivorship"]) for stage, rows in table.groupby("stage")}
     rows = [{"stage": stage} | line.row() for stage, line in lines.items() if np.isfinite(line.slope)]
     if not rows:
-        raise InputError("a regression needs three or more years with different densities; add years")
+        raise InputError(
+            "a regression needs three or more years with different densities; add years", code="too-few-data"
+        )
     falling = [row["stage"] for row in rows if row["slope"] < 0 and row["p"] < SIGNIFICANT]
     answer = f"Survivorship falls significantly with density in {listed(falling) or 'no stage'}."
     return finding(rows, answer, [*table.attrs["notes"], _BIAS])
@@ -50,7 +55,9 @@ def key_factors(data: Data, stages: Sequence[str] = ()) -> pd.DataFrame:
     logs = by_year(table, "adjusted").map(lambda density: np.log10(density) if density > 0 else np.nan)
     losses = {(a, b): logs[a] - logs[b] for a, b in pairwise(logs) if (logs[a] - logs[b]).count() >= 3}
     if not losses:
-        raise InputError("key factor analysis needs three or more years of two neighbouring stages; add years")
+        raise InputError(
+            "key factor analysis needs three or more years of two neighbouring stages; add years", code="too-few-data"
+        )
     total, rows = sum(losses.values()), []
     for (a, b), loss in losses.items():
         forward, reverse = Line.through(logs[a], logs[b]), Line.through(logs[b], logs[a])
@@ -91,14 +98,19 @@ def growth_against_density(data: Data) -> pd.DataFrame:
     frame = table.frame.dropna(subset="density")
     if "growth" not in table:
         if "year" not in table:
-            raise InputError(f"{table.source} has neither a 'growth' nor a 'year' column; add one")
+            raise InputError(
+                f"{table.source} has neither a 'growth' nor a 'year' column; add one", code="missing-column"
+            )
         table.refuse(table.frame.duplicated("year"), "year", "{} stands twice; give one density for each year")
         table.refuse(table["density"] == 0, "density", "0 has no logarithm; leave the cell blank")
         frame = frame.sort_values("year")
         frame["growth"] = (np.log(frame["density"]).diff() / frame["year"].diff()).shift(-1)
     line = Line.through(frame["density"], frame["growth"])
     if np.isnan(line.slope):
-        raise InputError(f"{table.source} gives {line.n} growth rates; a line needs three at different densities")
+        raise InputError(
+            f"{table.source} gives {line.n} growth rates; a line needs three at different densities",
+            code="too-few-data",
+        )
     capacity = -line.intercept / line.slope if line.slope < 0 < line.intercept else np.nan
     answer = f"Growth and density correlate by {line.correlation:.2f}; the carrying capacity is {number(capacity)}."
     return finding([line.row() | {"carrying_capacity": capacity}], answer, [*table.notes, _BIAS])

@@ -21,7 +21,9 @@ try:
     import cloudpickle
     import distributed
 except ImportError:
-    raise InputError("--workers and --scheduler need Dask; install jaxpop with its `cluster` extra") from None
+    raise InputError(
+        "--workers and --scheduler need Dask; install jaxpop with its `cluster` extra", code="missing-dependency"
+    ) from None
 
 _log = logging.getLogger("jaxpop")
 _PATIENCE, _REMINDER = 5, 300  # seconds
@@ -33,14 +35,18 @@ def on_cluster(
 ) -> Iterator[tuple[int, Partial]]:
     """Each chunk as it finishes. Dask gives the chunk of a worker that dies to another."""
     if scheduler and workers is not None:
-        raise InputError("--workers starts a cluster and --scheduler uses one that exists; give one of them")
+        raise InputError(
+            "--workers starts a cluster and --scheduler uses one that exists; give one of them",
+            code="conflicting-settings",
+        )
     with ExitStack() as stack:
         address = scheduler or stack.enter_context(_local_cluster(workers or 0, job.platform))
         try:
             client = stack.enter_context(distributed.Client(address, timeout=20))
         except (OSError, ValueError):
             raise InputError(
-                f"no Dask scheduler answers at {address}; check the address, and that it is running"
+                f"no Dask scheduler answers at {address}; check the address, and that it is running",
+                code="cluster-failure",
             ) from None
         packed = client.submit(bytes, _packed(job), key=f"job-{store.fingerprint}")
         compute = partial(_guarded(), storage.deciding_versions())
@@ -53,12 +59,13 @@ def on_cluster(
                 yield running.pop(future), future.result()
             except (distributed.KilledWorker, distributed.CancelledError):
                 raise InputError(
-                    "the cluster or its workers kept dying; give them more memory and run again to resume"
+                    "the cluster or its workers kept dying; give them more memory and run again to resume",
+                    code="cluster-failure",
                 ) from None
-            except RuntimeError as error:
-                if not str(error).startswith("a worker has"):
+            except ImportError as error:
+                if error.name not in storage.deciding_versions():
                     raise
-                raise InputError(str(error)) from None
+                raise InputError(str(error), code="version-mismatch") from None
             future.release()
 
 
@@ -91,9 +98,10 @@ def _guarded() -> Callable[..., Partial]:
             except metadata.PackageNotFoundError:
                 installed = "missing"
             if installed != version:
-                raise RuntimeError(
+                raise ImportError(  # a built-in error, since the worker may have no jaxpop
                     f"a worker has {name} {installed}, and this machine {version}, so their chunks could differ; "
-                    "install the same versions on both, and run again to resume"
+                    "install the same versions on both, and run again to resume",
+                    name=name,
                 )
         return import_module("jaxpop.batch.cluster").compute_chunk(packed, pieces)
 
@@ -103,13 +111,13 @@ def _guarded() -> Callable[..., Partial]:
 def worker_environments(workers: int, platform: str) -> list[dict[str, str]]:
     """Each worker gets its share of the cores, or one GPU of its own."""
     if workers < 1:
-        raise InputError(f"--workers {workers} must be 1 or more")
+        raise InputError(f"--workers {workers} must be 1 or more", code="invalid-value")
     if platform == "cpu":
         return [{"JAX_PLATFORMS": "cpu", "JAXPOP_THREADS": str(max(cores() // workers, 1))}] * workers
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     gpus = visible.split(",") if visible else [str(i) for i in range(len(devices(platform)))]
     if workers > len(gpus):
-        raise InputError(f"--workers {workers} is more than the {len(gpus)} GPUs here; lower it")
+        raise InputError(f"--workers {workers} is more than the {len(gpus)} GPUs here; lower it", code="invalid-value")
     return [{"CUDA_VISIBLE_DEVICES": gpu} for gpu in gpus[:workers]]
 
 

@@ -34,7 +34,8 @@ class Batch:
             raise InputError(
                 f"this {task.request.command} is one piece of work; batch takes an ensemble, a Sobol design, a "
                 "calibration, a hindcast, or a fit that is stochastic or has `by`. Choose one with --command, "
-                "or run the plain command"
+                "or run the plain command",
+                code="not-a-batch-job",
             )
         if not force and not (folder / MANIFEST).exists():
             refuse_to_overwrite(folder / storage.RESULT_FILE)
@@ -84,5 +85,7 @@ def _shard(chunks: range, shard: str | None) -> range:
         return chunks
     match = re.fullmatch(r"(\d+)/([1-9]\d*)", shard.strip())
     if not match or int(match[1]) > int(match[2]):
-        raise InputError(f"--shard {shard} cannot be read; write I/N with I from 1 to N, such as 2/10")
+        raise InputError(
+            f"--shard {shard} cannot be read; write I/N with I from 1 to N, such as 2/10", code="invalid-value"
+        )
     return chunks[int(match[1]) % int(match[2]) :: int(match[2])]

@@ -38,10 +38,12 @@ class Store:
             manifest = json.loads((folder / MANIFEST).read_text("utf-8"))
             return cls(folder, manifest["identity"], manifest["pieces"])
         except OSError:
-            raise InputError(f"{folder} holds no batch job; start one with `jaxpop batch RUN --out {folder}`") from None
+            raise InputError(
+                f"{folder} holds no batch job; start one with `jaxpop batch RUN --out {folder}`", code="file-not-found"
+            ) from None
         except (ValueError, KeyError, TypeError):
             raise InputError(
-                f"{folder / MANIFEST} is damaged; delete it and run again, which keeps the chunks"
+                f"{folder / MANIFEST} is damaged; delete it and run again, which keeps the chunks", code="damaged-file"
             ) from None
 
     def claim(self, force: bool) -> None:
@@ -61,7 +63,8 @@ class Store:
             )
             raise InputError(
                 f"{self.folder} belongs to a job with other {changed or 'chunks'}; "
-                "choose another --out, or start over with --force"
+                "choose another --out, or start over with --force",
+                code="other-batch-job",
             )
         shutil.rmtree(self.folder / "chunks", ignore_errors=True)
         with writing(path) as scratch:
@@ -111,7 +114,8 @@ class Store:
     def read(self, chunk: int) -> Partial:
         if (payload := self._payload(chunk)) is None:
             raise InputError(
-                f"{self.path(chunk)} is missing or damaged; run the batch again without --merge to compute it"
+                f"{self.path(chunk)} is missing or damaged; run the batch again without --merge to compute it",
+                code="missing-chunk",
             )
         with np.load(io.BytesIO(payload), allow_pickle=False) as archive:
             return dict(archive)

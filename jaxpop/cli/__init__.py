@@ -43,10 +43,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return app(arguments, exit_on_error=False, print_error=False) or 0
     except (InputError, CycloptsError) as error:
-        print("Error:", " ".join("".join(c if c.isprintable() else " " for c in str(error)).split()), file=sys.stderr)
+        _print_error(error, with_code="--json" in (sys.argv if arguments is None else arguments))
         return BAD_INPUT
     except KeyboardInterrupt:
         return _INTERRUPTED
     except BrokenPipeError:  # the reader of our output, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+
+
+def _print_error(error: InputError | CycloptsError, with_code: bool) -> None:
+    """Print one line to standard error. A program, which asks for JSON, gets the error's code at its end."""
+    printable = "".join(letter if letter.isprintable() else " " for letter in str(error))
+    line = " ".join(printable.split())
+    if with_code:
+        code = error.code if isinstance(error, InputError) else "invalid-command-line"
+        line = f"{line} [{code}]"
+    print("Error:", line, file=sys.stderr)

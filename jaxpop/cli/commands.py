@@ -270,7 +270,9 @@ def batch(
     if status and (output.out or run):
         return batching.show_status(output.out or Path(str(run)), output.json)
     if run is None or output.out is None:
-        raise InputError("batch needs a run and a folder for its chunks: jaxpop batch RUN --out DIR")
+        raise InputError(
+            "batch needs a run and a folder for its chunks: jaxpop batch RUN --out DIR", code="missing-setting"
+        )
     if command is None and (samples or by or members):
         command = "sensitivity" if samples else "fit" if by else "ensemble"
     settings = {"members": members, "samples": samples, "steps": steps, "by": by}

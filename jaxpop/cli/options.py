@@ -85,7 +85,7 @@ def pairs(option: str, given: list[str] | None) -> dict[str, str]:
         bracket = text.find("]") if "[" in text.partition("=")[0] else 0
         split = text.find("=", max(bracket, 0))
         if split < 1 or not text[split + 1 :].strip():
-            raise InputError(f"--{option} {text} cannot be read; write it as NAME=VALUE")
+            raise InputError(f"--{option} {text} cannot be read; write it as NAME=VALUE", code="invalid-value")
         found[text[:split].strip()] = text[split + 1 :].strip()
     return found
 

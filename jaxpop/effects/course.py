@@ -16,7 +16,7 @@ from jaxpop.effects.expanding import Categories, coded, refuse_undefined
 from jaxpop.effects.expressions import Read
 from jaxpop.effects.occasions import CALENDAR, Occasions, days_as_years, written, years_as_days
 from jaxpop.effects.terms import Effects
-from jaxpop.errors import Caution, listed, within_limit
+from jaxpop.errors import Remark, listed, remark, within_limit
 from jaxpop.models import normal
 
 _MOST_NUMBERS = 50_000_000
@@ -71,7 +71,7 @@ class Future(NamedTuple):
 
 def course_of(
     effects: Effects, covariates: Covariates, categories: Categories, steps: Occasions, future: Future
-) -> tuple[Effects, Course, list[str]]:
+) -> tuple[Effects, Course, list[Remark]]:
     """The effects, knowing which are steady; what they read in these `steps`; and what the user should be told."""
     known = {read: coded(read, covariates.where_known(read, steps), categories) for read in effects.reads}
     lacking = {read: np.isnan(values) for read, values in known.items() if np.isnan(values).any()}
@@ -102,7 +102,7 @@ def _levels(group: tuple[str, ...], covariates: Covariates, steps: Occasions) ->
     return pd.factorize(Covariates().levels(parts, steps))[0].astype(np.uint32)
 
 
-def _from_tables(reads: list[Read], covariates: Covariates) -> list[str]:
+def _from_tables(reads: list[Read], covariates: Covariates) -> list[Remark]:
     by_source: dict[str, list[str]] = {}
     for name in dict.fromkeys(read.variable for read in reads):
         covariate = covariates.known.get(name)
@@ -112,7 +112,10 @@ def _from_tables(reads: list[Read], covariates: Covariates) -> list[str]:
             )
         elif covariate:
             by_source.setdefault(covariate.source, []).append(name)
-    return [f"The covariates from {source} serve throughout: {listed(names)}." for source, names in by_source.items()]
+    return [
+        Remark(f"The covariates from {source} serve throughout: {listed(names)}.", code="covariate-source")
+        for source, names in by_source.items()
+    ]
 
 
 @dataclass
@@ -132,7 +135,7 @@ class _Resampling:
         self.period = self.future.period or usual
         self.is_calendar = dated and not self.future.period
 
-    def course(self, known: Mapping[Read, np.ndarray]) -> tuple[Course, str]:
+    def course(self, known: Mapping[Read, np.ndarray]) -> tuple[Course, Remark]:
         candidates = np.arange(self._year(self.first), self._year(self.last) + 1)
         within_limit(
             "past years × steps",
@@ -180,7 +183,7 @@ class _Resampling:
         first, following = years_as_days(np.array([year, year + 1.0]))
         return np.minimum(first + when - years_as_days(self._year(when)), following - 1)
 
-    def _note(self, years: np.ndarray) -> str:
+    def _note(self, years: np.ndarray) -> Remark:
         dated, names = self.steps.dated, listed(dict.fromkeys(read.variable for read in self.lacking))
         since = min(
             np.asarray(self.steps.shifted(read.shift).when)[is_lacking].min()
@@ -194,4 +197,4 @@ class _Resampling:
             "each drawn by itself. That assumes no trend and no runs of good or bad years; "
             "give future values to have them."
         )
-        return Caution(text) if len(years) < _FEW_CYCLES else text
+        return remark(text, code="covariates-resampled", warn=len(years) < _FEW_CYCLES)

@@ -61,7 +61,9 @@ class Covariate:
         frame = frame.assign(**{" value": table[name]})
         filled = frame.dropna(subset=" value")
         if filled.empty:
-            raise InputError(f"{table.source}: the covariate '{name}' has no values; fill them in")
+            raise InputError(
+                f"{table.source}: the covariate '{name}' has no values; fill them in", code="missing-covariate"
+            )
 
         if by:
             clashes = filled.duplicated(by) & ~filled.duplicated()
@@ -158,7 +160,9 @@ class Covariate:
         first = occasions.some(np.flatnonzero(missing)[:1])
         place = ", ".join(f"{key} {first.places[key][0]}" for key in self.places)
         if self.when is None or not any(self._by_place(first)):
-            return InputError(f"{self.source} has no {self.name} for {place}; add it, or check the spelling")
+            return InputError(
+                f"{self.source} has no {self.name} for {place}; add it, or check the spelling", code="missing-covariate"
+            )
         same = np.all([missing, *(occasions.places[key] == first.places[key][0] for key in self.places)], axis=0)
         begin, _ = self._periods(occasions.some(np.flatnonzero(same)))
         [(_, rows)] = self._by_place(first)
@@ -173,7 +177,8 @@ class Covariate:
         span = " to ".join(written(each, self.dated) for each in self.when[rows][[0, -1]])
         return InputError(
             f"{self.source} has no value of the covariate {self.name} for {times}{where}; "
-            f"{advice or 'add it, or keep to the times that it has'} (it runs from {span})"
+            f"{advice or 'add it, or keep to the times that it has'} (it runs from {span})",
+            code="covariate-gap",
         )
 
     def span(self, dated: bool) -> tuple[float, float]:
@@ -192,7 +197,8 @@ class Covariate:
         if lacking := [key for key in keys if key not in occasions.places]:
             raise InputError(
                 f"in {self.source}, {self.name} differs by {lacking[0]}, which is not given here; "
-                f"add that column, or keep one {lacking[0]} with `where`"
+                f"add that column, or keep one {lacking[0]} with `where`",
+                code="missing-column",
             )
         if not keys:
             yield np.arange(occasions.count), np.arange(len(self.values))
@@ -208,14 +214,18 @@ class Covariate:
     def _periods(self, occasions: Occasions) -> tuple[np.ndarray, np.ndarray]:
         """When each occasion begins and ends, on this covariate's clock. Plain times meet dates as years."""
         if occasions.when is None:
-            raise InputError(f"{self.name} changes over time in {self.source}; give the data a time, year or date")
+            raise InputError(
+                f"{self.name} changes over time in {self.source}; give the data a time, year or date",
+                code="missing-column",
+            )
         ends = np.array([occasions.when, occasions.later(occasions.when, occasions.length / occasions.time_unit)])
         if occasions.dated != self.dated:
             plain = np.asarray(self.when) if occasions.dated else ends
             if plain.min() < 1000:
                 raise InputError(
                     f"{self.source} has {'dates' if self.dated else 'plain times'} for {self.name}, and the run has "
-                    f"{'dates' if occasions.dated else 'times that are no years'}; give both alike"
+                    f"{'dates' if occasions.dated else 'times that are no years'}; give both alike",
+                    code="invalid-covariate",
                 )
             ends = years_as_days(ends) if self.dated else days_as_years(ends)
         return ends[0], ends[1]

@@ -62,10 +62,14 @@ class Covariates:
         if name in CALENDAR and (part := later.calendar(name)) is not None:
             return part
         if rows is None:
-            raise InputError(f"the covariate {name} has no values; give a [covariates] table, or --set {name}=VALUE")
+            raise InputError(
+                f"the covariate {name} has no values; give a [covariates] table, or --set {name}=VALUE",
+                code="missing-covariate",
+            )
         raise InputError(
             f"{rows.source} has no {read.key}, which acts on a parameter that its rows depend on; add that column, "
-            f"give all its rows one value with constants = {{ {name} = VALUE }}, or give a [covariates] table"
+            f"give all its rows one value with constants = {{ {name} = VALUE }}, or give a [covariates] table",
+            code="missing-covariate",
         )
 
     def levels(self, group: Sequence[str], occasions: Occasions, rows: Table | None = None) -> np.ndarray:

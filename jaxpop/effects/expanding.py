@@ -46,7 +46,10 @@ def aims_of(formulas: Mapping[str, Formula], declared: Mapping[str, Parameter]) 
         if name not in declared:
             raise unknown("parameter in effects", key, [*declared, *known])
         if declared[name].support not in LINKS:
-            raise InputError(f"effects.{key}: {name} takes whole numbers, so no effect can act on it; remove it")
+            raise InputError(
+                f"effects.{key}: {name} takes whole numbers, so no effect can act on it; remove it",
+                code="invalid-formula",
+            )
         shared = [key] if key in known else [indexed(name, label.strip()) for label in inside.split("+")]
         for target in shared if inside else elements({name: declared[name]}):
             if target not in known:
@@ -66,11 +69,13 @@ def acting_aims(
             continue
         if aim not in used:
             raise InputError(
-                f"these data do not depend on {aim.target}, so they show no effect on it; remove its formula"
+                f"these data do not depend on {aim.target}, so they show no effect on it; remove its formula",
+                code="not-identifiable",
             )
         raise InputError(
             f"{aim.target} is at the end of its range, from which no effect on the {aim.link} scale can move it; "
-            "give it another value, or a prior"
+            "give it another value, or a prior",
+            code="not-identifiable",
         )
     return acting
 
@@ -90,7 +95,10 @@ def coded(read: Read, values: np.ndarray, categories: Categories) -> np.ndarray:
         try:
             return values.astype(float)
         except ValueError:
-            raise InputError(f"the covariate {read.variable} takes numbers; give it one, or a table of them") from None
+            raise InputError(
+                f"the covariate {read.variable} takes numbers; give it one, or a table of them",
+                code="invalid-covariate",
+            ) from None
     labels = categories[read.variable]
     place, distinct = pd.factorize(values)
     if strange := [label for label in map(as_text, distinct) if label not in labels]:
@@ -147,7 +155,10 @@ class Expansion:
         if factor.reference and factor.reference not in codes:
             raise unknown(f"category of {read.variable}", factor.reference, codes)
         if len(codes) < 2 and has_reference:
-            raise InputError(f"the covariate {read.key} is {listed(codes)} throughout, so it has no effect; remove it")
+            raise InputError(
+                f"the covariate {read.key} is {listed(codes)} throughout, so it has no effect; remove it",
+                code="not-identifiable",
+            )
         reference = (factor.reference or next(iter(codes))) if has_reference else None
         return {
             f"{factor.text}[{label}]": Apply("Eq", (read, code)) for label, code in codes.items() if label != reference
@@ -158,7 +169,8 @@ class Expansion:
         if isinstance(expression, Read) and (labels := self.categories.get(expression.variable)):
             raise InputError(
                 f"the covariate {expression.variable} is text ({listed(labels, 4)}), so it cannot be transformed; "
-                "use it by itself or in C(…), or correct its cells"
+                "use it by itself or in C(…), or correct its cells",
+                code="invalid-covariate",
             )
         if not isinstance(expression, Apply):
             return expression
@@ -168,7 +180,10 @@ class Expansion:
         mean, sd = self._moments(arguments[0])
         centred = Apply("Sub", (arguments[0], mean))
         if expression.function == "scale" and not sd > 0:
-            raise InputError(f"{listed(read.key for read in reads(expression))} does not vary, so it cannot be scaled")
+            raise InputError(
+                f"{listed(read.key for read in reads(expression))} does not vary, so it cannot be scaled",
+                code="not-identifiable",
+            )
         return Apply("Div", (centred, sd)) if expression.function == "scale" else centred
 
     def _moments(self, expression: Expression) -> tuple[float, float]:
@@ -177,7 +192,10 @@ class Expansion:
         if len(wanted) == 1 and read.variable in self.samples:
             inputs = {read.key: self.samples[read.variable]}
         if len({len(inputs[read.key]) for read in wanted}) > 1:
-            raise InputError(f"{listed(read.key for read in wanted)} have different rows; scale each by itself")
+            raise InputError(
+                f"{listed(read.key for read in wanted)} have different rows; scale each by itself",
+                code="invalid-formula",
+            )
         numbers = pd.Series(np.ravel(numbers_of(expression, inputs))).replace([np.inf, -np.inf], np.nan)
         return float(numbers.mean()), float(numbers.std())
 
@@ -188,4 +206,6 @@ def refuse_undefined(name: str, column: Expression, inputs: Mapping[str, np.ndar
     if (undefined := ~np.isfinite(arrays[0])).any():
         where = listed(f"{read.key} is {x[undefined][0]:g}" for read, x in zip(reads(column), arrays[1:], strict=True))
         advice = "use log1p" if re.search(r"log(10)?\(", name) else "use another transform"
-        raise InputError(f"the term {name} has no value where {where}; correct the covariate, or {advice}")
+        raise InputError(
+            f"the term {name} has no value where {where}; correct the covariate, or {advice}", code="invalid-covariate"
+        )

@@ -78,7 +78,10 @@ def from_syntax(node: ast.expr, names: Mapping[str, str], shift: int = 0) -> Exp
                 raise unknown("transform", names.get(function, function), [*known, *_SHIFTS, "C"])
             if not more:
                 return inner(argument) if function == "I" else Apply(function, (inner(argument),))
-    raise InputError("only covariates, numbers, arithmetic and named transforms can stand in it, as in log(rain + 1)")
+    raise InputError(
+        "only covariates, numbers, arithmetic and named transforms can stand in it, as in log(rain + 1)",
+        code="invalid-formula",
+    )
 
 
 def _time_units(function: str, arguments: list[ast.expr]) -> int:
@@ -87,7 +90,10 @@ def _time_units(function: str, arguments: list[ast.expr]) -> int:
             return 1
         case [ast.Constant(value=int() as count)] if count <= _MOST_SHIFT:
             return count
-    raise InputError(f"{function} takes a covariate and a whole number of time units, as in {function}(rain, 2)")
+    raise InputError(
+        f"{function} takes a covariate and a whole number of time units, as in {function}(rain, 2)",
+        code="invalid-formula",
+    )
 
 
 def reads(expression: Expression) -> Iterator[Read]:

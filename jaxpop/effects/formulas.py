@@ -51,7 +51,7 @@ def parse_all(texts: Mapping[str, str]) -> dict[str, Formula]:
         try:
             formulas[name] = _parse(text)
         except InputError as error:
-            raise InputError(f'effects.{name} = "{text}" cannot be read: {error}') from None
+            raise InputError(f'effects.{name} = "{text}" cannot be read: {error}', code="invalid-formula") from None
     return {name: formula for name, formula in formulas.items() if formula.terms or formula.groups}
 
 
@@ -67,29 +67,31 @@ def _parse(text: str) -> Formula:
 
     outline, factors = _outline(text.strip().removeprefix("~"))
     if re.search(r"\*\*|\^", outline):
-        raise InputError("a power needs I(…) around it, as in rain + I(rain^2)")
+        raise InputError("a power needs I(…) around it, as in rain + I(rain^2)", code="invalid-formula")
     if "~" in outline:
-        raise InputError("its key is the parameter, so remove what stands before ~")
+        raise InputError("its key is the parameter, so remove what stands before ~", code="invalid-formula")
     if re.search(r"(?<![\w.])(?!1(?![\w.]))[\d.]|-\s*1\b", outline):
         raise InputError(
-            "the parameter itself is the intercept; fix it at a number to have none, and put I(…) around arithmetic"
+            "the parameter itself is the intercept; fix it at a number to have none, and put I(…) around arithmetic",
+            code="invalid-formula",
         )
     if not re.fullmatch(r"[\w\s+*:/|()-]*", outline):
-        raise InputError(_EXAMPLE)
+        raise InputError(_EXAMPLE, code="invalid-formula")
     within_limit("factors", len(factors) + 3 * outline.count("*"), _MOST_FACTORS, "use fewer")
     try:
         model = model_description(outline.strip() or "1")
     except Exception:  # the parser has many errors, and none says what to do
-        raise InputError(_EXAMPLE) from None
+        raise InputError(_EXAMPLE, code="invalid-formula") from None
 
     def factors_of(term: Any) -> tuple[Factor, ...]:
         if not all(each.name in factors for each in term.components):
-            raise InputError(_EXAMPLE)
+            raise InputError(_EXAMPLE, code="invalid-formula")
         return tuple(dict.fromkeys(factors[each.name] for each in term.components))
 
     if any(hasattr(term.expr, "components") for term in model.group_terms):
         raise InputError(
-            'only (1|group) can stand in it; for a slope that differs, set groups."r:rain" = "partial(site)"'
+            'only (1|group) can stand in it; for a slope that differs, set groups."r:rain" = "partial(site)"',
+            code="invalid-formula",
         )
     groups = [tuple(map(_plain_variable, factors_of(term.factor))) for term in model.group_terms]
     terms = {
@@ -119,7 +121,7 @@ def _call_end(text: str, position: int) -> int:
         depth += {"(": 1, ")": -1}.get(part[0], 0)
         if not depth:
             return position + part.end()
-    raise InputError("a bracket is not closed")
+    raise InputError("a bracket is not closed", code="invalid-formula")
 
 
 def _factor(text: str) -> Factor:
@@ -139,20 +141,25 @@ def _factor(text: str) -> Factor:
     try:
         node = ast.parse(code, mode="eval").body
     except (SyntaxError, ValueError, RecursionError):
-        raise InputError(_EXAMPLE) from None
+        raise InputError(_EXAMPLE, code="invalid-formula") from None
     match node:
         case ast.Call(func=ast.Name(id="C" | "factor"), args=[argument, *more], keywords=[]):
             expression = from_syntax(argument, names)
             if not isinstance(expression, Read) or len(more) > 1 or not all(isinstance(x, ast.Constant) for x in more):
-                raise InputError('C takes a covariate, and perhaps its reference category, as in C(habitat, "forest")')
+                raise InputError(
+                    'C takes a covariate, and perhaps its reference category, as in C(habitat, "forest")',
+                    code="invalid-formula",
+                )
             return Factor(expression.key, expression, str(ast.literal_eval(more[0])) if more else "")
     expression = from_syntax(node, names)
     if not any(reads(expression)):
-        raise InputError(f"{shown} has no covariate in it; remove it")
+        raise InputError(f"{shown} has no covariate in it; remove it", code="invalid-formula")
     return Factor(shown, expression)
 
 
 def _plain_variable(factor: Factor) -> str:
     if not isinstance(factor.expression, Read) or factor.expression.shift:
-        raise InputError(f"a group is a column's name, and not {factor.text}; write it like (1|site)")
+        raise InputError(
+            f"a group is a column's name, and not {factor.text}; write it like (1|site)", code="invalid-formula"
+        )
     return factor.expression.variable

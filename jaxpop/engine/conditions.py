@@ -47,7 +47,8 @@ def by_step_in_conditions(model: Model, changing: Iterable[str]) -> list[str]:
         if not _takes_a_path(model, name):
             raise InputError(
                 f"{name} shapes the whole season at once, so it cannot change over time; "
-                "let it differ between sites, or put the effect on another parameter"
+                "let it differ between sites, or put the effect on another parameter",
+                code="unsupported-model",
             )
     return names
 

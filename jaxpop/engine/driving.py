@@ -41,7 +41,10 @@ class Driving:
         """With these covariates held at a value, or changed by such as `"+ 2"`."""
         constants, relative = constants_among(given), {n: how for n, x in given.items() if (how := as_relative(x))}
         if categorical := relative.keys() & self.categories.keys():
-            raise InputError(f"the covariate {min(categorical)} has categories, so it cannot be multiplied; name one")
+            raise InputError(
+                f"the covariate {min(categorical)} has categories, so it cannot be multiplied; name one",
+                code="invalid-covariate",
+            )
         for name in constants.keys() & self.categories.keys():
             constants[name] = Covariate.constant(name, as_text(given[name]))
         return replace(self, covariates=self.covariates.with_all(constants), relative=relative)
@@ -67,7 +70,8 @@ def constants_among(given: Mapping[str, Any]) -> dict[str, Covariate]:
     for name, value in given.items():
         if isinstance(value, bool) or not isinstance(value, int | float | str | np.number):
             raise InputError(
-                f'the covariate {name} = {value} cannot be used; give a number, a category, or such as "+ 2"'
+                f'the covariate {name} = {value} cannot be used; give a number, a category, or such as "+ 2"',
+                code="invalid-covariate",
             )
         if not as_relative(value):
             constants[name] = Covariate.constant(name, value if isinstance(value, str) else float(value))

@@ -16,7 +16,7 @@ from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import find_metric, metric_units, series_names
 from jaxpop.engine.tiles import Tiling
 from jaxpop.engine.timeline import Timeline
-from jaxpop.errors import listed, within_limit
+from jaxpop.errors import Caution, listed, within_limit
 from jaxpop.models import Model
 from jaxpop.models.metrics import ExtinctionTime, LogGrowth, SettlesAbove
 from jaxpop.record import INTERVAL, Note, notices, number, record, tabular
@@ -110,7 +110,7 @@ class Ensemble(Job):
             groups["members"] = self._kept(total["kept"])
         notes = [
             *_losses(self.scenario.model, table, members, failed),
-            *notices("model", self.scenario.cautions(), "warning"),
+            *notices("model", self.scenario.cautions()),
         ]
         if self.followed:
             paths, model = self._paths(), self.scenario.model
@@ -118,7 +118,9 @@ class Ensemble(Job):
             notes += cut_short(model, self.metrics, dict(zip(series_names(model), paths.swapaxes(0, 1), strict=True)))
         if narrow := summaries.too_narrow(table):
             text = f"The quantiles of {listed(narrow)} are rounded to 0.1%, which is coarse beside so small a spread."
-            notes.append(Note("note", "quantiles", f'{text} Use the mean and SD, or keep = "members".'))
+            notes.append(
+                Note("note", "quantiles", f'{text} Use the mean and SD, or keep = "members".', code="rounded-quantiles")
+            )
         notes += self._settled_before(table)
         answer = self._answer({name: column[0] for name, column in table.items()})
         if self.thresholds and self.scenario.draws:
@@ -143,12 +145,15 @@ class Ensemble(Job):
 
     def _settled_before(self, table: dict[str, np.ndarray]) -> list[Note]:
         texts = [
-            f"Some members had reached {name} before the forecast begins, so for them {lowest:g} is only an upper "
-            'limit. For the time itself, set start = "beginning".'
+            Caution(
+                f"Some members had reached {name} before the forecast begins, so for them {lowest:g} is only an upper "
+                'limit. For the time itself, set start = "beginning".',
+                code="reached-before-forecast",
+            )
             for name, lowest in zip(table["metric"], table["min"], strict=True)
             if self._had_settled(name, lowest)
         ]
-        return notices("undefined", texts, "warning")
+        return notices("undefined", texts)
 
     def _answer(self, row: dict[str, Any]) -> str:
         members, model, metric = self.settings.members, self.scenario.model, row["metric"]
@@ -223,9 +228,15 @@ def _why_undefined(model: Model, name: str) -> str:
 
 def _losses(model: Model, table: dict[str, np.ndarray], members: int, failed: int) -> list[Note]:
     undefined = [
-        f"{name} is undefined for {count:,} of {members:,} members, {_why_undefined(model, name)}"
+        Caution(
+            f"{name} is undefined for {count:,} of {members:,} members, {_why_undefined(model, name)}",
+            code="undefined-metric",
+        )
         for name, count in zip(table["metric"], table["undefined"], strict=True)
         if count
     ]
-    overflowed = f"{failed:,} of {members:,} members overflowed and are left out; narrow the parameters' spread."
-    return notices("undefined", undefined, "warning") + notices("failed", [overflowed] if failed else [], "warning")
+    overflowed = Caution(
+        f"{failed:,} of {members:,} members overflowed and are left out; narrow the parameters' spread.",
+        code="overflow",
+    )
+    return notices("undefined", undefined) + notices("failed", [overflowed] if failed else [])

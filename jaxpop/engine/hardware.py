@@ -57,7 +57,8 @@ def devices(kind: str = "auto") -> list[Any]:
     except RuntimeError:
         raise InputError(
             f"JAX finds no {kind.upper()} here; install jaxpop with its `cuda` or `cuda12` extra on a machine "
-            "with an NVIDIA GPU, or choose --device cpu"
+            "with an NVIDIA GPU, or choose --device cpu",
+            code="device-not-found",
         ) from None
 
 
@@ -74,7 +75,7 @@ def cores() -> int:
         of_task = os.environ.get("SLURM_CPUS_PER_TASK", "")
         return max(min(allowed, int(of_task) if of_task.isdecimal() else allowed, cpu_quota() or allowed), 1)
     if not wanted.isdecimal() or int(wanted) < 1:
-        raise InputError(f"JAXPOP_THREADS is '{wanted}'; set it to a whole number, 1 or more")
+        raise InputError(f"JAXPOP_THREADS is '{wanted}'; set it to a whole number, 1 or more", code="invalid-value")
     return int(wanted)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.arrays import AnyArray, Numeric, PyTree
-from jaxpop.errors import InputError
+from jaxpop.errors import Caution, InputError
 from jaxpop.models import Model
 from jaxpop.models.demography import survivors, whole, whole_classes
 from jaxpop.models.parameters import SUPPORTS
@@ -29,16 +29,19 @@ def as_relative(value: Any) -> tuple[float, float] | None:
     try:
         sign, number = match[1].strip(), float(match[2])
     except ValueError:
-        raise InputError(f'"{value}" cannot be read; write it like "* 1.1" or "+ 2"') from None
+        raise InputError(f'"{value}" cannot be read; write it like "* 1.1" or "+ 2"', code="invalid-value") from None
     return (number, 0.0) if sign == "*" else (1.0, number if sign == "+" else -number)
 
 
-def doubts_about_signs(values: Mapping[str, Any]) -> Iterator[str]:
+def doubts_about_signs(values: Mapping[str, Any]) -> Iterator[Caution]:
     """A doubt for each text such as `"+0.1"`, which is a value although `"+ 0.1"` is a change."""
     for name, value in values.items():
         if isinstance(value, str) and (match := _SIGNED.fullmatch(value)):
             sign, size = match.groups()
-            yield f'{name} = "{value}" sets {name} to {float(value):g}. To change it by that, write "{sign} {size}".'
+            yield Caution(
+                f'{name} = "{value}" sets {name} to {float(value):g}. To change it by that, write "{sign} {size}".',
+                code="value-not-change",
+            )
 
 
 @jax.tree_util.register_dataclass

@@ -24,7 +24,7 @@ def cut_short(model: Model, metrics: Iterable[str], series: dict[str, np.ndarray
         f"The peak falls on the run's last {model.time_unit}{f' in {share:.0%} of the members' * (share < 1)}, so "
         f"{listed(short)} may be cut short; {advice}."
     )
-    return [Note("warning", "peak", text)]
+    return [Note("warning", "peak", text, code="peak-at-end")]
 
 
 def _still_rising(paths: np.ndarray) -> float:

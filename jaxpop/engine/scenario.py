@@ -17,7 +17,7 @@ from jaxpop.engine.bundles import Bundle, bundled, stream_of
 from jaxpop.engine.interventions import ALWAYS, Change, Management
 from jaxpop.engine.spreads import Spread
 from jaxpop.engine.values import central, checked_values, split_relative
-from jaxpop.errors import InputError, listed, within_limit
+from jaxpop.errors import Caution, InputError, listed, within_limit
 from jaxpop.models import Model, Parameter, Parameters
 from jaxpop.models.contract import without_step
 from jaxpop.models.metrics import EXTINCTION_LEVEL
@@ -84,7 +84,9 @@ class Scenario:
         given = checked_values(EXTINCTION_LEVEL | declared, absolute)
         if lacking := [name for name in elements(effects.parameters()) if name not in given and name not in draws]:
             example = f'--set "{lacking[0]}=0.1"'
-            raise InputError(f"the effects need a value of {listed(lacking)}; set each, as with {example}")
+            raise InputError(
+                f"the effects need a value of {listed(lacking)}; set each, as with {example}", code="missing-setting"
+            )
         drawn = {name: values for name, values in draws.items() if name not in given}
         defaults = {name: element.default for name, element in elements(declared).items() if name not in drawn}
         values = defaults | given
@@ -164,9 +166,9 @@ class Scenario:
             found = replace(self, course=Course(means), changes=lasting).values_at(values, 0, None)
         return {name: np.asarray(found[name])[()] for name in values}
 
-    def cautions(self) -> list[str]:
+    def cautions(self) -> list[Caution]:
         """What the model has to say about these values."""
-        return self.model.cautions(self.model.bind(self.typical(self.centre())))
+        return cautions_at(self.model, self.model.bind(self.typical(self.centre())))
 
     def described(self) -> dict[str, Any]:
         """Each parameter's value or distribution, as a result records it."""
@@ -212,14 +214,24 @@ class Scenario:
         return values
 
 
+def cautions_at(model: Model, p: Parameters) -> list[Caution]:
+    """The model's own warnings about these parameter values. A user's model gives them as plain text."""
+    return [Caution(text, code="model-caution") for text in model.cautions(p)]
+
+
 def checked_steps(model: Model, steps: int | None, weather: Mapping[str, Any] | None, lead: int) -> int:
     """The length of a run: as given, or else the weather's or the model's."""
     if missing := [name for name in model.weather if name not in (weather or {})]:
-        raise InputError(f"this model is driven by daily {' and '.join(missing)}; give --weather FILE")
+        raise InputError(
+            f"this model is driven by daily {' and '.join(missing)}; give --weather FILE", code="missing-weather"
+        )
     if weather and model.weather:
         days = len(weather[model.weather[0]]) - lead
         if days < (steps or 1):
-            raise InputError(f"the weather has {max(days, 0)} days for this run; lower steps or give more weather")
+            raise InputError(
+                f"the weather has {max(days, 0)} days for this run; lower steps or give more weather",
+                code="missing-weather",
+            )
         steps = steps or days
     steps = model.steps if steps is None else steps
     within_limit("steps", (lead + steps) * model.steps_per_unit, MOST_STEPS, "lower steps or substeps")

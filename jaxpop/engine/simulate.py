@@ -12,6 +12,7 @@ from jaxpop.engine.stepping import Outcome, metric_units, run_member, series_nam
 from jaxpop.engine.streams import root_key
 from jaxpop.engine.tiles import as_run
 from jaxpop.engine.timeline import Timeline
+from jaxpop.errors import Caution, Remark
 from jaxpop.record import notices, number, record, tabular
 
 
@@ -36,16 +37,22 @@ def simulate(scenario: Scenario, metrics: tuple[str, ...], seed: int, timeline: 
         f"{name} is {number(value)}" + ("" if np.isnan(value) else f" {units[name]}")
         for name, value in zip(metrics, values, strict=True)
     )
-    problems = scenario.cautions() + ([] if outcome.finite else ["The run overflowed, so it has no metrics."])
+    problems = scenario.cautions() + (
+        [] if outcome.finite else [Caution("The run overflowed, so it has no metrics.", code="overflow")]
+    )
     medians = [
-        f"The distribution of {name} is replaced by its median, {scenario.fixed[name]:.4g}." for name in uncertain
+        Remark(
+            f"The distribution of {name} is replaced by its median, {scenario.fixed[name]:.4g}.",
+            code="distribution-at-median",
+        )
+        for name in uncertain
     ]
     peaks = cut_short(model, metrics, dict(zip(names, outcome.series.T[:, None], strict=True)))
     return record(
         "simulate",
         f"In a run of {scenario.steps:,} {model.time_unit}s, {', '.join(found)}.",
         {"metrics": tabular({"metric": metrics, "value": values}, "metric"), "trajectory": series},
-        [*notices("model", problems, "warning"), *peaks, *notices("parameters", medians)],
+        [*notices("model", problems), *peaks, *notices("parameters", medians)],
         failed=not outcome.finite,
         units=units,
         unit=model.unit,

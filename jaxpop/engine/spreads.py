@@ -102,16 +102,20 @@ def as_value(given: Any) -> float | Spread:
 def _from_numpyro(given: Any) -> Spread:
     name = type(given).__name__
     if given.batch_shape or given.event_shape:
-        raise InputError(f"this {name} has several values; give one scalar distribution for each label")
+        raise InputError(
+            f"this {name} has several values; give one scalar distribution for each label", code="invalid-distribution"
+        )
     if name == "Delta":
-        raise InputError("a Delta is a fixed value; give the number itself")
+        raise InputError("a Delta is a fixed value; give the number itself", code="invalid-distribution")
     if name in LAWS:
         return _checked(name, [float(getattr(given, argument)) for argument in LAWS[name].arguments], {})
     return OtherSpread(name, (given,))
 
 
 def _parse(text: str) -> Spread:
-    advice = InputError('write a number, or a distribution with plain numbers such as "Uniform(0.3, 1.2)"')
+    advice = InputError(
+        'write a number, or a distribution with plain numbers such as "Uniform(0.3, 1.2)"', code="invalid-distribution"
+    )
     try:
         call = ast.parse(text.strip()[:500], mode="eval").body
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
@@ -131,13 +135,13 @@ def _checked(name: str, numbers: list[float], named: dict[str, float]) -> Spread
     values: dict[str, Any] = law.arguments | given | named
     surplus = len(numbers) > len(law.arguments) or len(values) > len(law.arguments) or given.keys() & named
     if surplus or None in values.values() or (len(numbers) == 1 and not named and "high" in values):
-        raise InputError(f"write it as {name}({listed(law.arguments)})")
+        raise InputError(f"write it as {name}({listed(law.arguments)})", code="invalid-distribution")
     for argument, value in values.items():
         if not (math.isfinite(value) or value == law.arguments[argument]):
-            raise InputError(f"the {argument} of {name} must be finite")
+            raise InputError(f"the {argument} of {name} must be finite", code="invalid-distribution")
         if argument in law.positive and value <= 0:
-            raise InputError(f"the {argument} of {name} must be above 0")
+            raise InputError(f"the {argument} of {name} must be above 0", code="invalid-distribution")
     spread = Spread.of(name, *values.values())
     if spread.bounds[0] >= spread.bounds[1]:
-        raise InputError(f"the low of {name} must be below its high")
+        raise InputError(f"the low of {name} must be below its high", code="invalid-distribution")
     return spread

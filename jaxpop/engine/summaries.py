@@ -36,7 +36,9 @@ class Threshold(NamedTuple):
     def parse(cls, text: str) -> "Threshold":
         if match := re.fullmatch(r"(.+?)\s*(<=|>=|<|>)\s*([-+]?[\d.]*\d(?:[eE][-+]?\d+)?)", text.strip()):
             return cls(match[1], match[2], float(match[3]))
-        raise InputError(f"threshold '{text}' cannot be read; write it like \"recovery_year <= 30\"")
+        raise InputError(
+            f"threshold '{text}' cannot be read; write it like \"recovery_year <= 30\"", code="invalid-value"
+        )
 
 
 @kernel("tests", "draws")

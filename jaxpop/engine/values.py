@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpop.engine.interventions import as_relative
 from jaxpop.engine.spreads import OtherSpread, Spread, as_value
-from jaxpop.errors import InputError, listed, unknown
+from jaxpop.errors import InputError, NamedInputError, listed, unknown
 from jaxpop.models.parameters import SUPPORTS, Parameter, elements, indexed
 
 Value = float | Spread
@@ -29,8 +29,12 @@ def checked_values(declared: Mapping[str, Parameter], given: Mapping[str, Any]) 
             try:
                 values[full_name] = _within_support(known[full_name].declared, as_value(each))
             except InputError as error:
-                raise InputError(f"parameter {name} = {each} cannot be used: {error}") from None
+                raise _invalid(name, f"parameter {name} = {each} cannot be used: {error}") from None
     return values
+
+
+def _invalid(name: str, message: str) -> InputError:
+    return NamedInputError(message, code="invalid-parameter", kind="parameter", name=name)
 
 
 def split_relative(
@@ -61,7 +65,7 @@ def _by_element(declared: Mapping[str, Parameter], name: str, value: Any) -> dic
     if not isinstance(declared[name].per[0], str) and all(np.ndim(row) == 1 for row in value):
         value = [each for row in value for each in row]
     if len(value) != len(labels):
-        raise InputError(f"parameter {name} has {len(value)} values; give one for each of: {listed(labels)}")
+        raise _invalid(name, f"parameter {name} has {len(value)} values; give one for each of: {listed(labels)}")
     return {indexed(name, label): each for label, each in zip(labels, value, strict=True)}
 
 
@@ -70,7 +74,7 @@ def _within_support(parameter: Parameter, value: Value) -> Value:
     low, high, words = SUPPORTS[parameter.support]
     if isinstance(value, float):
         if not parameter.allows(value):
-            raise InputError(f"it must be {words}")
+            raise InputError(f"it must be {words}", code="invalid-parameter")
         return value
     high = math.inf if parameter.support == "count" else high
     if value.name == "TruncatedNormal" and not isinstance(value, OtherSpread):
@@ -80,14 +84,18 @@ def _within_support(parameter: Parameter, value: Value) -> Value:
     bulk = value.quantile(np.array([0.05, 0.95]))
     if value.name == "Normal" and low < bulk[0] and bulk[1] < high:
         return Spread.of("TruncatedNormal", *value.arguments, low, high)
-    raise InputError(f"it must be {words}, and this distribution reaches outside; choose one that does not")
+    raise InputError(
+        f"it must be {words}, and this distribution reaches outside; choose one that does not", code="invalid-parameter"
+    )
 
 
 def _cut_off(law: Spread, low: float, high: float) -> Spread:
     loc, scale, law_low, law_high = law.arguments
     low, high = law_low if law_low > -math.inf else low, law_high if law_high < math.inf else high
     if low >= high:
-        raise InputError("nothing is left between its bounds and those of the parameter; move them")
+        raise InputError(
+            "nothing is left between its bounds and those of the parameter; move them", code="invalid-parameter"
+        )
     is_whole = math.isinf(low) and math.isinf(high)
     return Spread.of("Normal", loc, scale) if is_whole else Spread.of("TruncatedNormal", loc, scale, low, high)
 

@@ -100,11 +100,11 @@ def _thinning_notes(every: int, draws: int) -> list[Note]:
         f"To spare memory, each row's predictions and log-likelihood are kept for one draw in {every}. "
         f"The estimates use all draws. To keep all, set pointwise_draws = {draws}."
     )
-    return [Note("note", "draws", text)] if every > 1 else []
+    return [Note("note", "draws", text, code="thinned-pointwise")] if every > 1 else []
 
 
 def _hopeless(problem: Problem) -> InputError:
-    return InputError(f"{problem.layout.table.source}: {NO_START}")
+    return InputError(f"{problem.layout.table.source}: {NO_START}", code="no-finite-likelihood")
 
 
 def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: str) -> xr.DataTree:

@@ -37,7 +37,7 @@ def fit_notes(problem: Problem) -> list[Note]:
     switched_off = (read & set(problem.neutral)) - idle
     if paper and (off := [name for name in paper.neutral if name in switched_off]):
         text = f"The values of {paper.source} for {listed(off)} are left off; set preset = true to have them."
-        notes.append(Note("note", "fixed", text))
+        notes.append(Note("note", "fixed", text, code="paper-values-off"))
     return notes + _first_state_notes(problem.layout)
 
 
@@ -49,7 +49,7 @@ def _first_state_notes(layout: Layout) -> list[Note]:
     if not layout.counted_first or not replaced:
         return []
     text = f"The first counts give the first state, so no value or prior of {listed(replaced, 4)} has an effect."
-    return [Note("note", "fixed", text)]
+    return [Note("note", "fixed", text, code="first-state-observed")]
 
 
 def fixed_notes(
@@ -69,11 +69,19 @@ def fixed_notes(
     theirs = {name: value for name, value in acting.items() if name in borrowed}
     not_borrowed = {name: value for name, value in acting.items() if name not in borrowed}
     among = {*values, *elements(model.parameters())}
-    notes = [Note("note", "fixed", f"Fixed in this {what}: {_written(not_borrowed, among)}.")] if not_borrowed else []
+    notes = (
+        [Note("note", "fixed", f"Fixed in this {what}: {_written(not_borrowed, among)}.", code="fixed-values")]
+        if not_borrowed
+        else []
+    )
     if paper and theirs:
         text = f"This {what} takes values from {paper.source}, for {paper.subject}: {_written(theirs, among)}."
         advice = " Give each a value or a prior that suits your population, or confirm them with fit.preset = true."
-        notes.append(Note("note", "preset", text) if asked else Note("warning", "preset", text + advice))
+        notes.append(
+            Note("note", "preset", text, code="paper-values")
+            if asked
+            else Note("warning", "preset", text + advice, code="paper-values-unconfirmed")
+        )
     return notes
 
 

@@ -121,7 +121,7 @@ class Forecast:
         """From the model's own first state."""
         for key in ("start", "census_gap"):
             if getattr(self.settings, key):
-                raise InputError(f"{key} needs the fit of a time series; remove it")
+                raise InputError(f"{key} needs the fit of a time series; remove it", code="needs-time-series")
         weather, first_date, notes = weather_from(None)
         scenario = self._scenario(self.model, self.draws, self.changes, self.steps, weather)
         return Outlook(scenario, self.effects.timeline(first_date), notes)
@@ -145,12 +145,16 @@ class Forecast:
         """The law of a process that draws its rows. A stored result holds no code, so a user's own is given again."""
         name, given = self.facts["observation"], self.settings.observation
         if given is not None and name_of(given) != name:
-            raise InputError(f"this fit has the observation model {name}; remove observation, or fit again with it")
+            raise InputError(
+                f"this fit has the observation model {name}; remove observation, or fit again with it",
+                code="changed-since-fit",
+            )
         if not process.draws_rows:
             return None
         if given is None and name not in FAMILIES:
             raise InputError(
-                f"this fit has an observation model of your own; give it with --set observation=FILE.py:{name}"
+                f"this fit has an observation model of your own; give it with --set observation=FILE.py:{name}",
+                code="needs-user-code",
             )
         return family_of(given or name)
 
@@ -180,10 +184,15 @@ class Forecast:
         """The scenario of a time series, and notes on its law."""
         restarted = any(parameter_of(name) == "initial" for name in self.changes)
         if restarted and self.from_end:
-            raise InputError('initial has no effect on a forecast from the last census; set start = "beginning" too')
+            raise InputError(
+                'initial has no effect on a forecast from the last census; set start = "beginning" too',
+                code="conflicting-settings",
+            )
         process = PROCESSES[self.facts["process"]]
         if self.settings.census_gap and not process.acts_at_censuses:
-            raise InputError(f"census_gap has no effect on a {process.name} fit; remove it")
+            raise InputError(
+                f"census_gap has no effect on a {process.name} fit; remove it", code="conflicting-settings"
+            )
         passed = self.facts["last_ticks"][self.unit] if self.from_end else 0
         fitted = Continuation(
             passed=passed,
@@ -246,9 +255,23 @@ class Forecast:
             return False, []
         without_changes = self.fitted_model.bind(fitted | dict.fromkeys(changed, 0.0))
         if chance != randomness(self.fitted_model, without_changes):
-            return True, [Note("note", "model", f"This scenario adds {chance} to the law that was fitted.")]
+            return True, [
+                Note(
+                    "note",
+                    "model",
+                    f"This scenario adds {chance} to the law that was fitted.",
+                    code="stochasticity-added",
+                )
+            ]
         text = f'The fit left out {chance}, and so does this forecast. Fit with process = "stochastic" to have it.'
-        return False, [Note("note" if continuation.process.acts_at_censuses else "warning", "model", text)]
+        return False, [
+            Note(
+                "note" if continuation.process.acts_at_censuses else "warning",
+                "model",
+                text,
+                code="stochasticity-not-fitted",
+            )
+        ]
 
 
 def _unit(fit: xr.DataTree, wanted: str | None) -> int:

@@ -11,7 +11,7 @@ from jaxpop.effects.covariate import Covariate
 from jaxpop.effects.occasions import Occasions, as_numbers
 from jaxpop.engine.driving import Driving
 from jaxpop.engine.timeline import Timeline
-from jaxpop.errors import Caution, listed
+from jaxpop.errors import Caution, Remark, listed
 from jaxpop.inference.fitted_effects import FIT_MEANS, StoredEffects
 from jaxpop.models.parameters import Parameter, elements
 from jaxpop.record import Note, facts_of, notices
@@ -113,13 +113,15 @@ class ForecastEffects:
 
     def notes(self, overridden: Collection[str], draws_rows: bool) -> list[Note]:
         """On what is drawn anew, what is extrapolated, and what is held though the process draws its rows."""
-        texts: list[str] = []
+        texts: list[Remark] = []
         if anew := self.drawn_anew():
-            texts.append(f"Each member draws new levels for {listed(anew)}.")
+            texts.append(Remark(f"Each member draws new levels for {listed(anew)}.", code="new-random-levels"))
         trends = {read.variable for read in self.trends if read in self.acting.reads} - set(overridden)
         if trends and not self.new.holds_trends:
             advice = f"hold it with --set {min(trends)}=VALUE"
-            texts.append(Caution(f"The trend in {listed(trends)} goes on beyond the data; {advice}."))
+            texts.append(
+                Caution(f"The trend in {listed(trends)} goes on beyond the data; {advice}.", code="trend-extrapolated")
+            )
         if self.held and draws_rows:
-            texts.append(f"{listed(sorted(self.held))} is held at the fit's typical covariates.")
+            texts.append(Remark(f"{listed(sorted(self.held))} is held at the fit's typical covariates.", code="held"))
         return notices("covariates", texts)

@@ -15,7 +15,7 @@ from jaxpop.effects.formulas import Formula
 from jaxpop.effects.occasions import Occasions
 from jaxpop.effects.terms import Chance, Effects, Influences
 from jaxpop.engine.conditions import by_step_in_conditions, conditions_vary
-from jaxpop.errors import InputError, listed
+from jaxpop.errors import InputError, Remark, listed
 from jaxpop.inference.designs import occasions
 from jaxpop.inference.designs.design import Layout
 from jaxpop.inference.stacking import take
@@ -125,7 +125,8 @@ class Resolved:
             )
             if len(found[chance]) < 2:
                 raise InputError(
-                    f"{chance.sd} has the one level {listed(found[chance])}, so it shows nothing; remove it"
+                    f"{chance.sd} has the one level {listed(found[chance])}, so it shows nothing; remove it",
+                    code="not-identifiable",
                 )
         return found
 
@@ -161,7 +162,7 @@ class Resolved:
         by_step_in_conditions(reading.layout.design.model, set(effects.targets) - effects.steady)
         return replace(found, effects=effects)
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Remark]:
         """Which covariates are finer or coarser than a step."""
         notes = []
         for reading, found in zip(self.readings, self._found, strict=True):
@@ -169,13 +170,20 @@ class Resolved:
             for covariate in filter(None, map(self.covariates.known.get, names)):
                 steps = reading.occasions
                 if covariate.is_averaged(steps):
-                    notes.append(f"Each step takes the mean of {covariate.name} over its length.")
+                    notes.append(
+                        Remark(
+                            f"Each step takes the mean of {covariate.name} over its length.", code="covariate-averaged"
+                        )
+                    )
                 elif (
                     covariate.when is not None
                     and covariate.dated == steps.dated
                     and covariate.spacing > 1.5 * steps.time_unit
                 ):
                     notes.append(
-                        f"Each value of {covariate.name} holds until the next, about {covariate.spacing:g} later."
+                        Remark(
+                            f"Each value of {covariate.name} holds until the next, about {covariate.spacing:g} later.",
+                            code="covariate-held",
+                        )
                     )
         return notes

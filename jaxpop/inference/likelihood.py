@@ -60,7 +60,8 @@ class Likelihood:
         if free := list(self.problem.sources):
             raise InputError(
                 f"likelihood needs a number for every parameter, and has none for {listed(free)}; "
-                f'set each, as with --set "{free[0]}=NUMBER"'
+                f'set each, as with --set "{free[0]}=NUMBER"',
+                code="missing-setting",
             )
         self.target, self.settings = self.problem.target, self.problem.settings
 
@@ -99,7 +100,14 @@ class Likelihood:
         each = zip(self.problem.views().values(), paths.tables, strict=True)
         doubts = [note for view, possible in each for note in impossible_rows(view.layout, possible)]
         if not doubts and not np.isfinite(estimate.log_likelihood):
-            doubts = [Note("warning", "failed", "The model overflows or has no scatter at these values; check them.")]
+            doubts = [
+                Note(
+                    "warning",
+                    "failed",
+                    "The model overflows or has no scatter at these values; check them.",
+                    code="overflow",
+                )
+            ]
         return estimate._replace(log_likelihood=-np.inf, se=np.nan) if doubts else estimate, doubts
 
     @property

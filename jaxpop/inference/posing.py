@@ -114,10 +114,13 @@ class Posing:
         for table in self.tables:
             for name, (parameter, value) in (table.noise | table.layout.parameters).items():
                 if name in self.model.parameters():
-                    raise InputError(f"the fit has its own parameter '{name}'; rename the model's")
+                    raise InputError(
+                        f"the fit has its own parameter '{name}'; rename the model's", code="invalid-user-code"
+                    )
                 if added.setdefault(name, (parameter, value))[0] != parameter:
                     raise InputError(
-                        f'{name} would mean two things; fit {table.layout.table.source} with process = "one-step"'
+                        f'{name} would mean two things; fit {table.layout.table.source} with process = "one-step"',
+                        code="conflicting-tables",
                     )
         return added
 

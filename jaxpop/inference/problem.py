@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.errors import InputError, within_limit
+from jaxpop.errors import InputError, Remark, within_limit
 from jaxpop.inference.designs.choosing import lay_out
 from jaxpop.inference.designs.design import Layout
 from jaxpop.inference.designs.occasions import times_of
@@ -126,17 +126,22 @@ class Problem:
     def estimable(self) -> "Problem":
         """The problem itself, unless it has nothing to estimate or too much."""
         if not self.slots:
-            raise InputError('every parameter is fixed; give one a prior, such as --set NAME="Uniform(0, 1)"')
+            raise InputError(
+                'every parameter is fixed; give one a prior, such as --set NAME="Uniform(0, 1)"',
+                code="nothing-to-estimate",
+            )
         within_limit("unknowns", self.target.size, MOST_UNKNOWNS, "fit sites apart with `by`, or use another process")
         if self.target.design.needs_filter and self.settings.method == "laplace":
             raise InputError(
                 'the Laplace approximation cannot integrate over the draws of process = "stochastic"; '
-                'leave it out, or set process = "state-space"'
+                'leave it out, or set process = "state-space"',
+                code="conflicting-settings",
             )
         if self.settings.method == "particle-filter" and not self.target.design.needs_filter:
             raise InputError(
                 'method = "particle-filter" needs a time series with process = "state-space" or "stochastic"; '
-                "set one of those, or remove the method"
+                "set one of those, or remove the method",
+                code="conflicting-settings",
             )
         return self
 
@@ -145,7 +150,7 @@ class Problem:
         return [slot.name for slot in self.slots]
 
     @property
-    def remarks(self) -> list[str]:
+    def remarks(self) -> list[Remark]:
         """On how its tables and covariates were read."""
         tables = (self.layout, *self.others.values())
         return [*(note for layout in tables for note in layout.table.notes), *self.resolved.notes()]
@@ -157,12 +162,16 @@ def _refuse_two_stories(layouts: list[Layout]) -> None:
     for number, later in enumerate(series[1:], start=1):
         if later.design.needs_filter:
             raise InputError(
-                f"a particle filter follows one table; put the rows of {later.table.source} into the first"
+                f"a particle filter follows one table; put the rows of {later.table.source} into the first",
+                code="conflicting-tables",
             )
         for earlier in series[:number]:
             names = f"{earlier.table.source} and {later.table.source}"
             if earlier.units.keys() != later.units.keys():
-                raise InputError(f"{names} tell their populations apart by different columns; give both the same units")
+                raise InputError(
+                    f"{names} tell their populations apart by different columns; give both the same units",
+                    code="conflicting-tables",
+                )
             starts = dict(zip(earlier.unit_names, earlier.facts["origins"], strict=True))
             shared = [
                 (starts[unit], origin)
@@ -172,9 +181,11 @@ def _refuse_two_stories(layouts: list[Layout]) -> None:
             if shared and {earlier.process, later.process} != {"trajectory"}:
                 raise InputError(
                     f"{names} count the same population, whose random path only one table can have; put all its "
-                    'counts into one table, or set process = "trajectory"'
+                    'counts into one table, or set process = "trajectory"',
+                    code="conflicting-tables",
                 )
             if differing := [min(pair, key=str) for pair in shared if pair[0] != pair[1]]:
                 raise InputError(
-                    f"{names} begin at different times; set the same start in both, such as {differing[0]}"
+                    f"{names} begin at different times; set the same start in both, such as {differing[0]}",
+                    code="conflicting-tables",
                 )

@@ -40,12 +40,18 @@ def last_states(fit: xr.DataTree, fitted_model: Model, unit: int, past: Scenario
         if stored.start_key is None or not any(constant_parts(model)):
             return stored._replace(start_key=None)
         if not float64:
-            raise InputError("float32 has other random streams, so it cannot carry on this fit's events; remove it")
+            raise InputError(
+                "float32 has other random streams, so it cannot carry on this fit's events; remove it",
+                code="conflicting-settings",
+            )
         return stored
     if sets_abundance(model) and sum(np.prod(shape) for shape in state_shapes(model)) == len(model.labels):
         return LastState(None)
     if "fitted_effects" in facts_of(fit):
-        raise InputError('that option changes the state that was fitted; fit again with it, or set start = "beginning"')
+        raise InputError(
+            'that option changes the state that was fitted; fit again with it, or set start = "beginning"',
+            code="changed-since-fit",
+        )
     return LastState(jax.device_get(_replayed(past, ticks=continuation.passed)))
 
 

@@ -37,7 +37,9 @@ class SiteFits(Job):
 
     def __post_init__(self) -> None:
         if self.settings.method == "laplace":
-            raise InputError('method = "laplace" fits one data set; remove it, or remove `by`')
+            raise InputError(
+                'method = "laplace" fits one data set; remove it, or remove `by`', code="conflicting-settings"
+            )
         rows = self.table.frame.groupby(self.settings.by, sort=True).indices
         self.sites, self.rows = [as_text(site) for site in rows], list(rows.values())
         draws = self.settings.chains * (self.settings.draws or DRAWS)
@@ -142,19 +144,31 @@ class SiteFits(Job):
         notes = self.notes()
         if (doubted := total["doubt"] != "").any():
             notes.append(
-                Note("warning", "bound", f"At {listed(sites[doubted])}; the first: {total['doubt'][doubted][0]}")
+                Note(
+                    "warning",
+                    "bound",
+                    f"At {listed(sites[doubted])}; the first: {total['doubt'][doubted][0]}",
+                    code="doubtful-sites",
+                )
             )
         if failed.any():
             text = f"No fit for {listed(sites[failed])}. The first reason: {total['error'][failed][0]}"
-            notes.append(Note("warning", "failed", text))
+            notes.append(Note("warning", "failed", text, code="failed-sites"))
         if stuck.any():
-            notes.append(Note("warning", "r_hat", f"Not converged: {listed(sites[stuck])}. Fit one alone to see why."))
+            notes.append(
+                Note(
+                    "warning",
+                    "r_hat",
+                    f"Not converged: {listed(sites[stuck])}. Fit one alone to see why.",
+                    code="sites-not-converged",
+                )
+            )
         if quick := int(total["by_independence"].sum()):
             text = (
                 f"{quick:,} of the fits were drawn by an independence sampler that passed its checks, and any others "
                 'by NUTS. For NUTS throughout, set method = "nuts".'
             )
-            notes.append(Note("note", "sampler", text))
+            notes.append(Note("note", "sampler", text, code="independence-sampler"))
         done = int(total["converged"].sum())
         return record(
             "fits",

@@ -54,7 +54,8 @@ class Units(NamedTuple):
             if column != "unit" and column not in layout.units and not unused[positions].all():
                 raise InputError(
                     f"{element.parameter} differs by {column}, and {layout.table.source} depends on it but has no such "
-                    f'column; add it, or give all its rows one with constants = {{ {column} = "NAME" }}'
+                    f'column; add it, or give all its rows one with constants = {{ {column} = "NAME" }}',
+                    code="missing-column",
                 )
         of_unit = np.concatenate([layout.units.get(column, layout.unit_names) for layout in self.layouts])
         levels = pd.unique(of_unit[~unused if not unused.all() else unused])
@@ -70,7 +71,9 @@ def poolings(
         if name not in declared:
             raise unknown("parameter in groups", name, declared)
         if not any(isinstance(values[each], Spread) for each in elements({name: declared[name]})):
-            raise InputError(f"groups.{name} has no effect, since {name} is fixed; give it a prior")
+            raise InputError(
+                f"groups.{name} has no effect, since {name} is fixed; give it a prior", code="conflicting-settings"
+            )
     return {name: Pooling.parse(name, text) for name, text in groups.items()}
 
 
@@ -105,7 +108,10 @@ class Estimated:
             Pooling("separate", "unit") if parameter.role == "initial" and several else Pooling()
         )
         if column == self.dim and kind in ("partial", "centred"):
-            raise InputError(f"groups.{name} cannot pool over {column}; use shared({column}) or separate({column})")
+            raise InputError(
+                f"groups.{name} cannot pool over {column}; use shared({column}) or separate({column})",
+                code="conflicting-settings",
+            )
         free = {key: each for key, each in elements({name: parameter}).items() if isinstance(self.values[key], Spread)}
         if free and (kind, column) == ("shared", self.dim):
             self._add(tuple(free), next(iter(free.values()))._replace(label="", place=()), Pooling())
@@ -117,7 +123,9 @@ class Estimated:
         name, unit, prior = element.parameter, element.declared.unit, self.values[targets[0]]
         assert isinstance(prior, Spread)
         if prior.discrete or element.declared.support == "count":
-            raise InputError(f"{name} takes whole numbers, which a fit cannot estimate; fix it at a number")
+            raise InputError(
+                f"{name} takes whole numbers, which a fit cannot estimate; fix it at a number", code="invalid-parameter"
+            )
         defaults = self.defaults.get(targets[0], ())
         text = " ".join([str(prior), *(each.where for each in defaults if each.where)])
         place = dict(zip((self.dim, f"other_{self.dim}"), element.place, strict=False))

@@ -30,7 +30,9 @@ def unpacked(raw: bytes, name: str) -> dict[str, bytes] | None:
                 within_limit(f"unpacked bytes in {name}", len(content), MOST_BYTES, _FEWER)
                 return {PurePosixPath(name).stem: content}
     except _DAMAGE as error:
-        raise InputError(f"{name} cannot be unpacked ({error}); download or save it again") from None
+        raise InputError(
+            f"{name} cannot be unpacked ({error}); download or save it again", code="unreadable-file"
+        ) from None
     return None
 
 

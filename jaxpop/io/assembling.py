@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import InputError, counted, unknown
+from jaxpop.errors import InputError, Remark, counted, unknown
 from jaxpop.io.cells import read_cells
 from jaxpop.io.grids import Cells
 from jaxpop.io.headers import names_in, plain_name
@@ -17,7 +17,7 @@ def assembled(source: Source, expected: Collection[str]) -> Cells:
     """A source's cells, with the columns that its keys add."""
     titles = source.stack or (source.sheet if isinstance(source.sheet, tuple) else ())
     if source.stack and source.sheet:
-        raise InputError("stack names the tables to read; remove sheet")
+        raise InputError("stack names the tables to read; remove sheet", code="conflicting-settings")
     if titles:
         parts = [read_cells(source.model_copy(update={"sheet": title}), expected) for title in titles]
         cells = _stacked(parts) if source.stack else _side_by_side(parts)
@@ -31,14 +31,19 @@ def assembled(source: Source, expected: Collection[str]) -> Cells:
 
 def _with_columns(cells: Cells, columns: dict[str, object]) -> Cells:
     if taken := [name for name in columns if plain_name(name) in names_in(cells.frame.columns)]:
-        raise InputError(f"{cells.name} has a column '{taken[0]}' already, which a key would add; rename it")
+        raise InputError(
+            f"{cells.name} has a column '{taken[0]}' already, which a key would add; rename it", code="ambiguous-column"
+        )
     return cells._replace(frame=cells.frame.assign(**columns))
 
 
 def _side_by_side(parts: list[Cells]) -> Cells:
     first, lengths = parts[0], [len(part.frame) for part in parts]
     if len(set(lengths)) > 1:
-        raise InputError(f"the tables under sheet have {lengths} rows in {first.name}; name some that are equally long")
+        raise InputError(
+            f"the tables under sheet have {lengths} rows in {first.name}; name some that are equally long",
+            code="conflicting-tables",
+        )
     frames = [part.frame.set_axis(first.frame.index) for part in parts]
     return first._replace(frame=pd.concat(frames, axis=1), notes=())
 
@@ -50,9 +55,12 @@ def _stacked(parts: list[Cells]) -> Cells:
         part.frame.T.set_axis(widest, axis=1) if part.frame.shape == (len(widest), 1) else part.frame for part in parts
     ]
     if any(set(frame.columns) != set(widest) for frame in frames):
-        raise InputError(f"the tables under stack have different columns in {parts[0].name}; name them alike")
+        raise InputError(
+            f"the tables under stack have different columns in {parts[0].name}; name them alike",
+            code="conflicting-tables",
+        )
     frame = pd.concat(frames)
-    note = f"{parts[0].name}: rows are numbered through all the tables under stack."
+    note = Remark(f"{parts[0].name}: rows are numbered through all the tables under stack.", code="tables-stacked")
     return Cells(frame.set_axis(np.arange(1, len(frame) + 1)), parts[0].name, parts[0].delimiter, (note,))
 
 
@@ -64,7 +72,8 @@ def _releases(cells: Cells, source: Source) -> Cells:
     if not (sound := marks.str.fullmatch(f"[01]{{{usual}}}")).all():
         raise InputError(
             f"{cells.name}, row {marks.index[~sound][0]}: '{marks[~sound].iloc[0][:60]}' is no history of {usual} "
-            "occasions; write 1 for each on which it was caught, and 0 for each other"
+            "occasions; write 1 for each on which it was caught, and 0 for each other",
+            code="invalid-cell",
         )
     caught = np.array([list(history) for history in marks]) == "1"
     animal, time = np.nonzero(caught)
@@ -78,7 +87,7 @@ def _releases(cells: Cells, source: Source) -> Cells:
     can_tell = time < usual - 1
     frame = cells.frame.drop(columns=headers).iloc[animal[can_tell]]
     ledger = cells.ledger.leaving_out(cells.frame.index.difference(frame.index), "not caught before the last occasion")
-    note = f"{cells.name}: the histories give {counted(len(frame), 'release')}."
+    note = Remark(f"{cells.name}: the histories give {counted(len(frame), 'release')}.", code="capture-histories")
     cells = cells._replace(frame=frame, ledger=ledger, notes=(*cells.notes, note))
     return _with_columns(cells, {name: values[can_tell] for name, values in releases.items()})
 
@@ -90,5 +99,5 @@ def _occasions(cells: Cells, names: tuple[str, ...]) -> list[str]:
     wanted = names[0].split(":", 1) if is_range else list(names)
     for name in wanted:
         if name not in headers:
-            raise InputError(f"{cells.name}: {unknown('column under history', name, headers)}")
+            raise InputError(f"{cells.name}: {unknown('column under history', name, headers)}", code="unknown-name")
     return headers[headers.index(wanted[0]) : headers.index(wanted[1]) + 1] if is_range else wanted

@@ -7,7 +7,7 @@ from pathlib import PurePosixPath
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import InputError, listed, unknown, within_limit
+from jaxpop.errors import InputError, Remark, listed, unknown, within_limit
 from jaxpop.io import ghcn, r_data, workbooks
 from jaxpop.io.archives import unpacked
 from jaxpop.io.grids import Cells, find_header, under_header
@@ -93,7 +93,11 @@ def _from_bytes(raw: bytes, name: str, inner: str, source: Source, expected: Col
         return Cells(frame, name)
     grid, delimiter = split(text, name, lambda head: find_header(head, wanted)[1])
     cells = under_header(grid, wanted, name, delimiter)
-    guessed = (f"{name} is read as {guess}; set encoding if its labels look wrong.",) if guess else ()
+    guessed = (
+        (Remark(f"{name} is read as {guess}; set encoding if its labels look wrong.", code="encoding-guessed"),)
+        if guess
+        else ()
+    )
     return cells._replace(notes=(*guessed, *cells.notes))
 
 
@@ -125,7 +129,9 @@ def _read_parquet(raw: bytes, name: str) -> pd.DataFrame:
         rows = file.count()
         frame = file.to_pandas() if rows <= MOST_ROWS else None
     except Exception as error:  # the reader has no error of its own
-        raise InputError(f"{name} cannot be read as Parquet ({error}); save it again, or as CSV") from None
+        raise InputError(
+            f"{name} cannot be read as Parquet ({error}); save it again, or as CSV", code="unreadable-file"
+        ) from None
     within_limit(f"rows in {name}", rows, MOST_ROWS, _FEWER_ROWS)
     return frame
 
@@ -144,15 +150,21 @@ def _chosen(
 
 def _choice(matches: Mapping[str, int], sheet: str | None, name: str) -> str:
     if not matches:
-        raise InputError(f"{name} holds no table; save one in it, or give another file")
+        raise InputError(f"{name} holds no table; save one in it, or give another file", code="no-table")
     if sheet is not None and sheet not in matches:
         raise unknown(f"sheet of {name}", sheet, matches)
     best = [title for title, count in matches.items() if count == max(matches.values())]
     if sheet is None and len(best) > 1:
-        raise InputError(f"{name} has {len(best)} tables that could be meant ({listed(best)}); set sheet")
+        raise InputError(
+            f"{name} has {len(best)} tables that could be meant ({listed(best)}); set sheet", code="ambiguous-table"
+        )
     return sheet or best[0]
 
 
-def _not_read(name: str, title: str, titles: Collection[str]) -> list[str]:
+def _not_read(name: str, title: str, titles: Collection[str]) -> list[Remark]:
     others = [other for other in titles if other != title]
-    return [f"{name}: '{title}' is read, and not {listed(others, 6)}."] if others else []
+    return (
+        [Remark(f"{name}: '{title}' is read, and not {listed(others, 6)}.", code="other-tables-unread")]
+        if others
+        else []
+    )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import Caution
+from jaxpop.errors import Remark, remark
 from jaxpop.io.numbers import Refuse, is_missing, tidy
 from jaxpop.table import as_text
 
@@ -47,7 +47,7 @@ class Conventions(NamedTuple):
 
 
 def as_dates(
-    cells: pd.Series, known: Conventions, codes: Collection[str], refuse: Refuse, note: Callable[[str], None]
+    cells: pd.Series, known: Conventions, codes: Collection[str], refuse: Refuse, note: Callable[[Remark], None]
 ) -> np.ndarray:
     """Local dates and times, with NaT where a value is missing."""
     if pd.api.types.is_datetime64_any_dtype(cells):
@@ -56,12 +56,21 @@ def as_dates(
     given = [cell for cell in distinct if not is_missing(cell, codes)]
     read = _in_one_order(given, known, refuse)
     if example := next((cell for cell in given if _needs_telling(cell)), None):
-        note(f"'{as_text(example)}' is read as {as_text(pd.Timestamp(read[example]).tz_localize(None))}.")
+        note(
+            Remark(
+                f"'{as_text(example)}' is read as {as_text(pd.Timestamp(read[example]).tz_localize(None))}.",
+                code="date-order",
+            )
+        )
     moments = [read.get(cell) for cell in distinct]
     if known.in_utc:
         moments = [moment and moment.replace(tzinfo=moment.tzinfo or datetime.UTC) for moment in moments]
     if not known.zone and any(each and each.tzinfo is datetime.UTC and each.hour for each in moments):
-        note("times are in UTC, and so days run from its midnight; set time_zone for local days.")
+        note(
+            Remark(
+                "times are in UTC, and so days run from its midnight; set time_zone for local days.", code="days-in-utc"
+            )
+        )
     return np.array([_local(moment, known.zone) for moment in moments], "datetime64[s]")[position]
 
 
@@ -91,7 +100,7 @@ def as_hours(cells: pd.Series, codes: Collection[str], refuse: Refuse) -> np.nda
     return np.array([hours.get(cell, np.nan) for cell in distinct], float)[position]
 
 
-def _from_timestamps(cells: pd.Series, zone: str | None, refuse: Refuse, note: Callable[[str], None]) -> np.ndarray:
+def _from_timestamps(cells: pd.Series, zone: str | None, refuse: Refuse, note: Callable[[Remark], None]) -> np.ndarray:
     given, stored_zone = cells.dropna(), str(cells.dt.tz)
     if zone and cells.dt.tz:
         cells = cells.dt.tz_convert(zone)
@@ -101,7 +110,7 @@ def _from_timestamps(cells: pd.Series, zone: str | None, refuse: Refuse, note: C
         if may_be_midnights and stored_zone == UNSTATED_ZONE:
             refuse(given.iloc[0], f"has no time zone, which decides its date; {advice}")
         text = f"times are taken in UTC, which may put some on another date; {advice}."
-        note(Caution(text) if may_be_midnights or stored_zone == UNSTATED_ZONE else text)
+        note(remark(text, code="assumed-utc", warn=may_be_midnights or stored_zone == UNSTATED_ZONE))
     return cells.dt.tz_localize(None).to_numpy("datetime64[s]")
 
 

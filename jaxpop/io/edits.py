@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import Caution, InputError, counted, listed
+from jaxpop.errors import Caution, InputError, Remark, counted, listed, remark
 from jaxpop.io.fields import Fields
 from jaxpop.io.grids import COMMENT, SPREADSHEET_ERROR
 from jaxpop.io.labels import as_labels, clean, may_differ
@@ -35,17 +35,19 @@ def edit(fields: Fields, headers: Mapping[str, Sequence[str]], first_kind: str |
             column = fields.cells[header]
             blank = column.map(clean) == ""
             fields.cells[header] = column.mask(blank).ffill()
-            fields.note(header, f"{counted(blank.sum(), 'blank')} filled from the row above.")
+            fields.note(
+                header, Remark(f"{counted(blank.sum(), 'blank')} filled from the row above.", code="filled-down")
+            )
     for name, substitutes in source.replace.items():
         _replace(fields, headers[name] if name in headers else fields.headers(name), substitutes)
     for name, wanted in source.where.items():
         fields.leave_out(~_passing(fields, name, wanted), f"not kept by the where filter on {name}")
     if fields.cells.empty:
         filtered = " that pass the where filter; change it" if source.where else ""
-        raise InputError(f"{fields.name} has no rows{filtered}")
+        raise InputError(f"{fields.name} has no rows{filtered}", code="no-data")
     if limits := list(filter(is_limit, source.missing)):
         text = f"Taking {listed(limits)} as missing drops the extreme values, which biases a fit; use replace instead."
-        fields.notes.append(Caution(text))
+        fields.notes.append(Caution(text, code="missing-limits"))
 
 
 def _drop_commented_rows(fields: Fields, kind: str | None) -> None:
@@ -63,7 +65,9 @@ def _drop_commented_rows(fields: Fields, kind: str | None) -> None:
         text = (
             f"rows that start with # are data of {listed(first[kept].unique(), 4)}; delete them if they are comments."
         )
-        fields.note(fields.cells.columns[0], text if bare[kept].str.isdigit().all() else Caution(text))
+        fields.note(
+            fields.cells.columns[0], remark(text, code="comment-like-rows", warn=not bare[kept].str.isdigit().all())
+        )
     fields.leave_out(is_comment, COMMENT)
 
 
@@ -76,7 +80,12 @@ def _replace(fields: Fields, headers: Sequence[str], substitutes: Mapping[str, s
             found += matches.sum()
         if headers:
             text = f"'{old}' is replaced by '{new}' in {counted(found, 'cell')}."
-            fields.note(listed(headers), text if found else Caution(f"there is no '{old}' to replace."))
+            fields.note(
+                listed(headers),
+                Remark(text, code="cells-replaced")
+                if found
+                else Caution(f"there is no '{old}' to replace.", code="nothing-replaced"),
+            )
 
 
 def _as_cell(text: str) -> str | float:
@@ -105,7 +114,12 @@ def _passing(fields: Fields, name: str, wanted: Any) -> np.ndarray:
     blank = pd.isna(as_labels(fields.cells[headers[0]])) & ~passing
     if blank.any():
         advice = f'if they continue the rows above, set fill_down = "{name}"'
-        fields.note(headers[0], Caution(f"the where filter drops {counted(blank.sum(), 'blank row')}; {advice}."))
+        fields.note(
+            headers[0],
+            Caution(
+                f"the where filter drops {counted(blank.sum(), 'blank row')}; {advice}.", code="filter-drops-blanks"
+            ),
+        )
     if fields.cells.loc[passing, headers[0]].nunique() > 1:  # it may still tell rows apart
         fields.consulted = consulted
     return passing
@@ -118,7 +132,10 @@ def _is_label(fields: Fields, header: str, labels: np.ndarray, wanted: str) -> n
     if len(spellings) < 2 or wanted not in spellings or not may_differ(spellings):
         return alike
     others = listed(spellings.index.drop(wanted))
-    fields.note(header, Caution(f"the where filter tells '{wanted}' from {others}; list each that you mean."))
+    fields.note(
+        header,
+        Caution(f"the where filter tells '{wanted}' from {others}; list each that you mean.", code="filter-near-miss"),
+    )
     return labels == wanted
 
 
@@ -129,5 +146,7 @@ def _literal(value: Any, ordered: bool) -> tuple[str, Any]:
         return "number", float(value)
     except (TypeError, ValueError):
         if ordered:
-            raise InputError(f"the where filter cannot compare with '{value}'; give a number or a date") from None
+            raise InputError(
+                f"the where filter cannot compare with '{value}'; give a number or a date", code="invalid-value"
+            ) from None
         return "label", clean(str(value))

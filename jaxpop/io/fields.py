@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import Caution, InputError, listed, unknown
+from jaxpop.errors import Caution, InputError, Remark, listed, unknown
 from jaxpop.io.dates import Conventions, as_dates, as_hours
 from jaxpop.io.grids import SPREADSHEET_ERROR
 from jaxpop.io.headers import plain_name, without_unit
@@ -30,7 +30,7 @@ class Fields:
     source: Source
     delimiter: str
     ledger: Ledger
-    notes: list[str]
+    notes: list[Remark]
     dates: Conventions
     preamble: str = ""
     decimal: str | None = None
@@ -45,14 +45,19 @@ class Fields:
             found = [header for header in self.cells.columns if form(header) == target]
             if len(found) > 1:
                 advice = "rename one" if len(set(found)) < len(found) else "say which it is under columns"
-                raise InputError(f"{self.name} has {len(found)} columns like '{name}' ({listed(found)}); {advice}")
+                raise InputError(
+                    f"{self.name} has {len(found)} columns like '{name}' ({listed(found)}); {advice}",
+                    code="ambiguous-column",
+                )
             if found:
                 return found[0]
         return None
 
     def header(self, name: str) -> str:
         if (header := self.find(name)) is None:
-            raise InputError(f"{self.name}: {unknown('column', name, filter(None, self.cells.columns))}")
+            raise InputError(
+                f"{self.name}: {unknown('column', name, filter(None, self.cells.columns))}", code="unknown-name"
+            )
         return header
 
     def headers(self, name: str) -> list[str]:
@@ -66,8 +71,8 @@ class Fields:
         self.ledger = self.ledger.leaving_out(self.cells.index[rows], reason)
         self.cells = self.cells[~rows]
 
-    def note(self, header: str, text: str) -> None:
-        self.notes.append(type(text)(f"{self.name}, column '{header}': {text}"))
+    def note(self, header: str, text: Remark) -> None:
+        self.notes.append(text.located(f"{self.name}, column '{header}'"))
 
     def choose_decimal(self, headers: Collection[str]) -> None:
         """Settle the decimal mark from the cells of these columns."""
@@ -82,7 +87,10 @@ class Fields:
         if len(headers) > 1 and kind not in ("label", "date", "clock"):
             parts = pd.DataFrame({header: self.typed([header], kind, name) for header in headers})
             if name == "time":
-                self.note("+".join(headers), Caution("these are added up; for the parts of a date, map them to date."))
+                self.note(
+                    "+".join(headers),
+                    Caution("these are added up; for the parts of a date, map them to date.", code="columns-added"),
+                )
             return parts.sum(axis=1, min_count=1, skipna=self.source.sum_blanks == "skip").to_numpy()
         cells = self.cells[headers[0]] if len(headers) == 1 else self._joined(headers, kind)
         return self.converted(cells, "+".join(headers), kind, name)
@@ -92,7 +100,7 @@ class Fields:
 
         def refuse(cell: Any, problem: str) -> NoReturn:
             place = f"{self.name}, row {cells.index[(cells == cell).argmax()]}, column '{header}'"
-            raise InputError(f"{place}: '{clean(cell)[:60]}' {problem}")
+            raise InputError(f"{place}: '{clean(cell)[:60]}' {problem}", code="invalid-cell")
 
         if kind == "label":
             labels = as_labels(cells)
@@ -104,15 +112,20 @@ class Fields:
         if kind == "clock":
             return as_hours(cells, self.source.missing, refuse)
         if pd.api.types.is_timedelta64_dtype(cells):
-            self.note(header, "durations are read in days.")
+            self.note(header, Remark("durations are read in days.", code="durations-in-days"))
             return (cells / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
         numbers = as_numbers(cells, self.decimal, self.source.missing, refuse, name)
         for unit, (spellings, days) in _DAYS_IN.items():
             if name == "days" and re.search(rf"(^|_)({spellings})$", re.sub(r"\W+", "_", header).strip("_"), re.I):
-                self.note(header, f"{unit} are converted to days.")
+                self.note(header, Remark(f"{unit} are converted to days.", code="durations-in-days"))
                 return numbers * days
         if name in ("count", "density") and re.search(r"(?<![a-z])(log\d*|ln)(?![a-z])", header, re.IGNORECASE):
-            self.note(header, Caution("these seem to be logarithms, but are taken as they stand; transform them back."))
+            self.note(
+                header,
+                Caution(
+                    "these seem to be logarithms, but are taken as they stand; transform them back.", code="logarithms"
+                ),
+            )
         return numbers
 
     def _joined(self, headers: Sequence[str], kind: str) -> pd.Series:
@@ -132,12 +145,12 @@ class Fields:
         """What follows the year in a date of two columns. Three digits make a day of the year."""
         name = without_unit(header)
         if name.startswith("mo") or cells.str.fullmatch("[A-Za-z]+").all():
-            self.note(header, "each month is taken as its first day.")
+            self.note(header, Remark("each month is taken as its first day.", code="dates-from-months"))
             return cells + " 1"
         if re.search("w(ee)?k", name):
-            self.note(header, "week 1 is taken to start on 1 January.")
+            self.note(header, Remark("week 1 is taken to start on 1 January.", code="dates-from-weeks"))
             weeks = pd.to_numeric(cells, errors="coerce")
             cells = (7 * weeks - 6).map("{:.0f}".format).where(weeks.notna(), cells)
         else:
-            self.note(header, "these are taken as days of the year.")
+            self.note(header, Remark("these are taken as days of the year.", code="dates-from-days"))
         return cells.str.zfill(3)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxpop.errors import Caution, InputError
+from jaxpop.errors import Caution, InputError, Remark
 from jaxpop.io.headers import names_in
 from jaxpop.io.numbers import is_missing, is_number
 from jaxpop.io.text import Grid
@@ -37,7 +37,7 @@ class Cells(NamedTuple):
     frame: pd.DataFrame
     name: str
     delimiter: str = ""
-    notes: tuple[str, ...] = ()
+    notes: tuple[Remark, ...] = ()
     ledger: Ledger = Ledger()
     spans: Mapping[str, list[str]] = {}
     preamble: str = ""
@@ -74,16 +74,25 @@ def under_header(grid: Grid, wanted: Collection[str], name: str, delimiter: str 
         else:
             rows[number] = row
     if not rows:
-        raise InputError(f"{name} has no rows under a header; add the data")
+        raise InputError(f"{name} has no rows under a header; add the data", code="no-data")
 
-    notes: list[str] = []
+    notes: list[Remark] = []
     if header[0] == "#" and all(len(row) == len(header) - 1 for row in rows.values()):
         header = header[1:]
     if _has_row_names(list(rows.values()), len(header), delimiter):
         header.insert(0, "")
-        notes.append(f"{name} has one header too few, so the first cell of each row is taken as R's name for it.")
+        notes.append(
+            Remark(
+                f"{name} has one header too few, so the first cell of each row is taken as R's name for it.",
+                code="row-names",
+            )
+        )
     if any(_looks_like(grid[number - 1], next(iter(rows.values()))) for number in left_out["above the header"]):
-        notes.append(Caution(f"{name}: rows above the header look like data; move the header to the top."))
+        notes.append(
+            Caution(
+                f"{name}: rows above the header look like data; move the header to the top.", code="data-above-header"
+            )
+        )
     ledger, preamble = Ledger(), "\n".join(" ".join(_texts(row)) for row in grid[:first])
     for reason, numbers in left_out.items():
         ledger = ledger.leaving_out(numbers, reason)
@@ -95,7 +104,8 @@ def _framed(rows: Mapping[int, Row], header: list[str], name: str) -> pd.DataFra
         if _filled(row[len(header) :]):
             raise InputError(
                 f"{name}, row {number}: {len(row)} cells under {len(header)} headers; put quotation marks around "
-                "cells that hold the delimiter, such as decimal commas"
+                "cells that hold the delimiter, such as decimal commas",
+                code="ragged-row",
             )
     padded = [[*row, *[""] * len(header)][: len(header)] for row in rows.values()]
     return pd.DataFrame(padded, index=list(rows), columns=header, dtype=object)

@@ -14,7 +14,9 @@ def read_json(raw: bytes, name: str, stem: str) -> dict[str, pd.DataFrame]:
     try:
         return dict(_tables(json.loads(raw), "", stem))
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{name} cannot be read as JSON ({error}); correct it, or save it as CSV") from None
+        raise InputError(
+            f"{name} cannot be read as JSON ({error}); correct it, or save it as CSV", code="unreadable-file"
+        ) from None
 
 
 def _is_column(value: Any) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import Caution, listed
+from jaxpop.errors import Caution, Remark, listed, remark
 from jaxpop.table import Table, as_text
 
 _COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
@@ -88,11 +88,11 @@ def unified(table: Table, name: str, others: Sequence[str]) -> Table:
         usual, place = spellings[0], f"{table.source}, column '{header}'"
         if may_differ(rows[spellings]) and (_is_genotype(usual) or _side_by_side(table, name, spellings, others)):
             advice = f'if they are one, set replace = {{ {name} = {{ "{spellings[1]}" = "{usual}" }} }}'
-            notes.append(f"{place}: {listed(spellings)} are kept apart; {advice}.")
+            notes.append(Remark(f"{place}: {listed(spellings)} are kept apart; {advice}.", code="labels-kept-apart"))
         else:
             merges |= dict.fromkeys(spellings, usual)
             text = f"{place}: {listed(map(repr, spellings[1:]))} is taken as '{usual}'; if they differ, rename one."
-            notes.append(Caution(text) if may_differ(rows[spellings]) else text)
+            notes.append(remark(text, code="labels-merged", warn=may_differ(rows[spellings])))
     frame = table.frame.assign(**{name: column.replace(merges)}) if merges else table.frame
     return replace(table, frame=frame).noting(*notes)
 
@@ -103,7 +103,7 @@ def _side_by_side(table: Table, name: str, spellings: list[str], others: Sequenc
     return not others or (rows.groupby(list(others), dropna=False)[name].nunique() > 1).mean() > 0.5
 
 
-def _mangled(table: Table, name: str) -> list[str]:
+def _mangled(table: Table, name: str) -> list[Remark]:
     """A spreadsheet turns the size class 7-9 into a date."""
     labels = table.frame[name].dropna().unique()
     dates = [label for label in labels if _MADE_A_DATE.fullmatch(label)]
@@ -113,6 +113,7 @@ def _mangled(table: Table, name: str) -> list[str]:
         Caution(
             f"{table.source}, column '{table.headers.get(name, name)}': a spreadsheet may have turned labels such as "
             f'7-9 into the dates {listed(dates, 4)}. Retype them as text, or set replace = {{ {name} = {{ "{dates[0]}" '
-            '= "LABEL" } }.'
+            '= "LABEL" } }.',
+            code="labels-as-dates",
         )
     ]

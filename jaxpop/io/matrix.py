@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import InputError, listed
+from jaxpop.errors import InputError, Remark, listed
 from jaxpop.io.headers import names_in
 from jaxpop.io.labels import clean
 from jaxpop.io.numbers import is_number
@@ -32,7 +32,8 @@ def read_matrix(data: Data) -> pd.DataFrame:
         texts, numbers, headers = numbers.iloc[:, :1], numbers.iloc[:, 1:], headers[1:]
     if len(headers) != len(numbers):
         raise InputError(
-            f"{name} has {len(numbers)} rows and {len(headers)} columns of numbers; a projection matrix is square"
+            f"{name} has {len(numbers)} rows and {len(headers)} columns of numbers; a projection matrix is square",
+            code="invalid-matrix",
         )
     labels = [(header, [clean(cell) for cell in column]) for header, column in texts.items()]
     corner, rows = max(labels, key=lambda each: len({*each[1]} & {*headers}), default=("", []))
@@ -43,16 +44,22 @@ def read_matrix(data: Data) -> pd.DataFrame:
         table.refuse(np.isnan(table[header]), header, "is blank; write 0 for no transition")
     others = [header for header, column in labels if column != rows and any(column)]
     matrix = table.frame.set_axis(rows if rows and all(rows) else headers)
-    matrix.attrs["notes"] = [*table.notes, *([f"{name}: not used: {listed(others)}."] if others else [])]
+    matrix.attrs["notes"] = [
+        *table.notes,
+        *([Remark(f"{name}: not used: {listed(others)}.", code="columns-not-used")] if others else []),
+    ]
     matrix.attrs["rows_are_origins"] = bool(re.match(r"from(\W|_|$)", str(corner), re.IGNORECASE))
     return matrix
 
 
 def _refuse_other_tables(headers: list[str], name: str) -> None:
     if total := next(filter(SUMMARY.fullmatch, headers), None):
-        raise InputError(f"{name}: '{total}' is no stage; delete that column, and any row of totals")
+        raise InputError(
+            f"{name}: '{total}' is no stage; delete that column, and any row of totals", code="invalid-matrix"
+        )
     if columns := names_in(headers) & _OF_A_LIFE_TABLE:
         raise InputError(
             f"{name} has the columns of a life table ({listed(sorted(columns))}); give the projection matrix, "
-            "with a column for each stage that animals come from, and a row for each that they go to"
+            "with a column for each stage that animals come from, and a row for each that they go to",
+            code="invalid-matrix",
         )

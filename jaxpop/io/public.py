@@ -23,21 +23,29 @@ def locate(source: Source) -> Path:
     """The file on this machine. A public one is looked for in JAXPOP_DATA_DIR, in the cache, then at its URL."""
     path = source.file or _public(source)
     if not path.is_file():
-        raise InputError(f"{path} is {'not a file' if path.exists() else 'not there'}; check the path")
+        raise InputError(
+            f"{path} is {'not a file' if path.exists() else 'not there'}; check the path", code="file-not-found"
+        )
     if not os.access(path, os.R_OK):
-        raise InputError(f"{path} cannot be read; check its permissions")
+        raise InputError(f"{path} cannot be read; check its permissions", code="unreadable-file")
     within_limit(f"bytes in {path}", path.stat().st_size, MOST_BYTES, "save only the rows and columns that are needed")
     if source.sha256 and checksum(path) != source.sha256.lower():
-        raise InputError(f"{path} is not the file that sha256 names; replace the file, or correct sha256")
+        raise InputError(
+            f"{path} is not the file that sha256 names; replace the file, or correct sha256", code="checksum-mismatch"
+        )
     return path
 
 
 def _public(source: Source) -> Path:
     if not source.url:
-        raise InputError("no file is named; give --data FILE or --weather FILE, or `file` in the run file")
+        raise InputError(
+            "no file is named; give --data FILE or --weather FILE, or `file` in the run file", code="no-data"
+        )
     address = urlsplit(source.url)
     if address.scheme not in ("http", "https") or not (source.sha256 or "").isalnum():
-        raise InputError(f"url = '{source.url}' must be an http(s) address, with its sha256 beside it")
+        raise InputError(
+            f"url = '{source.url}' must be an http(s) address, with its sha256 beside it", code="invalid-value"
+        )
     name, supplied = Path(unquote(address.path)).name, os.environ.get("JAXPOP_DATA_DIR")
     if supplied and (Path(supplied) / name).is_file():
         return Path(supplied) / name
@@ -49,9 +57,13 @@ def _public(source: Source) -> Path:
     try:
         return Path(pooch.retrieve(source.url, f"sha256:{source.sha256}", fname=name, path=folder))
     except ValueError:
-        raise InputError(f"{source.url} does not have the checksum in sha256, so it was not kept; check both") from None
+        raise InputError(
+            f"{source.url} does not have the checksum in sha256, so it was not kept; check both",
+            code="checksum-mismatch",
+        ) from None
     except OSError:
         raise InputError(
             f"cannot download {source.url}; fetch it elsewhere and save it as {folder / name}, "
-            "or put it in a folder that JAXPOP_DATA_DIR names"
+            "or put it in a folder that JAXPOP_DATA_DIR names",
+            code="download-failed",
         ) from None

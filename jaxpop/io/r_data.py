@@ -37,7 +37,9 @@ def read_r(raw: bytes, name: str, stem: str) -> dict[str, pd.DataFrame]:
             found = rdata.conversion.convert(parsed, constructor_dict=classes)
     except Exception as error:  # the parser has no error of its own, and fails in many ways
         cause = f"{type(error).__name__}: {error}"
-        raise InputError(f"{name} cannot be read as R data ({cause}); save the table with write.csv") from None
+        raise InputError(
+            f"{name} cannot be read as R data ({cause}); save the table with write.csv", code="unreadable-file"
+        ) from None
     return dict(_tables(found, "" if isinstance(found, dict) else stem))
 
 

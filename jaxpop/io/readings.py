@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import Caution, InputError, counted
+from jaxpop.errors import Caution, InputError, Remark, counted, remark
 from jaxpop.io import services
 from jaxpop.io.fields import Fields
 from jaxpop.io.rows import keep_one, unread_labels, without_conflicts
@@ -44,12 +44,15 @@ def read_readings(source: WeatherSource, names: Sequence[str], assume: str | Non
     table = _at_interval_starts(table, source.time_zone if in_utc and has_hours else None)
     if in_utc and has_hours and not source.time_zone:
         table = table.noting(
-            f"{table.source} is in UTC, and so days run from its midnight; set time_zone for local days."
+            Remark(
+                f"{table.source} is in UTC, and so days run from its midnight; set time_zone for local days.",
+                code="days-in-utc",
+            )
         )
 
     if (fold := _second_time_round(table.frame["date"])).any():  # a second later, they repeat no other reading
         table = replace(table, frame=table.frame.assign(date=table["date"] + pd.to_timedelta(fold, "s")))
-        table = table.noting("The hour that repeats as the clocks go back counts twice.")
+        table = table.noting(Remark("The hour that repeats as the clocks go back counts twice.", code="repeated-hour"))
     table = without_conflicts(table, [*names, *TEMPERATURES], fields.source.duplicates, replicates=False)
     table = replace(table, frame=table.frame.sort_values("date", kind="stable"))
     if "temperature" not in table:
@@ -66,21 +69,24 @@ def _refuse_spikes(table: Table) -> None:
         table.refuse((values - usual).abs() > _SPIKE, name, problem)
 
 
-def _on_sampling(table: Table) -> list[str]:
+def _on_sampling(table: Table) -> list[Remark]:
     """Warnings of readings whose mean is not a day's: those of one afternoon hour, or of several loggers in turn."""
-    notes: list[str] = []
+    notes: list[Remark] = []
     times, temperature = table.frame["date"], pd.Series(table["temperature"])
     hour = times.dt.hour.median()
     if times.dt.normalize().is_unique and "min" not in table and hour not in (0, 12):
         text = f"{table.source} has one reading a day, at about {hour:.0f}:00, which is taken as its mean."
-        notes.append(Caution(text) if 12 < hour < 18 else text)
+        notes.append(remark(text, code="one-reading-a-day", warn=12 < hour < 18))
     for header, labels in unread_labels(table).items():
         if 1 < len(set(labels)) <= _MOST_LOGGERS and np.mean(labels[1:] != labels[:-1]) > 0.9:
             means = temperature.groupby(labels).mean()
             if np.ptp(means) > 0.3 and pd.Series(labels).value_counts().min() > 10:
                 advice = keep_one(header, list(means.index))
                 notes.append(
-                    Caution(f"{table.source}: readings of different '{header}' take turns, and are averaged; {advice}.")
+                    Caution(
+                        f"{table.source}: readings of different '{header}' take turns, and are averaged; {advice}.",
+                        code="alternating-loggers",
+                    )
                 )
     return notes
 
@@ -108,11 +114,17 @@ def _with_mean(table: Table, names: Sequence[str], from_extremes: bool) -> Table
         if lacking.any():
             where = f" in {counted(lacking.sum(), 'row')} that lack one" if "temperature" in table else ""
             table = replace(table, frame=table.frame.assign(temperature=np.where(lacking, midway, mean)))
-            table = table.noting(f"The daily mean temperature is taken as half-way between min and max{where}.")
+            table = table.noting(
+                Remark(
+                    f"The daily mean temperature is taken as half-way between min and max{where}.",
+                    code="mean-from-extremes",
+                )
+            )
     if absent := [name for name in names if name not in table]:
         raise InputError(
             f"{table.source} has no values of '{absent[0]}', nor of both 'min' and 'max'; rename a column, or say "
-            f"which it is under columns ({WeatherSource.column_option} {absent[0]}=HEADER)"
+            f"which it is under columns ({WeatherSource.column_option} {absent[0]}=HEADER)",
+            code="missing-column",
         )
     return table
 
@@ -133,7 +145,9 @@ def _at_interval_starts(table: Table, zone: str | None) -> Table:
     if interval < 24 * _HOUR and (reaches_24 or ends_days):
         times = times - pd.Timedelta(gaps.min())
         text = f"Each time in {table.source} ends its interval, so midnight belongs to the day before"
-        table = table.noting(f"{text}; the record starts on {as_text(times.min().normalize())}.")
+        table = table.noting(
+            Remark(f"{text}; the record starts on {as_text(times.min().normalize())}.", code="interval-ends")
+        )
     if zone:
         times = times.dt.tz_localize("UTC").dt.tz_convert(zone).dt.tz_localize(None)
     return replace(table, frame=table.frame.assign(date=times).drop(columns="hour", errors="ignore"))

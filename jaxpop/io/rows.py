@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import InputError, counted, listed
+from jaxpop.errors import InputError, Remark, counted, listed
 from jaxpop.io.headers import without_unit
 from jaxpop.io.labels import as_labels
 from jaxpop.table import Table
@@ -23,14 +23,14 @@ Advice = Callable[[str, Sequence[str]], str]
 def summed(table: Table, columns: Sequence[str], by: Sequence[str]) -> Table:
     """One row for each combination of `by`, in which `columns` are added up and the rest must not vary."""
     if not columns:
-        raise InputError('sum_by needs the columns to add up, such as sum = "emigrants"')
+        raise InputError('sum_by needs the columns to add up, such as sum = "emigrants"', code="missing-setting")
     groups = table.frame.groupby(list(by), sort=False)
     for name in (name for name in table.frame if name not in (*columns, *by)):
         varies = groups[name].transform("nunique") > 1
         table.refuse(varies, name, "{} differs from other rows of its sum_by group; add the column to sum or sum_by")
     totals = table.frame.assign(**{name: groups[name].transform("sum", skipna=False) for name in columns})
     fewer = replace(table, frame=totals).absorbing(table.frame.duplicated(list(by)))
-    return fewer.noting(f"{len(table):,} rows are summed into {len(fewer):,}.")
+    return fewer.noting(Remark(f"{len(table):,} rows are summed into {len(fewer):,}.", code="rows-summed"))
 
 
 def keep_one(header: str, values: Sequence[str]) -> str:
@@ -62,15 +62,21 @@ def without_conflicts(
         raise InputError(
             f"{table.source}: the column '{header}' ({listed(labels, 4)}) is not used, but tells apart rows with the "
             f"same {', '.join(keys)}, such as row {frame.index[repeated][0]}; {advice(header, labels)}. "
-            f"Or set duplicates = {pooled}"
+            f"Or set duplicates = {pooled}",
+            code="unused-grouping-column",
         )
 
     despite = f", whatever their {listed(telling, 3)}" if telling else ""
     if replicates and (policy == "replicates" or (policy is None and by_design)):
-        return table.noting(f"Rows with the same {', '.join(keys)} are taken as replicate samples{despite}.")
+        return table.noting(
+            Remark(f"Rows with the same {', '.join(keys)} are taken as replicate samples{despite}.", code="replicates")
+        )
     if policy == "mean":
         means = frame.assign(**{name: frame[name].groupby(census).transform("mean").to_numpy() for name in values})
-        text = f"{counted(repeated.sum(), 'repeated row')} are averaged with the first{despite}."
+        text = Remark(
+            f"{counted(repeated.sum(), 'repeated row')} are averaged with the first{despite}.",
+            code="replicates-averaged",
+        )
         return replace(table, frame=means).absorbing(repeated).noting(text)
     if policy != "first":
         choices = '"replicates", ' * replicates + '"first" or "mean"'

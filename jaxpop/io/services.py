@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import InputError, counted, listed
+from jaxpop.errors import InputError, Remark, counted, listed
 from jaxpop.io import ghcn
 from jaxpop.io.fields import Fields
 from jaxpop.io.headers import names_in
@@ -59,7 +59,13 @@ def _texts(fields: Fields, header: str) -> pd.Series:
 def _drop_flagged(fields: Fields, header: str, flagged: Any) -> None:
     if flagged.any():
         fields.cells[header] = fields.cells[header].astype(object).mask(np.asarray(flagged), "")
-        fields.note(header, f"{counted(flagged.sum(), 'value')} failed the service's quality check, and are gaps.")
+        fields.note(
+            header,
+            Remark(
+                f"{counted(flagged.sum(), 'value')} failed the service's quality check, and are gaps.",
+                code="failed-quality-check",
+            ),
+        )
 
 
 def _ghcn_by_element(fields: Fields) -> str:
@@ -97,7 +103,8 @@ def _ghcn_by_day(fields: Fields) -> str | None:
         return "F"  # in tenths, day and night would hardly differ
     raise InputError(
         f'{fields.name} does not give its unit; set temperature_unit = "F" if you chose standard units at NOAA, '
-        '"C" if you chose metric ones, or "0.1C" for the tenths of a degree in its archive'
+        '"C" if you chose metric ones, or "0.1C" for the tenths of a degree in its archive',
+        code="temperature-unit",
     )
 
 
@@ -122,7 +129,10 @@ def _ibutton(fields: Fields) -> str | None:
     header = fields.header("unit")
     units = set(_texts(fields, header).str.upper().str.lstrip("°"))
     if units not in ({"C"}, {"F"}):
-        raise InputError(f"{fields.name} has the units {listed(sorted(units))}; export temperatures in one unit")
+        raise InputError(
+            f"{fields.name} has the units {listed(sorted(units))}; export temperatures in one unit",
+            code="temperature-unit",
+        )
     fields.consulted.add(header)
     return units.pop()
 
@@ -165,7 +175,7 @@ def recognise(fields: Fields) -> bool:
     service = next((each for each in _SERVICES if names.issuperset(each.marks)), Service("", ()))
     unit = service.prepare(fields) or service.unit
     if service.name and unit:
-        fields.notes.append(f"{fields.name} is read as an export of {service.name}.")
+        fields.notes.append(Remark(f"{fields.name} is read as an export of {service.name}.", code="weather-service"))
 
     given = fields.source.columns
     found = {name: header for name, choices in service.columns.items() if (header := _first_of(fields, choices))}
@@ -201,12 +211,15 @@ def _temperatures(fields: Fields) -> dict[str, str]:
             found.setdefault(role, []).append(header)
     others = [header for header in fields.cells.columns if re.search(r"temp(?!.*(flag|qc))|[°º][CF]", header, re.I)]
     if not found and len(others) == 1 and not re.search(r"min|max|dew", others[0], re.IGNORECASE):
-        fields.notes.append(f"{fields.name}: the temperature is that of the column '{others[0]}'.")
+        fields.notes.append(
+            Remark(f"{fields.name}: the temperature is that of the column '{others[0]}'.", code="temperature-column")
+        )
         return {"temperature": others[0]}
     for role, headers in found.items():
         if len(headers) > 1 and names_in(headers).isdisjoint(TEMPERATURES[role]):
             raise InputError(
                 f"{fields.name} has {len(headers)} columns that could be the {role} ({listed(headers)}); "
-                f"say which it is under columns ({fields.source.column_option} {role}=HEADER)"
+                f"say which it is under columns ({fields.source.column_option} {role}=HEADER)",
+                code="ambiguous-column",
             )
     return {role: headers[0] for role, headers in found.items() if len(headers) == 1}

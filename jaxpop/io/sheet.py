@@ -191,7 +191,8 @@ class Sheet:
             option = f"{fields.source.column_option} ".replace(". ", ".")
             raise InputError(
                 f"{fields.name} has no column '{column.name}', only: {listed(filter(None, fields.cells.columns))}; "
-                f"rename one, or say which it is under columns ({option}{column.name}=HEADER)"
+                f"rename one, or say which it is under columns ({option}{column.name}=HEADER)",
+                code="missing-column",
             )
         return []
 

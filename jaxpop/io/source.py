@@ -114,4 +114,6 @@ def as_keys(given: Any) -> dict[str, Any]:
     try:
         return {"frame": pd.DataFrame(given)}
     except (TypeError, ValueError) as error:
-        raise InputError(f"data must be a path, a DataFrame or a dict of equally long columns ({error})") from None
+        raise InputError(
+            f"data must be a path, a DataFrame or a dict of equally long columns ({error})", code="invalid-value"
+        ) from None

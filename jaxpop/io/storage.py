@@ -87,17 +87,20 @@ def load(path: str | Path) -> xr.DataTree:
     """Read a stored result into memory. Nothing in the file is run."""
     path = result_file(path)
     if not path.is_file():
-        raise InputError(f"{path} is not there; give the folder that --out wrote, or its {RESULT_FILE}")
+        raise InputError(
+            f"{path} is not there; give the folder that --out wrote, or its {RESULT_FILE}", code="file-not-found"
+        )
     try:
         with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as stored:
             tree = stored.load()
     except (OSError, ValueError, KeyError):
-        raise InputError(f"{path} is damaged or is not netCDF; run its command again") from None
+        raise InputError(f"{path} is damaged or is not netCDF; run its command again", code="damaged-file") from None
     if "format_version" not in tree.attrs:
-        raise InputError(f"{path} is not a jaxpop result; give the folder that --out wrote")
+        raise InputError(f"{path} is not a jaxpop result; give the folder that --out wrote", code="not-a-result")
     if tree.attrs["format_version"] > FORMAT_VERSION:
         raise InputError(
-            f"{path} has format version {tree.attrs['format_version']}, from a newer jaxpop; upgrade jaxpop"
+            f"{path} has format version {tree.attrs['format_version']}, from a newer jaxpop; upgrade jaxpop",
+            code="newer-format",
         )
     beside = (path.parent / INPUTS).glob("*")
     tree.encoding[INPUTS] = {file.name: file for file in beside if f"/{file.name}" in tree.attrs.get("run", "")}

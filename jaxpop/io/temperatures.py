@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpop.errors import Caution, listed
+from jaxpop.errors import Caution, Remark, listed, remark
 from jaxpop.io.headers import without_unit
 from jaxpop.io.plausible import CODE_ADVICE
 from jaxpop.table import Table
@@ -93,11 +93,18 @@ def in_celsius(table: Table, names: Sequence[str], unit: str | None, implied: st
         usual = assume or _guessed(table, names)
         text = f"{table.source} has no unit of temperature in its headers, so {UNITS[usual].words} are assumed"
         is_hot = usual == "C" and np.nanmedian(table[names[-1]]) > 35 and "date" in table
-        table = table.noting((Caution if is_hot else str)(f"{text}; set temperature_unit if that is wrong."))
+        table = table.noting(
+            remark(f"{text}; set temperature_unit if that is wrong.", code="temperature-unit-assumed", warn=is_hot)
+        )
     for name in names:
         table = _converted(table, name, unit or stated[name] or usual, confirmed=unit is not None)
         if unit and stated[name] not in (None, unit):
-            table = table.noting(Caution(f'temperature_unit = "{unit}" overrides the header {table.headers[name]}.'))
+            table = table.noting(
+                Caution(
+                    f'temperature_unit = "{unit}" overrides the header {table.headers[name]}.',
+                    code="unit-overrides-header",
+                )
+            )
     return table
 
 
@@ -128,9 +135,15 @@ def _converted(table: Table, name: str, unit: str, confirmed: bool) -> Table:
     table.refuse(impossible, name, CODE_ADVICE if confirmed or np.any(celsius[impossible] > _HOTTEST) else problem)
     if (hot := celsius > _HOTTEST_AIR).any():
         rows = listed(table.frame.index[hot], 4)
-        table = table.noting(Caution(f"{table.source}: {header} is above {_HOTTEST_AIR} °C in row {rows}; check it."))
+        table = table.noting(
+            Caution(
+                f"{table.source}: {header} is above {_HOTTEST_AIR} °C in row {rows}; check it.", code="hot-temperature"
+            )
+        )
     if unit == "C":
         return table
     table = replace(table, frame=table.frame.assign(**{name: celsius}))
     advice = "" if confirmed else "; set temperature_unit if that is wrong"
-    return table.noting(f"{header} is converted from {UNITS[unit].words} to °C{advice}.")
+    return table.noting(
+        Remark(f"{header} is converted from {UNITS[unit].words} to °C{advice}.", code="temperature-converted")
+    )

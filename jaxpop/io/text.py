@@ -32,22 +32,29 @@ def decode(raw: bytes, name: str, encoding: str | None, expected: Collection[str
     try:
         text = raw.decode(marked or encoding or "utf-8")
     except LookupError:
-        raise InputError(f'encoding = \'{encoding}\' is not known; try "utf-8", "cp1252" or "cp949"') from None
+        raise InputError(
+            f'encoding = \'{encoding}\' is not known; try "utf-8", "cp1252" or "cp949"', code="invalid-value"
+        ) from None
     except UnicodeError as error:
         if not (marked or encoding) and _mostly_utf8(raw):
             row = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise InputError(f"{name}, row {row}: a stray byte amid UTF-8; retype the row, or set encoding") from None
+            raise InputError(
+                f"{name}, row {row}: a stray byte amid UTF-8; retype the row, or set encoding", code="text-encoding"
+            ) from None
         if marked or encoding or not (guess := _code_page(raw, expected)):
             raise InputError(
-                f"{name} is not {marked or encoding or 'readable'} text; set encoding, or save it as UTF-8"
+                f"{name} is not {marked or encoding or 'readable'} text; set encoding, or save it as UTF-8",
+                code="text-encoding",
             ) from None
         text = raw.decode(guess)
     text = text.rstrip("\0\x1a")
     if 0 < text.count("\0") < 3:
         row = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"{name}, row {row}: a NUL character, which no table holds; retype the row")
+        raise InputError(
+            f"{name}, row {row}: a NUL character, which no table holds; retype the row", code="unreadable-file"
+        )
     if "\0" in text:
-        raise InputError(f"{name} is not a table; give CSV, TSV, Excel, Parquet, .rds or .rda")
+        raise InputError(f"{name} is not a table; give CSV, TSV, Excel, Parquet, .rds or .rda", code="no-table")
     return text.replace("\ufeff", ""), guess
 
 
@@ -102,4 +109,6 @@ def split(text: str, name: str, score: Callable[[Grid], int]) -> tuple[Grid, str
         return rows(delimiter, None, strict=sum(line.count('"') for line in lines) % 2 == 1), delimiter
     except csv.Error as error:
         line = next((i for i, line in enumerate(lines, start=1) if line.count('"') % 2), 1)
-        raise InputError(f"{name}, row {line}: {error}; close or remove the quotation mark") from None
+        raise InputError(
+            f"{name}, row {line}: {error}; close or remove the quotation mark", code="unreadable-file"
+        ) from None

@@ -28,7 +28,8 @@ def refuse_summary_rows(fields: Fields, headers: Collection[str]) -> None:
             without = f"skip_rows = {rows}" if len(rows) <= 12 else f'where = {{ "{header}" = "!= {word}" }}'
             raise InputError(
                 f"{fields.name}, row {rows[0]}, column '{header}': '{word}' seems to sum up other rows; leave it out "
-                f"with {without}. If it is a name like any other, give it a new one with replace"
+                f"with {without}. If it is a name like any other, give it a new one with replace",
+                code="row-of-totals",
             )
 
 
@@ -40,4 +41,4 @@ def noting_a_total(table: Table, names: Collection[str]) -> Table:
     last, above = columns.iloc[-1], columns.iloc[:-1]
     is_sum = np.allclose(last, above.sum(), rtol=1e-9) and (above > 0).sum().min() > 2
     text = f"{table.source}, row {columns.index[-1]} is the sum of the rows above; if it is a total, use skip_rows."
-    return table.noting(Caution(text)) if is_sum else table
+    return table.noting(Caution(text, code="row-of-totals")) if is_sum else table

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import InputError, listed
+from jaxpop.errors import InputError, Remark, listed
 from jaxpop.io.readings import read_readings
 from jaxpop.io.source import WeatherSource
 from jaxpop.table import Table, as_text
@@ -23,7 +23,7 @@ class Window(NamedTuple):
 
     dates: pd.DatetimeIndex
     days: dict[str, np.ndarray]
-    notes: list[str]
+    notes: list[Remark]
 
 
 class Season(NamedTuple):
@@ -69,7 +69,8 @@ class Weather:
         if not len(whole_days):
             raise InputError(
                 f"{self.readings.source} has no day whose readings cover three quarters of it; "
-                "give readings round the clock, or one mean for each day"
+                "give readings round the clock, or one mean for each day",
+                code="missing-weather",
             )
         return daily[whole_days[0] : whole_days[-1]].rename_axis("date")
 
@@ -101,23 +102,31 @@ class Weather:
         if not record[0] <= first <= last <= record[-1]:
             raise InputError(
                 f"{self.readings.source} covers {_span(record[0], record[-1])}, but {_span(first, last)} is needed; "
-                "give weather for those dates, or leave them out"
+                "give weather for those dates, or leave them out",
+                code="missing-weather",
             )
         notes, days = [], {}
         for name in names:
             if name not in self.daily:
-                raise InputError(f"{self.readings.source} has no column '{name}'; say which it is under columns")
+                raise InputError(
+                    f"{self.readings.source} has no column '{name}'; say which it is under columns",
+                    code="missing-column",
+                )
             days[name], filled = self._filled(self.daily[name], first, last)
             if filled:
                 notes.append(
-                    f"Gaps in the {name} of {self.readings.source} are filled by interpolation: {listed(filled, 6)}."
+                    Remark(
+                        f"Gaps in the {name} of {self.readings.source} are filled by interpolation: "
+                        f"{listed(filled, 6)}.",
+                        code="weather-gaps-filled",
+                    )
                 )
         return Window(pd.date_range(first, last), days, notes + self._notes)
 
     @cached_property
-    def _notes(self) -> list[str]:
+    def _notes(self) -> list[Remark]:
         """Those on the whole record, which every site's window repeats."""
-        averaged = ["Readings are averaged over each day."] if self.hourly else []
+        averaged = [Remark("Readings are averaged over each day.", code="readings-averaged")] if self.hourly else []
         return [*self.used.notes, *averaged]
 
     @cached_property
@@ -137,11 +146,12 @@ class Weather:
             spans.append(_span(gap.index[0], gap.index[-1]))
             lack = f"{self.readings.source} has no {series.name} for {spans[-1]} ({len(gap)} days)"
             if filled[gap.index].isna().any():
-                raise InputError(f"{lack}; add it, or set start and end to leave those days out")
+                raise InputError(f"{lack}; add it, or set start and end to leave those days out", code="weather-gap")
             if len(gap) > self.source.max_gap:
                 raise InputError(
                     f"{lack}; add it, set start and end to leave those days out, "
-                    f"or raise max_gap (now {self.source.max_gap}) to fill it by interpolation"
+                    f"or raise max_gap (now {self.source.max_gap}) to fill it by interpolation",
+                    code="weather-gap",
                 )
         return filled[first:last].to_numpy(), spans
 

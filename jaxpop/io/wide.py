@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import InputError, listed
+from jaxpop.errors import InputError, Remark, listed
 from jaxpop.io.dates import is_date
 from jaxpop.io.fields import Fields
 from jaxpop.io.headers import names_in, without_unit
@@ -41,7 +41,9 @@ def wide_layout(
         headers = spans[spanning] if spanning else censuses if len(censuses) > 2 else []
         columns, values = {each: (each,) for each in headers}, without_unit(spanning) if spanning else values
         if columns:
-            fields.notes.append(f"{fields.name}: the columns {listed(columns, 4)} each hold a {values}.")
+            fields.notes.append(
+                Remark(f"{fields.name}: the columns {listed(columns, 4)} each hold a {values}.", code="wide-columns")
+            )
     if not columns:
         return None
     names = usual[0]
@@ -62,7 +64,9 @@ def unfolded(frame: pd.DataFrame, wide: Wide, fields: Fields, kind: str, keeps_b
     if keeps_blanks:
         return long
     if blanks := long[wide.values].isna().sum():
-        fields.notes.append(f"{fields.name}: {blanks:,} blank cells of the wide columns give no row.")
+        fields.notes.append(
+            Remark(f"{fields.name}: {blanks:,} blank cells of the wide columns give no row.", code="wide-blanks")
+        )
     long = long.dropna(subset=wide.values).sort_index(kind="stable")
     fields.ledger = fields.ledger.leaving_out(frame.index.difference(long.index), f"no {wide.values}")
     return long
@@ -81,6 +85,7 @@ def _labels(wide: Wide, fields: Fields, kind: str) -> np.ndarray:
         if len(found) != 1:
             raise InputError(
                 f"{fields.name}: the header '{label}' gives no one {wide.names}; "
-                f'say which it is, as in wide = {{ 7 = "{label}" }}, or set wide_names'
+                f'say which it is, as in wide = {{ 7 = "{label}" }}, or set wide_names',
+                code="ambiguous-column",
             )
     return np.array(numbers, float)[:, 0]

@@ -30,7 +30,9 @@ def read_workbook(raw: bytes, name: str) -> dict[str, Grid]:
         for title, number, column, text in _failed_cells(raw):
             _put(grids[title], number, column, text)
     except (CalamineError, zipfile.BadZipFile, ElementTree.ParseError, KeyError) as error:
-        raise InputError(f"{name} cannot be opened as a workbook ({error}); save it again, or as CSV") from None
+        raise InputError(
+            f"{name} cannot be opened as a workbook ({error}); save it again, or as CSV", code="unreadable-file"
+        ) from None
     return {title: grid for title, grid in grids.items() if grid}
 
 

@@ -50,7 +50,7 @@ class Community(Model):
         super().__post_init__()
         checked_substeps(self.substeps)
         if self.continuous and self.substeps < 4:
-            raise InputError("option continuous needs substeps of 4 or more; set substeps = 10")
+            raise InputError("option continuous needs substeps of 4 or more; set substeps = 10", code="invalid-option")
 
     @property
     def labels(self) -> tuple[str, ...]:

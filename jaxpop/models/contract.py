@@ -95,7 +95,9 @@ class Model(ABC):
         for name in (option.name for option in fields(self)):
             object.__setattr__(self, name, _checked_option(name, getattr(self, name), hints[name]))
         if not self.labels or len(set(self.labels)) < len(self.labels):
-            raise InputError(f"the model's {self.dim} names {self.labels} must be given and must differ")
+            raise InputError(
+                f"the model's {self.dim} names {self.labels} must be given and must differ", code="invalid-option"
+            )
         within_limit(f"{self.dim} names", len(self.labels), MOST_LABELS, "merge neighbouring classes")
 
     @property
@@ -241,13 +243,16 @@ NAME_THE_STAGES = "name your stages, youngest first, with --set stages=A,B,C and
 
 def without_step(model: Model) -> InputError:
     """The error for running a model that has responses alone."""
-    return InputError(f"{type(model).__name__} has no step, so it cannot run over time; give it a method step")
+    return InputError(
+        f"{type(model).__name__} has no step, so it cannot run over time; give it a method step",
+        code="unsupported-model",
+    )
 
 
 def checked_substeps(substeps: int) -> None:
     """Raise unless this is a usable number of steps in one time unit."""
     if not 1 <= substeps <= 1000:
-        raise InputError(f"option substeps = {substeps} must be from 1 to 1000")
+        raise InputError(f"option substeps = {substeps} must be from 1 to 1000", code="invalid-option")
 
 
 def _checked_option(name: str, value: Any, hint: Any) -> Any:
@@ -256,9 +261,11 @@ def _checked_option(name: str, value: Any, hint: Any) -> Any:
     if get_origin(hint) is tuple:
         items = [item.strip() for item in value.split(",")] if isinstance(value, str) else value
         if not isinstance(items, list | tuple):
-            raise InputError(f"option {name} = {value!r} must be a list")
+            raise InputError(f"option {name} = {value!r} must be a list", code="invalid-option")
         return tuple(map(str, items) if get_args(hint)[0] is str else items)
     value = value.item() if hasattr(value, "item") else value  # a NumPy scalar
     if hint in (bool, int) and type(value) is not hint:
-        raise InputError(f"option {name} = {value!r} must be {'true or false' if hint is bool else 'whole'}")
+        raise InputError(
+            f"option {name} = {value!r} must be {'true or false' if hint is bool else 'whole'}", code="invalid-option"
+        )
     return value

@@ -75,9 +75,11 @@ class DegreeDay(Model):
     def __post_init__(self) -> None:
         super().__post_init__()
         if len(self.stages) < 2:
-            raise InputError("option stages needs at least two stages, the last of them the adults")
+            raise InputError(
+                "option stages needs at least two stages, the last of them the adults", code="invalid-option"
+            )
         if not 4 <= self.age_classes <= 4096:
-            raise InputError(f"option age_classes = {self.age_classes} must be from 4 to 4096")
+            raise InputError(f"option age_classes = {self.age_classes} must be from 4 to 4096", code="invalid-option")
 
     @property
     def labels(self) -> tuple[str, ...]:

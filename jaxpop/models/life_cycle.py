@@ -64,7 +64,10 @@ def _arrow(option: str, text: str, stages: Sequence[str]) -> Arrow:
     ends = [(text[:i].removesuffix("-").strip(), text[i + 1 :].strip()) for i, sign in enumerate(text) if sign == ">"]
     ends += [(text[:i].strip(), text[i + 1 :].strip()) for i, sign in enumerate(text) if sign == ">"]
     if not ends:
-        raise InputError(f"option {option} has '{text}'; write each as FROM>TO, such as \"{stages[0]}>{stages[-1]}\"")
+        raise InputError(
+            f"option {option} has '{text}'; write each as FROM>TO, such as \"{stages[0]}>{stages[-1]}\"",
+            code="invalid-option",
+        )
     for source, target in ends:
         if source in stages and target in stages:
             return stages.index(source), stages.index(target)

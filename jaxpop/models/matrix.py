@@ -65,9 +65,11 @@ class Matrix(Model):
         super().__post_init__()
         object.__setattr__(self, "entries", tuple(Entry(*entry) for entry in self.entries))
         if self.entries and (self.transitions or self.births):
-            raise InputError("the matrices decide the transitions and the births; remove those options")
+            raise InputError(
+                "the matrices decide the transitions and the births; remove those options", code="conflicting-settings"
+            )
         if not self.cycle.moves and not self.cycle.births:
-            raise InputError("the matrices have nothing but zeros; check their values")
+            raise InputError("the matrices have nothing but zeros; check their values", code="invalid-matrix")
         if self.entries and self.noise == "demographic":
             self._refuse_survival_above_one()
 
@@ -304,5 +306,6 @@ class Matrix(Model):
         if survival.max() > MOST_SURVIVAL:
             raise InputError(
                 f"in the matrix {self.given.names[matrix]}, the survivors of {self.stages[stage]} add up to "
-                f"{survival.max():.3g}, which whole individuals cannot; give its births the kind birth"
+                f"{survival.max():.3g}, which whole individuals cannot; give its births the kind birth",
+                code="invalid-matrix",
             )

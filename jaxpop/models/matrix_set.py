@@ -40,7 +40,10 @@ class MatrixSet(NamedTuple):
             if missing := {source, target} - place.keys():
                 raise unknown("stage in the matrices", min(missing), stages)
             if not 0 <= value < np.inf:
-                raise InputError(f"the matrix {matrix} has {value} from {source} to {target}; it must be 0 or more")
+                raise InputError(
+                    f"the matrix {matrix} has {value} from {source} to {target}; it must be 0 or more",
+                    code="invalid-matrix",
+                )
             square[int(kind.startswith("birth")), names.index(matrix), place[source], place[target]] += value
         used = np.asarray(square.any(axis=1))
         moves, births = (tuple((source, target) for source, target in np.argwhere(part).tolist()) for part in used)

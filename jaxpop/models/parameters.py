@@ -51,7 +51,9 @@ class Parameter:
         if self.support not in SUPPORTS:
             raise unknown("support", self.support, SUPPORTS)
         if isinstance(self.default, tuple) and len(self.default) != len(self.per):
-            raise InputError(f"{len(self.default)} defaults for {len(self.per)} labels; give one for each")
+            raise InputError(
+                f"{len(self.default)} defaults for {len(self.per)} labels; give one for each", code="invalid-user-code"
+            )
 
     @property
     def labels(self) -> list[str]:

@@ -75,7 +75,8 @@ class Recovery(Model):
         if len(self.species) > 2:
             raise InputError(
                 f"the recovery model has two competitors, not {len(self.species)} ({listed(self.species)}); "
-                'correct the names, keep two with a `where` filter, or use the model "community"'
+                'correct the names, keep two with a `where` filter, or use the model "community"',
+                code="unsupported-model",
             )
         checked_substeps(self.substeps)
 

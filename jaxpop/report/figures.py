@@ -89,7 +89,7 @@ def draw(tree: xr.DataTree, name: str | None = None) -> Figure:
     """The figure of this name, or the main one."""
     plots = plots_of(tree)
     if not plots:
-        raise InputError("this result has no figure; see its tables")
+        raise InputError("this result has no figure; see its tables", code="no-figure")
     if name is not None and name not in plots:
         raise unknown("figure", name, plots)
     return drawn(tree, plots[name or next(iter(plots))])
@@ -99,7 +99,8 @@ def drawn(tree: xr.DataTree, plot: Plot) -> Figure:
     """A figure in jaxpop's style, which says so if its data are simulated."""
     with styled():
         figure = plot(tree)
-        sources = (note.text.split(":")[0] for note in notes_of(tree) if note.topic == "source")
-        if simulated := " ".join(text.rstrip(".") + "." for text in sources if text.startswith("Simulated")):
-            corner_note(figure, f"{simulated} {figure.get_suptitle()}")
+        simulated = [note.text for note in notes_of(tree) if note.code == "simulated-data"]
+        if simulated:
+            without_credits = [text.partition(":")[0].rstrip(".") + "." for text in simulated]
+            corner_note(figure, " ".join([*without_credits, figure.get_suptitle()]))
     return figure

@@ -30,7 +30,9 @@ def check_folder(folder: Path, formats: Sequence[str], force: bool) -> None:
         if kind not in FORMATS:
             raise unknown("format", kind, FORMATS)
     if not next(each for each in (folder, *folder.absolute().parents) if each.exists()).is_dir():
-        raise InputError(f"{folder} cannot be a folder, since a file is in the way; choose another")
+        raise InputError(
+            f"{folder} cannot be a folder, since a file is in the way; choose another", code="cannot-write"
+        )
     for name in () if force else (storage.RESULT_FILE, "result.json", PAGE):
         refuse_to_overwrite(folder / name)
 
@@ -50,7 +52,8 @@ def write_folder(tree: xr.DataTree, folder: Path, formats: Sequence[str], force:
     if kept := write_views(tree, folder, formats, force):
         raise InputError(
             f"{folder / kept[0]} exists already and was left as it is; the result is stored, and "
-            f"`jaxpop report {folder} --out OTHER` writes all its files elsewhere"
+            f"`jaxpop report {folder} --out OTHER` writes all its files elsewhere",
+            code="file-exists",
         )
 
 

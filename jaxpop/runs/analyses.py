@@ -106,12 +106,15 @@ def run_demography(what: ModelOrRun | xr.DataTree | None, changes: Changes) -> x
     if what is None:
         what, changes = "matrix", changes.renamed("data", "matrices")
         if "matrices" not in changes.all_keys:
-            raise InputError("demography needs a run, a stored fit, or matrices given with --data FILE")
+            raise InputError("demography needs a run, a stored fit, or matrices given with --data FILE", code="no-data")
     fit = None
     if isinstance(what, xr.DataTree) or is_stored(what):
         fit = loaded(what if isinstance(what, xr.DataTree) else str(what))
         if (kind := fit.attrs["kind"]) != "fit":
-            raise InputError(f"demography needs a single fit, not a result of the kind {kind}; fit one site")
+            raise InputError(
+                f"demography needs a single fit, not a result of the kind {kind}; fit one site",
+                code="wrong-result-kind",
+            )
         request = request_after(fit, "predict", changes)
     else:
         request = Request.of(what, "simulate", changes)
@@ -134,7 +137,7 @@ def _source(name: str, run: str | None, changes: Mapping[str, Any]) -> Source | 
     if run and is_stored(run):
         fit = storage.load(run)
         if "fitted" not in fit.children:
-            raise InputError(f"{run} is not a single fit; give a table with --data")
+            raise InputError(f"{run} is not a single fit; give a table with --data", code="wrong-result-kind")
         keys = {"frame": fit["fitted"].to_dataset().to_dataframe().rename(columns={facts_of(fit)["column"]: "count"})}
     elif run and (source := getattr(Request.of(run, "check").run, "weather" if kind is WeatherSource else "data")):
         keys = source.model_dump(exclude_defaults=True)
@@ -142,7 +145,7 @@ def _source(name: str, run: str | None, changes: Mapping[str, Any]) -> Source | 
     for key in (key for key in changes if key.startswith("data.")):
         put({"data": keys}, key, changes[key])
     if not keys and name != "lactin":
-        raise InputError(f"{name} needs a table; give --data FILE")
+        raise InputError(f"{name} needs a table; give --data FILE", code="no-data")
     return kind.checked(keys) if keys else None
 
 
@@ -157,24 +160,28 @@ def _arguments(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
             listing = value.split(",") if key == "stages" and isinstance(value, str) else value
             arguments[key] = TypeAdapter(known[key].annotation).validate_python(listing)
             if isinstance(arguments[key], float) and not math.isfinite(arguments[key]):
-                raise InputError(f"{key} = {value} must be a finite number")
+                raise InputError(f"{key} = {value} must be a finite number", code="invalid-value")
         except ValidationError as error:
-            raise InputError(f"{key} = {value!r} cannot be used: {error.errors()[0]['msg']}") from None
+            raise InputError(
+                f"{key} = {value!r} cannot be used: {error.errors()[0]['msg']}", code="invalid-value"
+            ) from None
     for each in parameters:
         if each.default is each.empty and each.name not in given:
-            raise InputError(f"{name} needs {each.name}; give it with --set {each.name}=VALUE")
+            raise InputError(f"{name} needs {each.name}; give it with --set {each.name}=VALUE", code="missing-setting")
     return arguments
 
 
 def _of_model(name: str, run: str | None, changes: Changes) -> tuple[Any, dict[str, Any]]:
     """Equilibria at the parameters' medians, or the eigen-analysis at low density of every posterior draw."""
     if run is None:
-        raise InputError(f"{name} needs a model: jaxpop analyze {name} RUN")
+        raise InputError(f"{name} needs a model: jaxpop analyze {name} RUN", code="missing-setting")
     fit = storage.load(run) if is_stored(run) else None
     request = Request.of(run, "simulate", changes) if fit is None else request_after(fit, "simulate", changes)
     model = request.model()
     if model.weather:
-        raise InputError(f"{name} does not apply to a model that is driven by weather; simulate it instead")
+        raise InputError(
+            f"{name} does not apply to a model that is driven by weather; simulate it instead", code="unsupported-model"
+        )
     scenario = typical_scenario(request, model, fit)
     settings = {"model": described(request.run.model, model), "parameters": scenario.described()}
     if name == "equilibria":

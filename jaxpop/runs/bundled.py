@@ -25,7 +25,10 @@ def run_file(run: str | Path) -> Path:
     if path.is_file():
         return path
     if path.suffix or len(path.parts) > 1:
-        raise InputError(f"{path} is not a file; check the path, or start from a bundled run with `jaxpop new`")
+        raise InputError(
+            f"{path} is not a file; check the path, or start from a bundled run with `jaxpop new`",
+            code="file-not-found",
+        )
     if str(run) not in bundled_runs():
         raise unknown("run", run, bundled_runs())
     return bundled_runs()[str(run)]
@@ -38,7 +41,9 @@ def read_toml(path: Path) -> dict[str, Any]:
         return tomllib.loads(decode(path.read_bytes(), str(path), None, ())[0])
     except (tomllib.TOMLDecodeError, InputError, OSError, RecursionError) as error:
         cause = "it is not text" if isinstance(error, InputError) else error
-        raise InputError(f"{path} is not a TOML run file: {cause}; correct it, or give data with --data") from None
+        raise InputError(
+            f"{path} is not a TOML run file: {cause}; correct it, or give data with --data", code="invalid-run-file"
+        ) from None
 
 
 def sources_in(keys: dict[str, Any]) -> list[dict[str, Any]]:

@@ -52,7 +52,9 @@ class Changes:
         for name in ("model", "options", "parameters"):
             value = by_name.pop(name, getattr(self, name))
             if name != "model" and value is not None and not hasattr(value, "keys"):
-                raise InputError(f"{name} must be a table of names and values; set each by its own name")
+                raise InputError(
+                    f"{name} must be a table of names and values; set each by its own name", code="invalid-value"
+                )
             object.__setattr__(self, name, str(value) if isinstance(value, Path) else value)
         object.__setattr__(self, "by_name", by_name)
 
@@ -152,7 +154,9 @@ def put(keys: dict[str, Any], path: str, value: Any) -> None:
     *tables, last = path.split(".", 3 if path.startswith(("tables.", "scenarios.")) else 2)
     for name in tables:
         if not isinstance(keys.setdefault(name, {}), dict):
-            raise InputError(f"{path} cannot be set, since {name} is not a table; set {name} itself")
+            raise InputError(
+                f"{path} cannot be set, since {name} is not a table; set {name} itself", code="invalid-value"
+            )
         keys = keys[name]
     if tables[:1] == ["tables"] and last == "file":
         for key in _OF_THE_OLD_FILE:

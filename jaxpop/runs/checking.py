@@ -41,7 +41,7 @@ def check_sites(inputs: FitInputs, sites: SiteFits) -> xr.DataTree:
     notes = sites.notes()
     if refusals := sites.refusals():
         text = f"There will be no fit for {listed(refusals)}. The first reason: {next(iter(refusals.values()))}"
-        notes.append(Note("warning", "failed", text))
+        notes.append(Note("warning", "failed", text, code="failed-sites"))
     return _checked(inputs, sites.example, sites.as_fitted(), notes, converged=not refusals)
 
 

@@ -16,7 +16,7 @@ from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.simulate import simulate
 from jaxpop.engine.spreads import as_value
 from jaxpop.engine.timeline import Timeline
-from jaxpop.errors import InputError
+from jaxpop.errors import Caution, InputError
 from jaxpop.inference.checks.calibration import Calibration
 from jaxpop.inference.checks.hindcast import Hindcast
 from jaxpop.inference.fit import FilterFit, fit
@@ -92,8 +92,11 @@ class Task:
         read = {name.split(".")[0] for name in self.sources}
         fitted_here = self.posterior is not None and self.request.name
         unread = [] if fitted_here else sorted(self.request.changed_sources - read)
-        texts = [f"This {self.request.command} reads no {name}, so what was given is not used." for name in unread]
-        add_notes(tree, [*self.notes, *notices("unused", texts, "warning")])
+        texts = [
+            Caution(f"This {self.request.command} reads no {name}, so what was given is not used.", code="unused-input")
+            for name in unread
+        ]
+        add_notes(tree, [*self.notes, *notices("unused", texts)])
         if self.weather and tree.attrs["kind"] == "fit":  # so that a forecast needs no other file
             tree["weather"] = xr.Dataset.from_dataframe(self.weather.daily[list(self.model.weather)])
         tree = stamp(tree, self.settings(), self.request.run.seed)
@@ -138,7 +141,7 @@ def _of_sources(request: Request, sources: Iterable[str], has_no_effects: bool) 
     notes = [note for name in sources for note in provenance(run.sources()[name], name.replace("tables.", "table "))]
     if run.covariates and has_no_effects and not run.fit.effects:
         text = 'No formula uses the covariates; add one under [effects] or [fit.effects], such as r = "winter".'
-        notes.append(Note("warning", "unused", text))
+        notes.append(Note("warning", "unused", text, code="unused-covariates"))
     return notes + notices("data", request.matrices[1])
 
 
@@ -149,7 +152,10 @@ def _work_on(inputs: FitInputs, request: Request) -> Work:
         sites = SiteFits(inputs.table, inputs.estimable, inputs.settings, *how)
         return sites if request.command == "fit" else partial(check_sites, inputs, sites)
     if by and request.command in ("likelihood", "hindcast"):
-        raise InputError(f"{request.command} takes the table as one; remove `by`, or keep one {by} with `where`")
+        raise InputError(
+            f"{request.command} takes the table as one; remove `by`, or keep one {by} with `where`",
+            code="conflicting-settings",
+        )
     if request.command == "likelihood":
         by_filter = replace(inputs, settings=inputs.settings.model_copy(update={"method": "particle-filter"}))
         return Likelihood(by_filter.pose(inputs.table), *how).run
@@ -180,7 +186,7 @@ def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
         notes = notes_of_all(each)
         if posterior is not None and not request.name and (name := settings_of(posterior)["run"]):
             text = f"A stored fit keeps no level, steps or scenarios; for those of {name}, give that run, and --fit."
-            notes.append(Note("note", "viability", text))
+            notes.append(Note("note", "viability", text, code="scenarios-not-stored"))
     else:
         scenario, timeline, notes = Forward(request, model, posterior, run.predict).outlook()
         work = _work_with(scenario, timeline, request)
@@ -200,8 +206,11 @@ def _of_signs(request: Request, model: Model, posterior: xr.DataTree | None) -> 
     doubts = list(doubts_about_signs(values | typed))
     if request.command == "viability":
         for name, keys in request.run.scenarios.items():
-            doubts += [f"In {name}, {doubt}" for doubt in doubts_about_signs(keys | keys.get("parameters", {}))]
-    return notices("values", doubts, "warning")
+            doubts += [
+                Caution(f"In {name}, {doubt}", doubt.code)
+                for doubt in doubts_about_signs(keys | keys.get("parameters", {}))
+            ]
+    return notices("values", doubts)
 
 
 def _work_with(scenario: Scenario, timeline: Timeline, request: Request) -> Work:

@@ -104,7 +104,10 @@ def from_data(table: Table, name: str, units: Sequence[str], settings: FitSettin
     if is_one_in(units):
         return Covariate.of(table, name, units, None)
     if clock is None or pd.isna(table[clock]).any():
-        raise InputError(f"{table.source} has {name} row by row, and no time; give it in a [covariates] table")
+        raise InputError(
+            f"{table.source} has {name} row by row, and no time; give it in a [covariates] table",
+            code="invalid-covariate",
+        )
     overlap = bool(units) and filled.drop_duplicates([*units, clock]).duplicated(clock).any()
     is_common = (overlap or settings.design != "series") and is_one_in([clock])
     found = Covariate.of(table, name, () if is_common else units, clock, max_gap)

@@ -29,7 +29,9 @@ def with_derived(fit: xr.DataTree, request: Request, model: Model) -> xr.DataTre
         elif has_question(model):
             found = answer_of(model, fit, typical_scenario(bare, model, fit))
     except InputError as error:
-        add_notes(fit, [Note("note", "derived", f"There are no derived quantities: {error}.")])
+        add_notes(
+            fit, [Note("note", "derived", f"There are no derived quantities: {error}.", code="no-derived-quantities")]
+        )
     answers = [of_covariates(fit), fit.attrs["answer"]]
     if found is not None:
         for name in found.children:
@@ -62,7 +64,10 @@ def _where_it_holds(fit: xr.DataTree, model: Model, has_a_course: bool) -> str:
 def demography_of(request: Request, model: Model, fit: xr.DataTree | None) -> xr.DataTree:
     """In a long run whose covariates are drawn from past years, and whose trends stand still."""
     if model.weather or model.dim != "stage":
-        raise InputError("demography needs a model with stages, and without daily weather; simulate this one instead")
+        raise InputError(
+            "demography needs a model with stages, and without daily weather; simulate this one instead",
+            code="unsupported-model",
+        )
     covariates = request.run.covariates and request.run.covariates.model_copy(update={"future": "resample"})
     run = request.run.model_copy(update={"steps": STEPS, "covariates": covariates})
     settings = ForecastSettings(unit=run.predict.unit, observation=run.predict.observation or run.fit.observation)

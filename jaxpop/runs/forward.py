@@ -61,7 +61,8 @@ class Forward:
         table = CovariateTable.read(self.source, wanted, stored.facts.get("units", ()), headers)
         if self.source.is_given and wanted and not table.known and not self.request.name:
             raise InputError(
-                f"the new covariates have none of the fit's ({', '.join(wanted)}); name their columns alike"
+                f"the new covariates have none of the fit's ({', '.join(wanted)}); name their columns alike",
+                code="missing-covariate",
             )
         new = NewCovariates(
             known=table.known,

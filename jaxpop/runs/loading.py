@@ -66,13 +66,16 @@ def load_family(observation: Any) -> Any:
             lambda: (family.log_density(rows, one, noise), family.draw(root_key(0), rows, one, noise))
         )
     if any(shape.shape != one.shape for shape in shapes):
-        raise InputError(f"{named[0].name}: log_density and draw must give one number for each row; do not add them up")
+        raise InputError(
+            f"{named[0].name}: log_density and draw must give one number for each row; do not add them up",
+            code="invalid-user-code",
+        )
     return family
 
 
 def _class_in(path: Path, wanted: str, base: type, what: str) -> Any:
     if not path.is_file():
-        raise InputError(f"the {what} file {path} is not there; check the path")
+        raise InputError(f"the {what} file {path} is not there; check the path", code="file-not-found")
     module = _module(path.resolve(), path.read_bytes())
     defined = {
         key: each
@@ -83,7 +86,7 @@ def _class_in(path: Path, wanted: str, base: type, what: str) -> Any:
         raise unknown(f"{what} class in {path.name}", wanted, defined)
     if not wanted and len(defined) != 1:
         found = f"{len(defined)} subclasses of jaxpop.{base.__name__} ({listed(defined)})"
-        raise InputError(f"{path} has {found}; name one as {path.name}:CLASS")
+        raise InputError(f"{path} has {found}; name one as {path.name}:CLASS", code="invalid-user-code")
     return defined[wanted or next(iter(defined))]
 
 
@@ -108,7 +111,8 @@ def _blaming(path: Path) -> Iterator[None]:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
         place = f"{path.name}, line {lines[-1]}" if lines else path.name
         raise InputError(
-            f"{place}: {type(error).__name__}: {' '.join(str(error).split())[:400]}; correct the model"
+            f"{place}: {type(error).__name__}: {' '.join(str(error).split())[:400]}; correct the model",
+            code="invalid-user-code",
         ) from error
 
 
@@ -140,7 +144,9 @@ def _try_out(model: Model) -> None:
 
 def changed_since_fit(path: Path) -> InputError:
     """The refusal of a user's code whose checksum is not the one that a fit recorded."""
-    return InputError(f"{path} has changed since the fit; fit again, or give the file as it was")
+    return InputError(
+        f"{path} has changed since the fit; fit again, or give the file as it was", code="changed-since-fit"
+    )
 
 
 def described(name: Any, model: Model) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.analysis.matrices import in_order_of, labelled
-from jaxpop.errors import InputError, listed
+from jaxpop.errors import InputError, Remark, listed
 from jaxpop.io.cells import square_tables
 from jaxpop.io.labels import natural_order
 from jaxpop.io.sheet import Sheet
@@ -32,7 +32,7 @@ _KINDS = {
 _PART = re.compile(r"(.*?)\$?mat([AUFC])")
 
 
-def read_matrices(source: MatrixSource, stages: tuple[str, ...] | None) -> tuple[dict[str, Any], list[str]]:
+def read_matrices(source: MatrixSource, stages: tuple[str, ...] | None) -> tuple[dict[str, Any], list[Remark]]:
     """The options of the model `matrix` that hold them, and notes on how they were read."""
     titles = square_tables(source)
     sheet = None if titles else Sheet(source, [column.name for column in _LONG], unfolds=False)
@@ -40,11 +40,20 @@ def read_matrices(source: MatrixSource, stages: tuple[str, ...] | None) -> tuple
         table = sheet.table(_LONG)
         entries, notes = _from_long(table), list(table.notes)
         found = _stages_in(entries)
-        notes += [] if stages else [f"The stages are in the order {listed(found, 30)}; set stages for another."]
+        notes += (
+            []
+            if stages
+            else [
+                Remark(f"The stages are in the order {listed(found, 30)}; set stages for another.", code="stage-order")
+            ]
+        )
     else:
         entries, found, notes = _from_square_tables(source, titles or [cast(str, source.sheet)])
     if stages and set(stages) != set(found):
-        raise InputError(f"the option stages has {listed(stages)}, and the matrices {listed(found)}; name them alike")
+        raise InputError(
+            f"the option stages has {listed(stages)}, and the matrices {listed(found)}; name them alike",
+            code="invalid-matrix",
+        )
     order = stages or tuple(found)
     return {"stages": order, "entries": tuple(_with_guesses(entries, order))}, list(dict.fromkeys(notes))
 
@@ -82,13 +91,13 @@ def _kinds(table: Table) -> Any:
     return kinds
 
 
-def _from_square_tables(source: MatrixSource, titles: list[str]) -> tuple[list[Entry], list[str], list[str]]:
+def _from_square_tables(source: MatrixSource, titles: list[str]) -> tuple[list[Entry], list[str], list[Remark]]:
     """The entries, the stages, and notes."""
     tables = {title: labelled(source.model_copy(update={"sheet": title}), source.transpose) for title in titles}
     first = next(iter(tables.values()))
     stages = first["stage"].to_numpy().tolist()
     squares = {title or "1": in_order_of(first, table, str(title)) for title, table in tables.items()}
-    notes = [note for table in tables.values() for note in table.attrs["notes"] if " is read, and not " not in note]
+    notes = [note for table in tables.values() for note in table.attrs["notes"] if note.code != "other-tables-unread"]
     return list(_from_squares(squares, stages)), stages, notes
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, cast
 
-from jaxpop.errors import InputError, unknown
+from jaxpop.errors import InputError, NamedInputError, Remark, unknown
 from jaxpop.models import Matrix, Model
 from jaxpop.models.metrics import EXTINCTION_LEVEL
 from jaxpop.models.parameters import parameter_of
@@ -96,12 +96,12 @@ class Request:
         return build_model(self.run.model, self.run.options | self.matrices[0])
 
     @cached_property
-    def matrices(self) -> tuple[dict[str, Any], list[str]]:
+    def matrices(self) -> tuple[dict[str, Any], list[Remark]]:
         """The options that `[matrices]` fills in, and notes on its file."""
         if self.run.matrices is None:
             return {}, []
         if not issubclass(model_class(self.run.model), Matrix):
-            raise InputError('[matrices] needs model = "matrix"; set that, or remove it')
+            raise InputError('[matrices] needs model = "matrix"; set that, or remove it', code="conflicting-settings")
         stages = Matrix(stages=self.run.options["stages"]).stages if "stages" in self.run.options else None
         return read_matrices(self.run.matrices, stages)
 
@@ -126,15 +126,17 @@ class Request:
 
     def explain(self, error: InputError) -> InputError:
         """An error about a parameter, told with where that parameter came from and what else it might have meant."""
-        model, text = self.model(), str(error)
-        for key in self.overrides:
-            if text.startswith(f"unknown parameter '{key}'") and "[" not in key and "did you mean" not in text:
-                names = [*model.parameters(), *(option.name for option in fields(model)), *_settings_of(self.command)]
-                names += [] if self.command in ON_DATA else EXTINCTION_LEVEL
-                return unknown("parameter or setting", key, names)
-        ours = any(f"parameter '{key}'" in text or f"parameter {key} " in text for key in self.overrides)
-        in_file = self.name and not ours and text.startswith(("unknown parameter", "parameter "))
-        return InputError(f"{self.name}: {error}") if in_file else error
+        if not isinstance(error, NamedInputError) or error.kind != "parameter":
+            return error
+        if error.name not in self.overrides:
+            return error.located(self.name) if self.name else error
+        if error.code != "unknown-name" or error.suggestion or "[" in error.name:
+            return error
+        model = self.model()
+        names = [*model.parameters(), *(option.name for option in fields(model)), *_settings_of(self.command)]
+        if self.command not in ON_DATA:
+            names += EXTINCTION_LEVEL
+        return unknown("parameter or setting", error.name, names)
 
 
 def _lay_over(values: dict[str, Any], layer: Mapping[str, Any]) -> None:
@@ -173,4 +175,4 @@ def _checked(keys: Mapping[str, Any], name: str) -> Run:
     try:
         return Run.checked(keys)
     except InputError as error:
-        raise (InputError(f"{name}: {error}") if name else error) from None
+        raise (error.located(name) if name else error) from None

@@ -12,7 +12,7 @@ from jaxpop.engine.interventions import ALWAYS, Management, as_relative
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import sets_abundance
 from jaxpop.engine.values import checked_values, split_relative
-from jaxpop.errors import InputError, unknown
+from jaxpop.errors import Caution, InputError, unknown
 from jaxpop.inference.forecast import Outlook
 from jaxpop.inference.forecast_notes import NO_NOISE, NO_SERIES, TIME_ORIGIN
 from jaxpop.io.storage import settings_of
@@ -32,11 +32,14 @@ def outlooks(forward: Forward, sections: Mapping[str, Mapping[str, Any]]) -> dic
     found = {BASELINE: baseline._replace(notes=baseline.notes + _first_state_notes(forward, baseline.scenario))}
     for name, keys in sections.items():
         if name == BASELINE:
-            raise InputError(f"[scenarios.{name}] is the name of the run as it is; give the scenario another")
+            raise InputError(
+                f"[scenarios.{name}] is the name of the run as it is; give the scenario another",
+                code="invalid-scenario",
+            )
         try:
             found[name] = _outlook(forward, found[BASELINE], keys)
         except InputError as error:
-            raise InputError(f"[scenarios.{name}]: {error}") from None
+            raise error.located(f"[scenarios.{name}]") from None
     return found
 
 
@@ -60,9 +63,12 @@ def _first_state_notes(forward: Forward, scenario: Scenario) -> list[Note]:
         return []
     advice = f"give that with --set {first[0]}=NUMBER, or a list with one for each {scenario.model.dim}"
     if fit is not None:
-        raise InputError(f"the fit had no time series, so it does not know how many there are now; {advice}")
+        raise InputError(
+            f"the fit had no time series, so it does not know how many there are now; {advice}",
+            code="missing-initial-state",
+        )
     text = f"The risk depends on how many there are now, and this run starts from the model's default; {advice}."
-    return [Note("warning", "viability", text)]
+    return [Note("warning", "viability", text, code="default-initial-state")]
 
 
 def _outlook(forward: Forward, baseline: Outlook, keys: Mapping[str, Any]) -> Outlook:
@@ -70,7 +76,10 @@ def _outlook(forward: Forward, baseline: Outlook, keys: Mapping[str, Any]) -> Ou
     changes |= keys.get("parameters", {})
     actions = {name: keys[name] for name in _ACTIONS if name in keys}
     if not changes and not actions:
-        raise InputError("it changes nothing; give it a parameter, a covariate, a harvest, a quota or a release")
+        raise InputError(
+            "it changes nothing; give it a parameter, a covariate, a harvest, a quota or a release",
+            code="invalid-scenario",
+        )
     period = _period(keys, baseline.scenario)
     values, relative = _split(changes, baseline.scenario, forward, is_timed=period != ALWAYS)
     outlook = forward.outlook(values) if values else baseline
@@ -84,12 +93,16 @@ def _outlook(forward: Forward, baseline: Outlook, keys: Mapping[str, Any]) -> Ou
 def _namesake_notes(actions: Iterable[str], model: Model) -> list[Note]:
     """A warning for each action that has the name of one of the model's own parameters."""
     texts = [
-        f"A scenario's {name} is an action on top of the model, and leaves the model's own parameter {name} as it is. "
-        f"To change that, write parameters = {{ {name} = VALUE }} in the scenario."
+        Caution(
+            f"A scenario's {name} is an action on top of the model, "
+            f"and leaves the model's own parameter {name} as it is. "
+            f"To change that, write parameters = {{ {name} = VALUE }} in the scenario.",
+            code="action-named-like-parameter",
+        )
         for name in actions
         if name in model.parameters()
     ]
-    return notices("viability", texts, "warning")
+    return notices("viability", texts)
 
 
 def _split(
@@ -99,10 +112,13 @@ def _split(
     declared, categories = baseline.declared(), forward.categories
     of_covariates = {read.variable for read in baseline.effects.reads} - declared.keys()
     if "extinction_level" in changes:
-        raise InputError("all scenarios share one extinction_level; set it under [viability]")
+        raise InputError("all scenarios share one extinction_level; set it under [viability]", code="invalid-scenario")
     values, relative = split_relative(declared, {name: x for name, x in changes.items() if name not in of_covariates})
     if any(elements(declared)[name].declared.role == "initial" for name in relative) and baseline.states is not None:
-        raise InputError("a forecast carries on from the last census; use harvest or release, with until = 1")
+        raise InputError(
+            "a forecast carries on from the last census; use harvest or release, with until = 1",
+            code="invalid-scenario",
+        )
     if is_timed:
         numbers, values = checked_values(declared, values), {}
         relative |= {name: (0.0, _number(name, x, signed=True)) for name, x in numbers.items()}
@@ -122,7 +138,8 @@ def _period(keys: Mapping[str, Any], scenario: Scenario) -> tuple[float, float]:
     begin, end = _number("from", keys.get("from", 0)), _number("until", keys.get("until", scenario.steps))
     if not begin < min(end, scenario.steps):
         raise InputError(
-            f"from = {begin:g} must be before until and before the run's {scenario.steps} steps end; both count from 0"
+            f"from = {begin:g} must be before until and before the run's {scenario.steps} steps end; both count from 0",
+            code="invalid-scenario",
         )
     return scenario.lead + begin, scenario.lead + end
 
@@ -131,20 +148,24 @@ def _number(name: str, value: Any, most: float = math.inf, signed: bool = False)
     is_number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
     if not is_number or value > most or (value < 0 and not signed):
         wanted = "a plain number" if signed else "a number, 0 or more" if math.isinf(most) else "a share from 0 to 1"
-        raise InputError(f"{name} = {value} must be {wanted}")
+        raise InputError(f"{name} = {value} must be {wanted}", code="invalid-scenario")
     return float(value)
 
 
 def _management(model: Model, actions: Mapping[str, Any], period: tuple[float, float]) -> Management:
     if not sets_abundance(model):
-        raise InputError("taking or adding animals needs the model's method with_abundance(state, abundance); add it")
+        raise InputError(
+            "taking or adding animals needs the model's method with_abundance(state, abundance); add it",
+            code="unsupported-model",
+        )
     harvest, release = np.zeros(len(model.labels)), np.zeros(len(model.labels))
     for labels, share in _by_labels(model, "harvest", actions.get("harvest", {}), most=1):
         harvest = np.where(labels, share, harvest)
     for labels, number in _by_labels(model, "release", actions.get("release", {})):
         if labels.sum() > 1:
             raise InputError(
-                f'say which {model.dim} is released, as in release = {{ "{model.labels[-1]}" = {number:g} }}'
+                f'say which {model.dim} is released, as in release = {{ "{model.labels[-1]}" = {number:g} }}',
+                code="invalid-scenario",
             )
         release += labels * number
     quotas = _by_labels(model, "quota", actions.get("quota", {}))

@@ -18,6 +18,7 @@ from jaxpop.engine.driving import Driving, constants_among
 from jaxpop.engine.scenario import Scenario, checked_steps
 from jaxpop.engine.timeline import Timeline
 from jaxpop.engine.values import checked_values, split_relative
+from jaxpop.errors import Remark
 from jaxpop.inference.forecast import Outlook
 from jaxpop.io.source import CovariateSource
 from jaxpop.models import Model
@@ -63,7 +64,7 @@ class Simulation:
         scenario, driven = driving.driven(Scenario.of(model, self.parameters, steps, weather, effects=effects))
         return Outlook(scenario, timeline, notes + driven + notices("data", remarks))
 
-    def _tables(self) -> tuple[dict[str, Covariate], tuple[str, ...]]:
+    def _tables(self) -> tuple[dict[str, Covariate], tuple[Remark, ...]]:
         """The covariates of `[covariates]`, and any others from the run's data; and remarks on the first."""
         data, units = self.run.data, self.run.fit.units or ()
         from_file = CovariateTable.read(self.source, self.wanted, units, data.columns if data else {})

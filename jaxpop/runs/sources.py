@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import InputError
+from jaxpop.errors import InputError, Remark
 from jaxpop.io.public import checksum, locate
 from jaxpop.io.source import Source
 from jaxpop.io.weather import Season, Weather
@@ -20,7 +20,9 @@ from jaxpop.table import as_text
 def read_weather(run: Run, model: Model) -> Weather | None:
     """The weather, if the model is driven by any."""
     if model.weather and run.weather is None:
-        raise InputError(f"this model is driven by daily {' and '.join(model.weather)}; give --weather FILE")
+        raise InputError(
+            f"this model is driven by daily {' and '.join(model.weather)}; give --weather FILE", code="missing-weather"
+        )
     return Weather.read(run.weather, model.weather) if run.weather and model.weather else None
 
 
@@ -33,7 +35,8 @@ def weather_days(
         return None, None, []
     window = weather.window(*weather.period(season, days), model.weather)
     dates = as_text(window.dates[0]), as_text(window.dates[-1])
-    notes = notices("weather", [*window.notes, "The weather runs from {} to {}.".format(*dates)])
+    period = Remark("The weather runs from {} to {}.".format(*dates), code="weather-period")
+    notes = notices("weather", [*window.notes, period])
     return window.days, dates[0], notes + provenance(weather.source, "weather")
 
 
@@ -43,7 +46,10 @@ def provenance(source: Source | None, what: str) -> list[Note]:
         return []
     subject = f"Simulated {what}" if source.simulated else what.capitalize()
     credit = f"{subject}: {source.credit}" if source.credit else subject
-    return notices("source", [credit.removesuffix(".") + "."] if source.credit or source.simulated else [])
+    if not source.credit and not source.simulated:
+        return []
+    code = "simulated-data" if source.simulated else "data-credit"
+    return [Note("note", "source", credit.removesuffix(".") + ".", code=code)]
 
 
 def with_observation_described(keys: dict[str, Any]) -> dict[str, Any]:

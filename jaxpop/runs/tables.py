@@ -37,10 +37,15 @@ class Tables:
         self.run, self.model = run, model
         self.sources: dict[str, Source] = ({"": run.data} if run.data else {}) | run.tables
         if not self.sources:
-            raise InputError("there are no data to fit; give --data FILE, or a [data] table in the run file")
+            raise InputError(
+                "there are no data to fit; give --data FILE, or a [data] table in the run file", code="no-data"
+            )
         for name in run.tables:
             if not re.fullmatch(r"[^\W\d][\w-]*", name) or name == "data":
-                raise InputError(f"[tables.{name}] cannot have that name; use letters, digits and _, and not 'data'")
+                raise InputError(
+                    f"[tables.{name}] cannot have that name; use letters, digits and _, and not 'data'",
+                    code="invalid-value",
+                )
         self.formulas = parse_all(run.effects | run.fit.effects)
         self.wanted = columns_of(self.formulas)
         self.sheets = {name: self._sheet(name) for name in self.sources}
@@ -135,9 +140,9 @@ class Tables:
         """A column may be missing only because the run names a design that the table was not made for."""
         stated, names = self.settings[name].design, self.sheets[name].names
         suited = [key for key, each in self.model.responses().items() if {each.column, *each.inputs} <= names]
-        if " has no column " not in str(error) or not suited or stated in suited:
+        if error.code != "missing-column" or not suited or stated in suited:
             return error
-        return InputError(f'{error}. Or set design = "{suited[0]}", whose columns it has')
+        return InputError(f'{error}. Or set design = "{suited[0]}", whose columns it has', code="missing-column")
 
     def covariates(self, tables: Mapping[str, Data]) -> Covariates:
         """Those of the covariates' own table, and else of the first table of data that has them by place and time."""

@@ -63,7 +63,9 @@ def _after(fitted: Fit, command: Command | None, changes: Changes) -> Task:
     if command is None or command == "ensemble":
         command = "predict"
     if command not in ("sensitivity", *_FORECASTS):
-        raise InputError(f"{command} takes a run file or a bundled run's name, not a stored result")
+        raise InputError(
+            f"{command} takes a run file or a bundled run's name, not a stored result", code="wrong-result-kind"
+        )
     fit = loaded(fitted)
     return prepare(request_after(fit, command, changes), fit)
 
@@ -84,13 +86,15 @@ def request_after(fit: xr.DataTree, command: Command, changes: Changes, run: Mod
     """A request for the fit's model, as it was fitted. A `run` adds its own settings for the command."""
     if fit.attrs.get("kind") != "fit":
         raise InputError(
-            f"{command} needs a single fit, but this is the result of {fit.attrs.get('kind')}; run `fit` first"
+            f"{command} needs a single fit, but this is the result of {fit.attrs.get('kind')}; run `fit` first",
+            code="wrong-result-kind",
         )
     stored = storage.settings_of(fit)
     name, options = stored["model"]["name"], stored["model"]["options"]
     if run is None and changes.model is None and name not in BUILT_IN:
         raise InputError(
-            f"this fit has a model of your own, and a stored result never runs code; give it as model (--model {name})"
+            f"this fit has a model of your own, and a stored result never runs code; give it as model (--model {name})",
+            code="needs-user-code",
         )
     as_fitted = replace(
         changes,
@@ -100,9 +104,15 @@ def request_after(fit: xr.DataTree, command: Command, changes: Changes, run: Mod
     request = Request.of(run or changes.model or name, command, as_fitted)
     fitted, changed = build_model(request.run.model, options), request.model()
     if run is None and "effects" in changes.sections:
-        raise InputError("a forecast has the effects that were fitted; change their coefficients, or fit again")
+        raise InputError(
+            "a forecast has the effects that were fitted; change their coefficients, or fit again",
+            code="changed-since-fit",
+        )
     if (fitted.parameters(), fitted.steps_per_unit) != (changed.parameters(), changed.steps_per_unit):
-        raise InputError("that option changes what the fitted parameters mean; fit again with it, or leave it out")
+        raise InputError(
+            "that option changes what the fitted parameters mean; fit again with it, or leave it out",
+            code="changed-since-fit",
+        )
     named = model_file(request.run.model)
     if named and stored["model"]["sha256"] not in (None, checksum(named[0])):
         raise changed_since_fit(named[0])

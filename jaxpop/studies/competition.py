@@ -64,7 +64,9 @@ def of_recovery(model: Recovery, p: Parameters, together: bool) -> xr.DataTree |
     is_disturbed = any(np.any(getattr(p, name)) for name in ("immigration", "predation", "hypoxia_events"))
     text = "The outcome is that of competition alone: without immigration, predation and hypoxia, or cycles."
     is_cycling = np.mean(r.max(axis=0) / model.substeps > 2) > _WORTH_TELLING
-    return derived(answer, rows, [Note("warning", "derived", text)] if is_disturbed or is_cycling else [])
+    return derived(
+        answer, rows, [Note("warning", "derived", text, code="competition-only")] if is_disturbed or is_cycling else []
+    )
 
 
 def of_community(model: Community, p: Parameters) -> xr.DataTree | None:

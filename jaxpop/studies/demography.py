@@ -17,7 +17,7 @@ from jaxpop.engine.compiling import kernel
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import Member, as_arrays
 from jaxpop.engine.streams import root_key
-from jaxpop.errors import Caution, InputError
+from jaxpop.errors import InputError, Remark, remark
 from jaxpop.models import Matrix, Model, Now, normal
 from jaxpop.models.matrix import KIND_ADVICE
 from jaxpop.models.parameters import elements
@@ -46,13 +46,17 @@ def demography(scenario: Scenario, model: Model, seed: int) -> xr.DataTree:
     lifetimes = _lifetimes((whole - births).to_numpy())
     rows = _of_the_mean_matrix(eigen, births.to_numpy(), lifetimes, model.labels[0])
     by_entry = {"elasticity": eigen["elasticity"].to_numpy()}
-    notes = [note for note in eigen.attrs["notes"] if not note.startswith("Generation time")] + _guessed(model)
+    notes = [note for note in eigen.attrs["notes"] if note.code != "generation-time-definition"] + _guessed(model)
     declines = eigen["growth"].to_numpy() < 1
     if _is_random(scenario, model):
         log_growth, by_entry["stochastic"], error = _stochastic(scenario, model, seed)
         declines = log_growth < 0
         rows.insert(1, quantity("log_lambda_s", log_growth, "stochastic growth: the mean change in log N in one step"))
-        notes.append(f"Stochastic growth is simulated, to within a standard error of {error:.1g}.")
+        notes.append(
+            Remark(
+                f"Stochastic growth is simulated, to within a standard error of {error:.1g}.", code="growth-simulated"
+            )
+        )
     if scenario.draws:
         rows.insert(1, quantity("p_decline", np.mean(declines), "the probability that it declines in the long run"))
     by_stage = {
@@ -77,7 +81,10 @@ def _mean_matrices(scenario: Scenario, model: Model) -> tuple[xr.DataArray, xr.D
     values = {name: np.atleast_1d(value) for name, value in typical.items() if name in known}
     births = birth_matrices(model, values)
     if births is None or not births.any():
-        raise InputError("no stage has offspring, so the life cycle is not closed; give fecundity a value or a prior")
+        raise InputError(
+            "no stage has offspring, so the life cycle is not closed; give fecundity a value or a prior",
+            code="no-offspring",
+        )
     return projection_matrices(model, values), births
 
 
@@ -122,12 +129,12 @@ def _lifetimes(survival: np.ndarray) -> np.ndarray:
     return np.where(mortal, np.linalg.inv(np.eye(survival.shape[-1]) - survival * mortal), np.nan)
 
 
-def _guessed(model: Model) -> list[str]:
+def _guessed(model: Model) -> list[Remark]:
     if not isinstance(model, Matrix) or not model.guessed_births:
         return []
     text = f"R0, life expectancy and generation time take as births: {model.guessed_births}. If not, {KIND_ADVICE}."
     is_unclear = any(each.source == each.target == model.labels[0] and each.value for each in model.entries)
-    return [Caution(text) if is_unclear else text]
+    return [remark(text, code="births-assumed", warn=is_unclear)]
 
 
 def _is_random(scenario: Scenario, model: Model) -> bool:

@@ -55,9 +55,9 @@ def density_dependence(fit: xr.DataTree, model: Community, scenario: Scenario) -
         )
         answer = _evidence(factor)
         text = "The Bayes factor shrinks as the prior of interaction widens; report that prior with it."
-        notes.append(Note("note", "derived", text))
+        notes.append(Note("note", "derived", text, code="bayes-factor-depends-on-prior"))
     if facts["process"] == "one-step" and np.mean(slope < 0) > 0.9:
-        notes.append(Note("warning", "derived", _NO_ERROR))
+        notes.append(Note("warning", "derived", _NO_ERROR, code="observation-error-bias"))
     return derived(answer, rows, notes)
 
 
@@ -65,7 +65,9 @@ def too_sure_notes(fit: xr.DataTree) -> list[Note]:
     """A warning if the fit has neither process noise nor year effects."""
     facts = facts_of(fit)
     has_years = any(chances for *_, chances in facts.get("fitted_effects", {}).get("each", ()))
-    return [Note("warning", "derived", _NO_NOISE)] * (facts["process"] == "trajectory" and not has_years)
+    return [Note("warning", "derived", _NO_NOISE, code="no-process-noise")] * (
+        facts["process"] == "trajectory" and not has_years
+    )
 
 
 def prior_of(fit: xr.DataTree, slot: int) -> Spread | None:

@@ -15,7 +15,7 @@ from jaxpop.engine.stepping import run_member
 from jaxpop.engine.streams import root_key
 from jaxpop.engine.traits import draws_in_numbers
 from jaxpop.engine.values import central
-from jaxpop.errors import within_limit
+from jaxpop.errors import Remark, within_limit
 from jaxpop.models.parameters import SUPPORTS, Parameter, elements
 from jaxpop.record import INTERVAL, notices, number
 from jaxpop.studies.study import Study
@@ -96,13 +96,20 @@ def _answer(metric: str, table: pd.DataFrame) -> str:
     return f"{metric} responds most to {top['parameter']}, with an elasticity of {number(top['elasticity'])}."
 
 
-def _why_differences(study: Study, is_random: bool) -> Iterator[str]:
+def _why_differences(study: Study, is_random: bool) -> Iterator[Remark]:
     if study.is_time:
         yield (
-            f"{study.metric} moves in whole steps, so differences of ±10% stand in for its derivatives, which are zero."
+            Remark(
+                f"{study.metric} moves in whole steps, so differences of ±10% stand in for its derivatives, "
+                "which are zero.",
+                code="finite-differences",
+            )
         )
     elif is_random:
-        yield "The model draws its numbers, so these are differences of ±10% under common random numbers."
+        yield Remark(
+            "The model draws its numbers, so these are differences of ±10% under common random numbers.",
+            code="finite-differences",
+        )
 
 
 def _either_side(parameter: Parameter, value: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -70,7 +70,10 @@ class Power:
     def run(self) -> xr.DataTree:
         settings, density = self.settings, np.array(sorted(self.settings.densities), float)
         if len(set(density)) < max(len(density), 2) or density[0] < 1:
-            raise InputError(f"densities = {listed(settings.densities)} must be two or more different numbers above 0")
+            raise InputError(
+                f"densities = {listed(settings.densities)} must be two or more different numbers above 0",
+                code="invalid-value",
+            )
         label, share = self._shares(density)
         noise = settings.noise or ("poisson" if getattr(self.scenario.model, "noise", "") == "poisson" else "binomial")
         experiment = tabulate(density, share, noise, settings.level)
@@ -88,6 +91,7 @@ class Power:
                 "warning",
                 "size",
                 f"{test} raises a false alarm in {rate:.3f} of runs, not {settings.level:g}, which inflates its power.",
+                code="inflated-false-alarms",
             )
             for test, rate in zip(TESTS, size, strict=True)
             if rate - 3 * self._se(rate) > 1.2 * settings.level
@@ -102,7 +106,7 @@ class Power:
             curve = curve[: max(int(1.5 * np.nanmax([*needed, settings.replicates])), 10)]
         if np.ptp(share) < 1e-12:
             flat = "The model's rate is the same at all these densities, so there is no effect to detect."
-            notes.append(Note("warning", "effect", flat))
+            notes.append(Note("warning", "effect", flat, code="no-effect"))
         by_replicates = {name: (("replicates", "test"), curve[..., i]) for i, name in enumerate(("power", "size"))}
         coords = {"replicates": np.arange(len(curve)) + 1, "test": list(TESTS)}
         return record(
@@ -130,7 +134,8 @@ class Power:
         if not possible[best]:
             raise InputError(
                 f"{labels[best]} changes by more than its own number in a step, so there is no proportion to test; "
-                "choose other densities, another label, or a lower growth rate"
+                "choose other densities, another label, or a lower growth rate",
+                code="unsupported-model",
             )
         return labels[best], np.minimum(shares[best], 1)
 

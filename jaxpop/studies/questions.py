@@ -67,7 +67,7 @@ def _(model: Leslie, fit: xr.DataTree, scenario: Scenario) -> xr.DataTree | None
     found = _of_slopes(fit, scenario, model.labels, "Survivorship", "falls", sign=-1)
     is_regression = (facts_of(fit)["design"], facts_of(fit)["process"]) == ("life-table", "one-step")
     if found is not None and is_regression and found["derived"]["median"].to_numpy().max() >= CLEAR:
-        add_notes(found, [Note("warning", "derived", _REGRESSION_BIAS)])
+        add_notes(found, [Note("warning", "derived", _REGRESSION_BIAS, code="observation-error-bias")])
     return found
 
 

@@ -73,12 +73,16 @@ def grid(study: Study) -> xr.DataTree:
         for value in values:
             for full_name in checked_values(scenario.declared(), {name: value}):
                 if full_name != name:
-                    raise InputError(f"grid.{name} has a value for each label; sweep one, such as {full_name}")
+                    raise InputError(
+                        f"grid.{name} has a value for each label; sweep one, such as {full_name}", code="invalid-value"
+                    )
         axes[name] = np.unique(values)
     quantiles = (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
     axes = axes or {name: np.unique(spread.quantile(quantiles)) for name, spread in list(scenario.spreads.items())[:2]}
     if not axes or not all(map(len, axes.values())):
-        raise InputError("there is nothing to sweep; give values, such as --set grid.r=0.3,0.6,0.9")
+        raise InputError(
+            "there is nothing to sweep; give values, such as --set grid.r=0.3,0.6,0.9", code="missing-setting"
+        )
     within_limit(
         "runs",
         members * np.prod([float(len(values)) for values in axes.values()]),

@@ -80,7 +80,9 @@ class Sobol(Job):
     def finish(self, total: Partial) -> xr.DataTree:
         study, n, d = self.study, total["n"], len(self.names)
         if np.count_nonzero(n) < 2:
-            raise InputError(f"nearly every run overflowed or has no {study.metric}; narrow the distributions")
+            raise InputError(
+                f"nearly every run overflowed or has no {study.metric}; narrow the distributions", code="overflow"
+            )
         reference = total["shift"][np.argmax(n > 0)]
         offset = total["shift"] - reference
         squares = total["squares"] + 2 * offset * total["sum"] + n * offset**2
@@ -107,7 +109,7 @@ class Sobol(Job):
         )
         if noise["share"]:
             answer += f" The model's own noise makes {noise['share']:.0%}."
-        wide = Note("note", "precision", "Some intervals are wider than ±0.05; raise samples.")
+        wide = Note("note", "precision", "Some intervals are wider than ±0.05; raise samples.", code="wide-intervals")
         return study.result(
             "sobol",
             answer if varies else f"{study.metric} is the same in every run, so it has no indices.",

@@ -14,7 +14,7 @@ from jaxpop.engine.hardware import in_parallel
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import find_metric, metric_units
 from jaxpop.engine.tiles import Tiling
-from jaxpop.errors import InputError, within_limit
+from jaxpop.errors import Caution, InputError, within_limit
 from jaxpop.record import Note, notices, record, tabular
 from jaxpop.settings import Settings, Several
 
@@ -44,10 +44,14 @@ class Study:
         """The parameters that have distributions, which must be independent."""
         if self.scenario.draws:
             raise InputError(
-                f'{method} needs independent inputs, which a posterior is not; use method = "elasticity" or "grid"'
+                f'{method} needs independent inputs, which a posterior is not; use method = "elasticity" or "grid"',
+                code="conflicting-settings",
             )
         if not self.scenario.spreads:
-            raise InputError('no parameter has a distribution; give some, such as --set r="Uniform(0.3, 1.2)"')
+            raise InputError(
+                'no parameter has a distribution; give some, such as --set r="Uniform(0.3, 1.2)"',
+                code="missing-setting",
+            )
         return list(self.scenario.spreads)
 
     @cached_property
@@ -80,16 +84,24 @@ class Study:
         losses = []
         if undefined:
             losses.append(
-                f"{self.metric} was never reached in {undefined:,} of {runs:,} runs; these undefined runs count as "
-                f"{self.never}, one step past the end. More steps may let them reach it."
+                Caution(
+                    f"{self.metric} was never reached in {undefined:,} of {runs:,} runs; these undefined runs count as "
+                    f"{self.never}, one step past the end. More steps may let them reach it.",
+                    code="undefined-metric",
+                )
             )
         if failed:
-            losses.append(f"{failed:,} of {runs:,} runs overflowed or had no value; their samples are left out.")
+            losses.append(
+                Caution(
+                    f"{failed:,} of {runs:,} runs overflowed or had no value; their samples are left out.",
+                    code="overflow",
+                )
+            )
         return record(
             "sensitivity",
             answer,
             {"grid": tabular(table)} if method == "grid" else {"indices": tabular(table, "parameter")},
-            notices("undefined", losses, "warning") + notes,
+            notices("undefined", losses) + notes,
             method=method,
             metric=self.metric,
             unit=metric_units(self.scenario.model, [self.metric])[self.metric],

@@ -20,7 +20,7 @@ from jaxpop.engine.stepping import find_metric
 from jaxpop.engine.tiles import Tiling
 from jaxpop.engine.timeline import Timeline
 from jaxpop.engine.traits import has_no_rival, randomness
-from jaxpop.errors import InputError, within_limit
+from jaxpop.errors import Caution, InputError, Remark, within_limit
 from jaxpop.inference.continuation import Continuation
 from jaxpop.inference.forecast import ForecastSettings
 from jaxpop.record import INTERVAL, Note, notices, number, record, tabular
@@ -61,7 +61,8 @@ class Viability(Job):
         labels = model.labels[: 1 if has_no_rival(model, baseline.fixed) else None]
         if model.dim == "species" and len(labels) > 1 and not self.settings.series:
             raise InputError(
-                f"say whose extinction is meant: --set series={labels[0]}, or series=total for all together"
+                f"say whose extinction is meant: --set series={labels[0]}, or series=total for all together",
+                code="missing-setting",
             )
 
     @cached_property
@@ -165,16 +166,29 @@ class Viability(Job):
     def _notes(self, risks: np.ndarray, overflowed: np.ndarray) -> list[Note]:
         warnings = [note for scenario in self.scenarios.values() for note in scenario.cautions()]
         if (at_once := risks[0, :, 0].mean()) > 0.05:
-            warnings.append(f"{at_once:.0%} of the members are below the level from the start; lower extinction_level.")
+            warnings.append(
+                Caution(
+                    f"{at_once:.0%} of the members are below the level from the start; lower extinction_level.",
+                    code="below-level-at-start",
+                )
+            )
         if not _has_chance(self.baseline):
             warnings.append(
-                "Nothing in this run is left to chance but its parameters, so it understates the risk. Give the model "
-                'noise = "demographic" or year effects, or fit with process = "state-space".'
+                Caution(
+                    "Nothing in this run is left to chance but its parameters, so it understates the risk. "
+                    "Give the model "
+                    'noise = "demographic" or year effects, or fit with process = "state-space".',
+                    code="no-stochasticity",
+                )
             )
         for name, count in zip(self.scenarios, overflowed, strict=True):
             if count > 0.01 * self.members:
                 warnings.append(
-                    f"Under {name}, {count / self.members:.0%} of the members overflowed, and count as not extinct."
+                    Caution(
+                        f"Under {name}, {count / self.members:.0%} of the members overflowed, "
+                        "and count as not extinct.",
+                        code="overflow",
+                    )
                 )
         remarks = ["se is the error of the simulation."]
         if self.baseline.draws or self.baseline.spreads:
@@ -188,7 +202,7 @@ class Viability(Job):
             remarks.append("difference is from the baseline, on the same random numbers.")
         if not risks[0].any():
             remarks.append(f"None of {self.members:,} members fell below the level.")
-        return notices("model", warnings, "warning") + notices("viability", [" ".join(remarks)])
+        return notices("model", warnings) + notices("viability", [Remark(" ".join(remarks), code="viability-columns")])
 
 
 def _difference(risks: np.ndarray, baseline: np.ndarray, effective: float) -> dict[str, np.ndarray]:

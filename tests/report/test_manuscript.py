@@ -95,8 +95,14 @@ def test_sites_are_in_natural_order_and_points_are_aligned():
 
 
 def test_notes_are_ranked_and_like_ones_merged():
-    alike = [Note("note", "data", f"The weather of {site} has a gap, which is filled.") for site in "abc"]
-    others = [Note("warning", "preset", "Borrowed."), Note("warning", "r_hat", "The chains disagree.")]
+    alike = [
+        Note("note", "data", f"The weather of {site} has a gap, which is filled.", "weather-gaps-filled")
+        for site in "abc"
+    ]
+    others = [
+        Note("warning", "preset", "Borrowed.", "paper-values"),
+        Note("warning", "r_hat", "The chains disagree.", "high-r-hat"),
+    ]
     shown = [note.text for note in shown_notes(record("fit", "", {}, [*alike, *others]))]
     assert shown == ["The chains disagree.", "Borrowed.", "The weather of a, b, c has a gap, which is filled."]
 

@@ -54,10 +54,10 @@ def bound_notes(found: list[Pile]) -> list[Note]:
             f"The prior's bound decides {_named(imposed)}: the posterior piles up against it. Give a prior that "
             "reaches further, unless that bound is certain."
         )
-        notes.append(Note("warning", "bound", text))
+        notes.append(Note("warning", "bound", text, code="prior-bound"))
     if natural:
         text = f"The posterior lies against the edge of what the model allows for {_named(natural)}."
-        notes.append(Note("note", "bound", f"{text} Read its interval as a limit on one side."))
+        notes.append(Note("note", "bound", f"{text} Read its interval as a limit on one side.", code="parameter-bound"))
     return notes
 
 

@@ -87,7 +87,10 @@ class Calibration(Job):
             axis=0,
         )
         if not usable.any():
-            raise InputError("the priors give only populations that overflow or vanish; narrow them to plausible ones")
+            raise InputError(
+                "the priors give only populations that overflow or vanish; narrow them to plausible ones",
+                code="overflow",
+            )
         truth: Evaluation = take(drawn, usable.argmax())
         rows = (
             _as_data(part.design.rows, simulated) for part, simulated in zip(target.parts, truth.tables, strict=True)
@@ -156,7 +159,10 @@ class Calibration(Job):
             "calibration",
             f"{answer}.",
             groups,
-            [Note("note", "calibration", reach), *([Note("note", "sampler", text)] if troubled else [])],
+            [
+                Note("note", "calibration", reach, code="calibration-scope"),
+                *([Note("note", "sampler", text, code="troubled-fits")] if troubled else []),
+            ],
             verdict=f"Not calibrated: {listed(off)}." if len(off) else "Calibrated, within Monte Carlo error.",
             calibrated=not len(off),
             datasets=count,

@@ -27,7 +27,7 @@ def impossible_rows(layout: Layout, paths: Evaluation) -> list[Note]:
     if layout.observation in ("poisson", "negative-binomial"):
         advice += '; or allow for animals where the model has none, with background = "LogNormal(-2, 1)"'
     text = f"{_described(layout, first)} cannot happen, since {_predicted(layout, paths, first)}{others}. {advice}."
-    return [Note("warning", "collapse", text)]
+    return [Note("warning", "collapse", text, code="impossible-observation")]
 
 
 def collapsed_rows(layout: Layout, paths: Evaluation, effective_particles: np.ndarray, particles: int) -> list[Note]:
@@ -56,7 +56,7 @@ def collapsed_rows(layout: Layout, paths: Evaluation, effective_particles: np.nd
         f"so one of {particles:,} particles takes all the weight{others}. Check that value. If it is right, try "
         f"{_advice(layout, particles)}."
     )
-    return [Note("warning", "collapse", text)]
+    return [Note("warning", "collapse", text, code="filter-collapse")]
 
 
 def died_out(layout: Layout, paths: Evaluation, particles: int) -> list[Note]:
@@ -74,7 +74,7 @@ def died_out(layout: Layout, paths: Evaluation, particles: int) -> list[Note]:
         f"The particle filter collapses at {_described(layout, first)}: none of {particles:,} particles has an animal "
         f"there. Check that value, and the parameters. If they are right, try particles = {8 * particles}."
     )
-    return [Note("warning", "collapse", text)]
+    return [Note("warning", "collapse", text, code="particles-extinct")]
 
 
 def noisy_filters(layout: Layout, paths: Evaluation, particles: int) -> list[Note]:
@@ -88,7 +88,7 @@ def noisy_filters(layout: Layout, paths: Evaluation, particles: int) -> list[Not
         f"The particle filters disagree too much. The row that they find least likely is {_described(layout, worst)}: "
         f"{_predicted(layout, paths, worst)}. Check that value. If it is right, try {_advice(layout, particles)}."
     )
-    return [Note("warning", "collapse", text)]
+    return [Note("warning", "collapse", text, code="noisy-filter")]
 
 
 def outlying_rows(layout: Layout, rows: np.ndarray) -> list[Note]:
@@ -107,7 +107,7 @@ def outlying_rows(layout: Layout, rows: np.ndarray) -> list[Note]:
         f"{listed((_described(layout, row) for row in rows), 5)}. Check them, and see whether the answer holds "
         f"without them{how}."
     )
-    return [Note("warning", "fit", text)]
+    return [Note("warning", "fit", text, code="outliers")]
 
 
 def _advice(layout: Layout, particles: int) -> str:

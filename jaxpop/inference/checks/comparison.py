@@ -28,12 +28,15 @@ class Loo(NamedTuple):
 def compare(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
     """Rank fits of the same observations, or their hindcasts, and say when the ranking cannot be trusted."""
     if len(fits) < 2:
-        raise InputError("compare needs two or more fits of the same data")
+        raise InputError("compare needs two or more fits of the same data", code="not-comparable")
     if all(tree.attrs.get("kind") == "hindcast" for tree in fits.values()):
         return rank_hindcasts(fits)
     for name, tree in fits.items():
         if tree.attrs.get("kind") != "fit":
-            raise InputError(f"{name} is not a single fit; give results of `fit` alone, or of `hindcast` alone")
+            raise InputError(
+                f"{name} is not a single fit; give results of `fit` alone, or of `hindcast` alone",
+                code="wrong-result-kind",
+            )
     shared, notes = _shared_observations(fits)
     loos = {name: _loo(tree, shared[name]) for name, tree in fits.items()}
     best = max(loos, key=lambda name: loos[name].left_out.sum())
@@ -76,7 +79,8 @@ def _shared_observations(fits: Mapping[str, xr.DataTree]) -> tuple[dict[str, np.
     if len({_has_counts(facts_of(tree)) for tree in fits.values()}) > 1:
         raise InputError(
             "a probability of counts and a density of measurements cannot be compared; refit with one kind, "
-            "or rank them with `hindcast`"
+            "or rank them with `hindcast`",
+            code="not-comparable",
         )
     _refuse_mixed_zeros(fits)
     frames = {name: tree["fitted"].to_dataset().to_dataframe() for name, tree in fits.items()}
@@ -90,9 +94,14 @@ def _shared_observations(fits: Mapping[str, xr.DataTree]) -> tuple[dict[str, np.
     shared = {name: index.get_indexer(smallest) for name, index in keys.items()}
     for name, positions in shared.items():
         if (positions < 0).any():
-            raise InputError(f"{name} was fitted to other observations than the rest; fit all to the same table")
+            raise InputError(
+                f"{name} was fitted to other observations than the rest; fit all to the same table",
+                code="not-comparable",
+            )
     text = f"Only the {len(smallest)} observations that every fit scores are compared."
-    return shared, [Note("note", "data", text)] * any(len(index) > len(smallest) for index in keys.values())
+    return shared, [Note("note", "data", text, code="common-observations")] * any(
+        len(index) > len(smallest) for index in keys.values()
+    )
 
 
 def _has_counts(facts: Mapping[str, Any]) -> bool:
@@ -111,7 +120,10 @@ def _refuse_other_tables(fits: Mapping[str, xr.DataTree]) -> None:
     (first, tables), *others = ((name, further(tree)) for name, tree in fits.items())
     for name, other in others:
         if other != tables:
-            raise InputError(f"{name} and {first} were not fitted to the same tables; give both the same [tables]")
+            raise InputError(
+                f"{name} and {first} were not fitted to the same tables; give both the same [tables]",
+                code="not-comparable",
+            )
 
 
 def _refuse_mixed_zeros(fits: Mapping[str, xr.DataTree]) -> None:
@@ -122,7 +134,8 @@ def _refuse_mixed_zeros(fits: Mapping[str, xr.DataTree]) -> None:
         raise InputError(
             f"{' and '.join(sorted(families))} observations cannot be compared on these data: one gives some rows a "
             "probability and the other a density, so the unit would pick the winner; refit with one kind, or rank "
-            "a time series with `hindcast`"
+            "a time series with `hindcast`",
+            code="not-comparable",
         )
 
 
@@ -163,5 +176,7 @@ def _doubts(name: str, facts: Mapping[str, Any], unreliable: int) -> list[Note]:
     ]
     reasons.append((has_years, "its year effects follow each census, which flatters it; rank the runs with `hindcast`"))
     return [
-        Note("warning", "loo", f"LOO is unreliable for {name}: {reason}.") for applies, reason in reasons if applies
+        Note("warning", "loo", f"LOO is unreliable for {name}: {reason}.", code="loo-unreliable")
+        for applies, reason in reasons
+        if applies
     ]

@@ -75,11 +75,11 @@ def method_notes(names: Sequence[str], posterior: Posterior, settings: FitSettin
     notes += _divergence_notes(names, posterior)
     notes += _pooling_notes(settings.groups) if notes else []
     if notes and settings.design == "series" and settings.process == "state-space":
-        notes.append(Note("warning", "sampler", _TRY_THE_FILTER))
+        notes.append(Note("warning", "sampler", _TRY_THE_FILTER, code="try-particle-filter"))
     if posterior.effort != (settings.draws or DRAWS, settings.target_accept):
         draws, accept = posterior.effort
         text = f"A first try fell short, so this fit used {draws} draws and target_accept = {accept:.3g}."
-        notes.append(Note("note", "sampler", text))
+        notes.append(Note("note", "sampler", text, code="sampler-retried"))
     return notes
 
 
@@ -98,7 +98,7 @@ def _divergence_notes(names: Sequence[str], posterior: Posterior) -> list[Note]:
     advice = ["tighter priors", "or fixing a parameter that the data do not inform"]
     if posterior.effort.target_accept < 0.99:
         advice.insert(0, "target_accept = 0.99")
-    return [Note("warning", "divergences", f"{fault} Try {', '.join(advice)}.")]
+    return [Note("warning", "divergences", f"{fault} Try {', '.join(advice)}.", code="divergences")]
 
 
 def _pooling_notes(groups: Mapping[str, str]) -> list[Note]:
@@ -109,7 +109,18 @@ def _pooling_notes(groups: Mapping[str, str]) -> list[Note]:
         for name, pooling in poolings.items()
         if pooling.kind in _OTHER_FORM
     ]
-    return [Note("warning", "sampler", f"The same pooling may sample better as {listed(others)}.")] if others else []
+    return (
+        [
+            Note(
+                "warning",
+                "sampler",
+                f"The same pooling may sample better as {listed(others)}.",
+                code="try-other-parameterisation",
+            )
+        ]
+        if others
+        else []
+    )
 
 
 def _filter_notes(facts: dict[str, float], estimated: int) -> list[Note]:
@@ -117,7 +128,7 @@ def _filter_notes(facts: dict[str, float], estimated: int) -> list[Note]:
         f"The fit ran {facts['filters_run']:,} filters of up to {facts['particles']:,} particles. "
         f"One estimate of the log-likelihood has an SD of {facts['log_likelihood_sd']:.2g}."
     )
-    notes = [Note("note", "sampler", effort)]
+    notes = [Note("note", "sampler", effort, code="filter-effort")]
     if facts["pareto_k"] > MOST_PARETO_K:
         noisy = facts["log_likelihood_sd"] > NOISY_FILTER
         advice = (
@@ -126,7 +137,7 @@ def _filter_notes(facts: dict[str, float], estimated: int) -> list[Note]:
             else f"Estimate fewer than {estimated} numbers, by fixing or sharing some, or try tighter priors."
         )
         text = f"A few proposals carry most of the weight (Pareto k above {MOST_PARETO_K}). {advice}"
-        notes.append(Note("warning", "pareto_k", text))
+        notes.append(Note("warning", "pareto_k", text, code="high-pareto-k"))
     return notes
 
 
@@ -135,25 +146,28 @@ def convergence_notes(
 ) -> list[Note]:
     """One warning for each way in which the chains failed."""
     problems = {
-        "modes": (
+        ("modes", "multiple-modes"): (
             separated(draws),
             "The chains found different modes for {}: the data allow more than one answer. Look at the traces, "
             "then rule one out with a prior or a fixed value. More draws will not help.",
         ),
-        "r_hat": (
+        ("r_hat", "high-r-hat"): (
             ~(summary.statistics["r_hat"] <= MOST_R_HAT),
             f"The chains disagree about {{}} (R-hat above {MOST_R_HAT}). Try {more_effort}.",
         ),
-        "ess": (
+        ("ess", "low-ess"): (
             ~(summary.least_ess >= summary.needed_ess),
             f"Fewer than {summary.needed_ess} effective draws (ESS) of {{}}, in the bulk or the tails, "
             f"leave the intervals imprecise. Try draws = {4 * draws.shape[1]}.",
         ),
     }
     notes = [
-        Note("warning", topic, text.format(those(names, bad))) for topic, (bad, text) in problems.items() if bad.any()
+        Note("warning", topic, text.format(those(names, bad)), code)
+        for (topic, code), (bad, text) in problems.items()
+        if bad.any()
     ]
-    return notes[:1] if problems["modes"][0].any() else notes
+    # Separate modes explain a high R-hat and a low ESS too.
+    return [note for note in notes if note.code == "multiple-modes"] or notes
 
 
 def those(names: Sequence[str], which: np.ndarray) -> str:

@@ -8,7 +8,7 @@ import xarray as xr
 from pydantic import Field
 
 from jaxpop.engine.jobs import Job, Partial
-from jaxpop.errors import InputError, listed
+from jaxpop.errors import Caution, InputError, Remark, listed
 from jaxpop.inference.checks import scores
 from jaxpop.inference.checks.horizons import censuses_ahead
 from jaxpop.inference.fixed_values import fit_notes
@@ -49,14 +49,20 @@ class Hindcast(Job):
     def __post_init__(self) -> None:
         layout = self.problem.layout
         if layout.name != "series":
-            raise InputError(f"a hindcast needs a time series, and these are {layout.name} data; use `compare`")
+            raise InputError(
+                f"a hindcast needs a time series, and these are {layout.name} data; use `compare`",
+                code="needs-time-series",
+            )
         effort = self.settings.model_dump(include={"chains", "draws"}) | {"retries": 1}
         self.fit_settings = self.problem.settings.model_copy(update=effort)
         self.when = layout.table[layout.along]
         times = np.unique(self.when)
         candidates = [time for time in times[max((len(times) - 1) // 2, 1) : -1] if self._has_forecasts(time)]
         if not candidates:
-            raise InputError(f"{layout.table.source}: a hindcast needs a series with values at three or more times")
+            raise InputError(
+                f"{layout.table.source}: a hindcast needs a series with values at three or more times",
+                code="too-few-data",
+            )
         evenly = np.linspace(0, len(candidates) - 1, min(self.settings.origins, len(candidates)))
         self.origins = np.array(candidates)[np.round(evenly).astype(int)]
 
@@ -81,7 +87,10 @@ class Hindcast(Job):
         past = self.problem.knowing(known)
         posterior = posteriors({piece: past.target}, self.fit_settings, self.seed, self.platform)[piece]
         if posterior is None:
-            raise InputError(f"{past.layout.table.source}, up to {as_text(self.origins[piece])}: {NO_START}")
+            raise InputError(
+                f"{past.layout.table.source}, up to {as_text(self.origins[piece])}: {NO_START}",
+                code="no-finite-likelihood",
+            )
         ahead, no_change = censuses_ahead(past.layout), self._no_change(known)
         rows = np.flatnonzero(np.isfinite(no_change) & (ahead <= self.settings.steps))
         forecasts = predictions(past.target, posterior, self.seed, piece, self.platform)[0].replicated[:, rows]
@@ -136,22 +145,41 @@ class Hindcast(Job):
     def _notes(self, overall: pd.Series, unsound: list[str], overflowed: float) -> list[Note]:
         warnings = []
         if unsound:
-            warnings.append(f"The fits up to {listed(unsound)} did not converge. Try more draws, or `fit` to see why.")
+            warnings.append(
+                Caution(
+                    f"The fits up to {listed(unsound)} did not converge. Try more draws, or `fit` to see why.",
+                    code="not-converged",
+                )
+            )
         if overflowed:
-            warnings.append(f"{overflowed:.1%} of the forecasts overflowed, and count as the largest of the others.")
+            warnings.append(
+                Caution(
+                    f"{overflowed:.1%} of the forecasts overflowed, and count as the largest of the others.",
+                    code="overflow",
+                )
+            )
         if overall["coverage_90"] < 0.75:
             advice = (
                 'Try process = "state-space" or "stochastic".' if self.problem.layout.process == "trajectory" else ""
             )
-            warnings.append(f"The forecasts are too sure of themselves. {advice}".strip())
+            warnings.append(Caution(f"The forecasts are too sure of themselves. {advice}".strip(), code="low-coverage"))
         remarks = []
         if _OF_A_RANDOM_WALK < overall["crps"] / max(overall["crps_persistence"], 1e-300) < 1:
             remarks.append(
-                '"No change" has no spread; with the right one it would score about 29% lower, as well as this model.'
+                Remark(
+                    '"No change" has no spread; with the right one it would score about 29% lower, '
+                    "as well as this model.",
+                    code="baseline-has-no-spread",
+                )
             )
         if self.fit_settings.method == "laplace":
-            remarks.append("Each fit is a normal approximation. For scores to publish, leave out --laplace.")
-        return notices("hindcast", warnings, "warning") + notices("hindcast", remarks)
+            remarks.append(
+                Remark(
+                    "Each fit is a normal approximation. For scores to publish, leave out --laplace.",
+                    code="laplace-approximation",
+                )
+            )
+        return notices("hindcast", warnings) + notices("hindcast", remarks)
 
 
 def _is_sound(posterior: Posterior) -> bool:

@@ -26,23 +26,32 @@ def information_notes(names: Sequence[str], draws: np.ndarray, prior: np.ndarray
         correlation = np.triu(np.atleast_2d(np.corrcoef(flat.argsort(axis=0).argsort(axis=0).T)), 1)
     pairs = np.argwhere(np.abs(correlation) > _TRADE_OFF)
     findings = {
-        "uninformed": (
+        ("uninformed", "uninformed-parameters"): (
             uninformed & ~np.isin(np.arange(len(names)), pairs),
             "The data did not inform {}: the posterior is much like the prior. Fix at a known value, or collect "
             "data that depend on it.",
         ),
-        "prior": (
+        ("prior", "prior-sensitivity"): (
             (prior_sensitivity(draws, log_prior) > _PRIOR_SENSITIVE) & ~uninformed,
             "The prior has a noticeable effect on {}. Fit again with a wider one, and report both if they differ.",
         ),
     }
     notes = [
-        Note("note", topic, text.format(those(names, bad))) for topic, (bad, text) in findings.items() if bad.any()
+        Note("note", topic, text.format(those(names, bad)), code)
+        for (topic, code), (bad, text) in findings.items()
+        if bad.any()
     ]
     if len(pairs):
         which = listed((f"{names[i]} and {names[j]} ({correlation[i, j]:+.2f})" for i, j in pairs), 6)
         text = f"These trade off, so the data pin down a combination better than each: {which}."
-        notes.append(Note("note", "trade-off", f"{text} Report them together, or fix one of each pair."))
+        notes.append(
+            Note(
+                "note",
+                "trade-off",
+                f"{text} Report them together, or fix one of each pair.",
+                code="correlated-parameters",
+            )
+        )
     return notes
 
 

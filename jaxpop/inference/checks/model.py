@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.effects.terms import Effect
+from jaxpop.engine.scenario import cautions_at
 from jaxpop.engine.traits import has_no_rival, randomness
 from jaxpop.errors import listed
 from jaxpop.inference.problem import Problem
@@ -23,17 +24,20 @@ def model_notes(problem: Problem, estimated: Mapping[str, float]) -> list[Note]:
     for effect in resolved.effects.each if estimated else ():
         values[effect.target] = _at_means(effect, values, resolved.inputs(effect.target))
     p = model.bind(values)
-    notes, chance = notices("model", model.cautions(p), "warning"), randomness(model, p)
+    notes, chance = notices("model", cautions_at(model, p)), randomness(model, p)
     if process == "stochastic" and not chance:
         text = (
             'Nothing in the model is random at these values, so process = "stochastic" is the same as a trajectory. '
             'Set noise = "demographic" if the model has that option, or use process = "state-space".'
         )
-        return [*notes, Note("warning", "model", text)]
+        return [*notes, Note("warning", "model", text, code="no-stochasticity")]
     if process != "stochastic" and chance:
         stand_in = "" if process == "trajectory" else f" The {process} noise stands in for that."
         text = f'The fit leaves out {chance}, and so do its forecasts.{stand_in} Set process = "stochastic" to fit it.'
-        return [*notes, Note("warning" if process == "trajectory" else "note", "model", text)]
+        return [
+            *notes,
+            Note("warning" if process == "trajectory" else "note", "model", text, code="stochasticity-not-fitted"),
+        ]
     return notes
 
 
@@ -59,7 +63,7 @@ def decline_notes(problem: Problem) -> list[Note]:
         f"{listed(dwindling, 4)} dwindles away, which this model cannot do: its growth rate is never below 0, so it "
         f"falls only towards a capacity. Use {instead}."
     )
-    return [Note("warning", "decline", text)] if dwindling else []
+    return [Note("warning", "decline", text, code="cannot-decline")] if dwindling else []
 
 
 def all_die_out(problem: Problem) -> bool:

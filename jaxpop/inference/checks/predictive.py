@@ -68,19 +68,21 @@ def _warnings(figures: dict[str, float], process: str | None) -> list[Note]:
     noise = f", process = {' or '.join(others)}," if process else ""
     failures = [
         (
+            "overdispersion",
             figures["variance_p"] < _RARE,
             f"The model fits poorly: the data vary at least {figures['variance_ratio']:.1f} times as much as it "
             "allows, so its intervals are too narrow. Try a negative-binomial or beta-binomial observation"
             f"{noise} or groups.",
         ),
         (
+            "autocorrelation",
             figures["autocorrelation_p"] < _RARE,
             f"The model fits poorly: neighbouring residuals are alike (correlation {figures['autocorrelation']:.2f}), "
             f"so it misses a pattern. Look at the fitted band; try groups{noise} or another model.",
         ),
     ]
-    notes = [Note("warning", "fit", text) for failed, text in failures if failed]
+    notes = [Note("warning", "fit", text, code) for code, failed, text in failures if failed]
     if figures["inside_prior_99"] < 0.8:
         text = f"Only {figures['inside_prior_99']:.0%} of the data lie where the priors expect them; widen the priors."
-        notes.append(Note("warning", "prior predictive", text))
+        notes.append(Note("warning", "prior predictive", text, code="prior-predictive-conflict"))
     return notes

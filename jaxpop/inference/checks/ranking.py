@@ -21,7 +21,10 @@ def rank_hindcasts(hindcasts: Mapping[str, xr.DataTree]) -> xr.DataTree:
     forecasts = {name: _forecasts(tree) for name, tree in hindcasts.items()}
     crps = pd.concat({name: each["crps"] for name, each in forecasts.items()}, axis=1, join="inner")
     if crps.empty or len(crps) < min(map(len, forecasts.values())):
-        raise InputError("these hindcasts forecast different rows; make all of one table, with the same origins")
+        raise InputError(
+            "these hindcasts forecast different rows; make all of one table, with the same origins",
+            code="not-comparable",
+        )
     best, rows = crps.mean().idxmin(), []
     for name, tree in hindcasts.items():
         shared, gaps = forecasts[name].loc[crps.index], crps[name] - crps[best]
@@ -50,7 +53,7 @@ def rank_hindcasts(hindcasts: Mapping[str, xr.DataTree]) -> xr.DataTree:
         "comparison",
         answer,
         {"fits": tabular(table, "fit")},
-        [Note("warning", "hindcast", doubt) for doubt in doubts],
+        [Note("warning", "hindcast", doubt, code="ranking-unreliable") for doubt in doubts],
         verdict="This comparison is unreliable; see why below." if doubts else "Every fit converged.",
         reliable=not doubts,
         best=best,

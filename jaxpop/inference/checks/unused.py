@@ -32,7 +32,7 @@ def unused_column_notes(table: Table, residuals: np.ndarray) -> list[Note]:
         f'fit pools. If its groups differ, fit them apart with by = "{strongest}", or give them their own '
         "parameters under groups."
     )
-    return [Note("warning", "unused", text)]
+    return [Note("warning", "unused", text, code="unused-column-matters")]
 
 
 def _is_grouping(labels: np.ndarray) -> bool:

@@ -119,8 +119,11 @@ def lay_out(model: Model, table: Table, settings: FitSettings, weather: Weather 
     if settings.design == "series":
         return series.lay_out(model, table, settings, groups, weather)
     if unused := settings.model_fields_set & {"units", "alone", "start", "time_step", "first_state", "noise_gap"}:
-        raise InputError(f"{min(unused)} applies only to a time series, not to {settings.design} data; remove it")
+        raise InputError(
+            f"{min(unused)} applies only to a time series, not to {settings.design} data; remove it",
+            code="needs-time-series",
+        )
     if settings.censored and settings.design == "life-table":
-        raise InputError("a life table takes no censored rows; remove censored")
+        raise InputError("a life table takes no censored rows; remove censored", code="conflicting-settings")
     design = life_tables if settings.design == "life-table" else responses
     return design.lay_out(model, table, settings, groups)

@@ -39,7 +39,7 @@ def with_family(table: Table, column: str, observation: object, censored: bool) 
     if not censored:
         return table, family
     if isinstance(family, Multinomial):
-        raise InputError("categories have no bounds; remove censored")
+        raise InputError("categories have no bounds; remove censored", code="conflicting-settings")
     return with_values_between(table, column, family), Bounded.of(family, table)
 
 
@@ -47,10 +47,12 @@ def measured(table: Table, column: str, needed: Sequence[str] = ()) -> Table:
     """The rows that have a measurement. Blanks are left out here, so they can add nothing to a fit."""
     blank = pd.isna(table[column])
     if blank.all():
-        raise InputError(f"{table.source}: column '{table.headers.get(column, column)}' has no values to fit")
+        raise InputError(
+            f"{table.source}: column '{table.headers.get(column, column)}' has no values to fit", code="no-data"
+        )
     if blank.any() and names_in(table.ledger.unread.columns) & {"lower", "upper"}:
         text = f"{table.source}: if the rows without a {column} lie between lower and upper, set censored = true."
-        table = table.noting(Caution(text))
+        table = table.noting(Caution(text, code="unused-bounds"))
     table = table.without(blank, f"no {column}")
     for name in dict.fromkeys(("se", "effort", "trials", *needed)):
         if name in table:

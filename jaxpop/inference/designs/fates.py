@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import Caution, InputError, listed
+from jaxpop.errors import Caution, InputError, Remark, listed
 from jaxpop.inference.designs.columns import positions
 from jaxpop.io.labels import natural_order, spelt_as
 from jaxpop.models import Matrix
@@ -23,7 +23,8 @@ def with_life_cycle(model: Matrix, table: Table) -> tuple[Matrix, Table]:
     occurring = table.frame[table.get("count", 1) > 0]
     if "offspring" in table and "count" in table:
         raise InputError(
-            f"{table.source}: offspring are by individual; remove count, or give them a table of their own"
+            f"{table.source}: offspring are by individual; remove count, or give them a table of their own",
+            code="ambiguous-column",
         )
     if model.stages == Matrix.stages and not all(spelt_as(stage, model.stages) for stage in set(occurring["stage"])):
         stages, doubts = _stages_in(occurring, table.source, model.births)
@@ -49,7 +50,10 @@ def _with_transitions(model: Matrix, table: Table) -> tuple[Matrix, Table]:
     without_survivors = set(range(len(stages))) - {source for source, _ in moves}
     arrows = sorted({*moves, *((stage, stage) for stage in without_survivors)})
     transitions = tuple(f"{stages[source]}>{stages[target]}" for source, target in arrows)
-    note = f"The transitions are those that were seen: {listed(transitions, 30)}; list any others under transitions."
+    note = Remark(
+        f"The transitions are those that were seen: {listed(transitions, 30)}; list any others under transitions.",
+        code="transitions-from-data",
+    )
     return replace(model, transitions=transitions), table.noting(note)
 
 
@@ -62,7 +66,7 @@ def _with_births(model: Matrix, table: Table) -> tuple[Matrix, Table]:
             is_barren & has_offspring, "offspring", "this stage has none under the option births; add it there"
         )
         return model, table
-    note = f"Offspring enter {stages[0]} at the next census, from {listed(mothers)}."
+    note = Remark(f"Offspring enter {stages[0]} at the next census, from {listed(mothers)}.", code="births-from-data")
     return replace(model, births=tuple(f"{stage}>{stages[0]}" for stage in mothers)), table.noting(note)
 
 
@@ -78,11 +82,14 @@ def _with_dead(table: Table, known: tuple[str, ...]) -> Table:
     )
     table.refuse(words.notna() & ~is_dead & ~words.isin(stages), "fate", f"{{}} is no stage; {advice}")
     if not is_dead.any():
-        raise InputError(f'{table.source}: no fate is "dead"; write that for each that died, since a blank is unknown')
+        raise InputError(
+            f'{table.source}: no fate is "dead"; write that for each that died, since a blank is unknown',
+            code="no-deaths",
+        )
     return replace(table, frame=table.frame.assign(fate=fate.mask(is_dead, DEAD)))
 
 
-def _stages_in(rows: pd.DataFrame, source: str, births: tuple[str, ...]) -> tuple[tuple[str, ...], list[str]]:
+def _stages_in(rows: pd.DataFrame, source: str, births: tuple[str, ...]) -> tuple[tuple[str, ...], list[Remark]]:
     """Numbered stages are in order. Others start from the one that none leads to, if its name does not belie that."""
     stages = natural_order(set(rows["stage"]))
     if len({re.sub(r"[\d\s._-]", "", stage) for stage in stages}) == 1:
@@ -96,6 +103,8 @@ def _stages_in(rows: pd.DataFrame, source: str, births: tuple[str, ...]) -> tupl
     if births or (len(first) == 1 and sounds_young(first[0])):
         return order, []
     if len(first) != 1 or any(map(sounds_young, stages)):
-        raise InputError(f"{source} does not show which of {listed(stages)} offspring enter; {advice}")
+        raise InputError(
+            f"{source} does not show which of {listed(stages)} offspring enter; {advice}", code="stage-order"
+        )
     doubt = f"Offspring are taken to enter {first[0]}, since no other stage leads there. If it is another, {advice}."
-    return order, [Caution(doubt)]
+    return order, [Caution(doubt, code="first-stage-assumed")]

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxpop.effects.terms import Influences
 from jaxpop.engine.spreads import Spread
 from jaxpop.engine.stepping import as_arrays
-from jaxpop.errors import InputError, listed
+from jaxpop.errors import InputError, Remark, listed
 from jaxpop.inference.designs.columns import find_units, measured, positions
 from jaxpop.inference.designs.design import Design, Layout, Prediction, Values
 from jaxpop.inference.designs.responses import Responses
@@ -58,7 +58,9 @@ def adjusted(table: Table, within: Sequence[str] = ()) -> Table:
     table.refuse(days.isna(), "stage", "{} has no days in any row; give its development time")
     factor = of_stage.mean().mean() / days
     frame = table.frame.assign(**{name: table.frame[name] * factor for name in ("density", "se") if name in table})
-    return replace(table, frame=frame).noting("Densities are adjusted for development time (Hamilton 1969).")
+    return replace(table, frame=frame).noting(
+        Remark("Densities are adjusted for development time (Hamilton 1969).", code="densities-adjusted")
+    )
 
 
 def stage_order(table: Table, known: Sequence[str] = ()) -> list[str]:
@@ -78,10 +80,16 @@ def stage_order(table: Table, known: Sequence[str] = ()) -> list[str]:
     )
     means = table.frame.groupby(position)["density"].mean()
     if "days" not in table and len(means) > 2 and means.is_monotonic_increasing and means.is_unique:
-        raise InputError(f"{table.source}: density rises from each stage to the next, as if in reverse order; {advice}")
+        raise InputError(
+            f"{table.source}: density rises from each stage to the next, as if in reverse order; {advice}",
+            code="stage-order",
+        )
     per_day = (table.frame["density"] / table.get("days", 1.0)).groupby(position).mean()
     if len(stages) > 2 and stages == sorted(stages, key=str.casefold) and (per_day.diff() > per_day.shift()).any():
-        raise InputError(f"{table.source}: the stages are in alphabetical order, in which density doubles; {advice}")
+        raise InputError(
+            f"{table.source}: the stages are in alphabetical order, in which density doubles; {advice}",
+            code="stage-order",
+        )
     return stages
 
 
@@ -90,7 +98,9 @@ def stages_in(table: Table, known: Sequence[str]) -> tuple[str, ...]:
     stages, counted = stage_order(table, known), table.frame.groupby("stage")["density"].count()
     usable = [i for i, stage in enumerate(stages) if counted[stage] > 1]
     if len(usable) < 2:
-        raise InputError(f"{table.source}: survivorship needs two stages, each counted in two years or more")
+        raise InputError(
+            f"{table.source}: survivorship needs two stages, each counted in two years or more", code="too-few-data"
+        )
     return tuple(stages[usable[0] : usable[-1] + 1])
 
 
@@ -122,7 +132,8 @@ class LatentCohorts(Design):
         for name, values in (influences.inputs | influences.levels).items():
             if np.any(values != values[first][self.rows.unit]):
                 raise InputError(
-                    f'{name} differs between the stages of one year; correct it, or set process = "one-step"'
+                    f'{name} differs between the stages of one year; correct it, or set process = "one-step"',
+                    code="invalid-cell",
                 )
         return replace(self, influences=take(influences, first))
 
@@ -153,11 +164,14 @@ def lay_out(model: Model, table: Table, settings: FitSettings, groups: Sequence[
     """Arrange a life table, each year of which is a unit. `groups` are further columns that tell units apart."""
     process = settings.process or ("state-space" if "se" in table else "one-step")
     if process not in ("one-step", "state-space") or settings.observation not in (None, "normal"):
-        raise InputError('a life table takes process = "one-step" or "state-space", with normal observations')
+        raise InputError(
+            'a life table takes process = "one-step" or "state-space", with normal observations',
+            code="conflicting-settings",
+        )
     table = adjusted(table, [name for name in groups if name != "year"])
     if others := [stage for stage in dict.fromkeys(table["stage"]) if stage not in model.labels]:
         table = table.without(~np.isin(table["stage"], model.labels), "a stage that was counted only once")
-        table = table.noting(f"Too few years to fit, so left out: {listed(others)}.")
+        table = table.noting(Remark(f"Too few years to fit, so left out: {listed(others)}.", code="stages-left-out"))
     if process == "one-step":
         table = replace(table, frame=table.frame.drop(columns="se", errors="ignore"))
     table = measured(table, "density")
@@ -180,15 +194,18 @@ def _regression(
     following = pd.Series(density, [unit, stage]).reindex([unit, stage + 1]).to_numpy()
     paired = (density > 0) & ~np.isnan(following)
     if not paired.any():
-        raise InputError(f"{table.source}: no year has densities of two neighbouring stages")
+        raise InputError(f"{table.source}: no year has densities of two neighbouring stages", code="too-few-data")
     follows = pd.Series(paired, [unit, stage]).reindex([unit, stage - 1], fill_value=False).to_numpy()
     ledger = table.ledger.absorbing(table.frame.index[follows])
     table = (
         replace(table, ledger=ledger)
         .without(~paired, "no density of a neighbouring stage")
         .noting(
-            "This is the regression of survivorship on observed density: sampling error alone makes its slopes "
-            'negative. With an se column, process = "state-space" is free of that bias.'
+            Remark(
+                "This is the regression of survivorship on observed density: sampling error alone makes its slopes "
+                'negative. With an se column, process = "state-space" is free of that bias.',
+                code="observation-error-bias",
+            )
         )
     )
     table = replace(table, frame=table.frame.assign(survivorship=following[paired] / density[paired]))

@@ -86,9 +86,13 @@ def lay_out(model: Model, table: Table, settings: FitSettings, groups: Sequence[
     name, response = str(settings.design), model.responses()[str(settings.design)]
     observation, usual = name_of(settings.observation or response.observation), name_of(response.observation)
     if observation != usual and {observation, usual} & set(_NO_NUMBER):
-        raise InputError(f'observation = "{observation}" does not suit {name} data; use "{usual}"')
+        raise InputError(
+            f'observation = "{observation}" does not suit {name} data; use "{usual}"', code="conflicting-settings"
+        )
     if settings.process not in (None, "trajectory"):
-        raise InputError(f'process = "{settings.process}" needs a time series; remove it for {name} data')
+        raise InputError(
+            f'process = "{settings.process}" needs a time series; remove it for {name} data', code="needs-time-series"
+        )
     _check_contract(model, name)
     table, family = with_family(table, response.column, settings.observation or response.observation, settings.censored)
     table = measured(table, response.column, (*response.inputs, response.trials))
@@ -139,7 +143,8 @@ def _refuse_a_tally(table: Table) -> None:
         if all(map(str.isdigit, cells)) and np.any(np.abs(np.diff(np.sort(cells.astype(int)))) > 1):
             raise InputError(
                 f"{table.source}: no two rows are alike, so '{header}' may be how many each stands for; say so with "
-                f'--column "count={header}", or if each row is one individual, set constants = {{ count = 1 }}'
+                f'--column "count={header}", or if each row is one individual, set constants = {{ count = 1 }}',
+                code="ambiguous-column",
             )
 
 
@@ -150,14 +155,21 @@ def _check_contract(model: Model, name: str) -> None:
         expected = jax.eval_shape(lambda: one_response(model, name, {}))
     except Exception as error:  # in a user's own code
         cause = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
-        raise InputError(f"{place} fails ({cause}); it must take p and {listed(response.inputs)}") from error
+        raise InputError(
+            f"{place} fails ({cause}); it must take p and {listed(response.inputs)}", code="invalid-user-code"
+        ) from error
     observation = name_of(response.observation)
     if (observation == "multinomial") != bool(response.categories):
-        raise InputError(f"{place} must have both a multinomial observation and categories, or neither; correct it")
+        raise InputError(
+            f"{place} must have both a multinomial observation and categories, or neither; correct it",
+            code="invalid-user-code",
+        )
     shapes = [getattr(part, "shape", None) for part in (expected if isinstance(expected, tuple) else (expected,))]
     if shapes != {"censored": [()] * 3, "multinomial": [(len(response.categories),)]}.get(observation, [()]):
         wanted = _NO_NUMBER.get(observation, "one number")
-        raise InputError(f"{place} has a {observation} observation, so it must return {wanted}; correct it")
+        raise InputError(
+            f"{place} has a {observation} observation, so it must return {wanted}; correct it", code="invalid-user-code"
+        )
 
 
 def _suggestions(model: Model, table: Table, labels: tuple[str, ...], name: str, rows: Rows) -> Suggestions:
@@ -176,7 +188,9 @@ def _from_inputs(table: Table, labels: tuple[str, ...], response: Response, rows
         return {**suggestions.for_thermal_curve(table["temperature"], rows.value / rows.effort)}
     usable = (rows.completed > 0) & (rows.value > 0) if is_time or is_rate else rows.real
     if not usable.any():
-        raise InputError(f"{table.source}: no animal completed the stage, so its length cannot be estimated")
+        raise InputError(
+            f"{table.source}: no animal completed the stage, so its length cannot be estimated", code="too-few-data"
+        )
     found: Suggestions = {}
     for label, chosen in {"": usable, **{name: usable & (rows.label == i) for i, name in enumerate(labels)}}.items():
         if chosen.any() and "temperature" in response.inputs:

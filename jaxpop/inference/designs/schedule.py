@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxpop.arrays import ArrayT
 from jaxpop.engine.scenario import MOST_STEPS
-from jaxpop.errors import Caution, InputError, within_limit
+from jaxpop.errors import Caution, InputError, Remark, remark, within_limit
 from jaxpop.inference.settings import FitSettings
 from jaxpop.io.headers import without_unit
 from jaxpop.io.rows import unread_labels
@@ -97,7 +97,10 @@ def whole_ticks(name: str, gap: float, model: Model) -> int:
     """A setting that is a length of time, in steps of the model."""
     tick, fraction = split_ticks(np.array(gap * model.steps_per_unit))
     if fraction or not tick:
-        raise InputError(f"{name} = {gap:g} must be a multiple of the model's step, {1 / model.steps_per_unit:g}")
+        raise InputError(
+            f"{name} = {gap:g} must be a multiple of the model's step, {1 / model.steps_per_unit:g}",
+            code="invalid-value",
+        )
     return int(tick)
 
 
@@ -109,43 +112,59 @@ def times_since_start(
     origins = pd.Series(when).groupby(unit).min().to_numpy()
     if start is not None:
         if isinstance(start, datetime.date) != (along == "date"):
-            raise InputError(f"start = {start} must be a {'date' if along == 'date' else 'number'}, like the data")
+            raise InputError(
+                f"start = {start} must be a {'date' if along == 'date' else 'number'}, like the data",
+                code="invalid-value",
+            )
         origins = np.full_like(origins, start)
         table.refuse(when < origins[0], along, f"{{}} is before start = {as_text(start)}; move it, or filter rows")
     elapsed = when - origins[unit]
     return origins, (elapsed / DAY if along == "date" else elapsed) / settings.time_step
 
 
-def time_notes(table: Table, along: str, unit: np.ndarray, model: Model, settings: FitSettings) -> list[str]:
+def time_notes(table: Table, along: str, unit: np.ndarray, model: Model, settings: FitSettings) -> list[Remark]:
     """What one time unit is, and the signs that the times are only a part of the dates."""
-    notes: list[str] = []
+    notes: list[Remark] = []
     if along == "date" and not model.weather:
         days = f"{settings.time_step:g} day{'' if settings.time_step == 1 else 's'}"
         text = f"One {model.time_unit} of the model is {days} between the dates; set time_step for another length."
-        notes.append(Caution(text) if model.time_unit in ("year", "month", "week") and days == "1 day" else text)
+        notes.append(
+            remark(text, code="time-unit", warn=model.time_unit in ("year", "month", "week") and days == "1 day")
+        )
     if along == "date":
         return notes
     header, times = table.headers.get(along, along), np.unique(table[along])
     if settings.time_step != 1:
         step = f"{settings.time_step:g} in the column '{header}'"
-        notes.append(f"One {model.time_unit} of the model is {step}, and rates are for that length of time.")
+        notes.append(
+            Remark(
+                f"One {model.time_unit} of the model is {step}, and rates are for that length of time.",
+                code="time-unit",
+            )
+        )
     years = (labels for name, labels in unread_labels(table).items() if without_unit(name) == "year")
     for year in years:
         in_order = pd.DataFrame({"unit": unit, "time": table[along], "year": year}).sort_values(["time", "year"])
         if not in_order.groupby("unit")["year"].is_monotonic_increasing.all():
             notes.append(
-                Caution(f"{table.source}: '{header}' starts over with the year, which is not used; give dates.")
+                Caution(
+                    f"{table.source}: '{header}' starts over with the year, which is not used; give dates.",
+                    code="time-restarts",
+                )
             )
     if len(times) > 3 and times[-1] < 100 and np.diff(times).max() > max(50, 0.6 * np.ptp(times)):
         notes.append(
-            Caution(f"{table.source}: '{header}' has one long gap; if these are years, write all four digits.")
+            Caution(
+                f"{table.source}: '{header}' has one long gap; if these are years, write all four digits.",
+                code="long-gap",
+            )
         )
     return notes
 
 
 def unit_weather(
     model: Model, weather: Weather | None, origins: np.ndarray, last_tick: np.ndarray
-) -> tuple[dict[str, np.ndarray], list[str]]:
+) -> tuple[dict[str, np.ndarray], list[Remark]]:
     """Each unit's days from its own start, and notes on them.
 
     Units that start together all get the days of the longest. Beyond those, a unit repeats its last day, unseen.

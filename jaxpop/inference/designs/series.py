@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpop.engine.stepping import series_names, series_parts, sets_abundance
 from jaxpop.engine.traits import has_no_rival
-from jaxpop.errors import InputError, unknown
+from jaxpop.errors import InputError, Remark, unknown
 from jaxpop.inference.designs.columns import find_units, measured, observation_columns, with_family
 from jaxpop.inference.designs.design import Layout
 from jaxpop.inference.designs.dynamics import Dynamics
@@ -60,7 +60,8 @@ def _measurement(settings: FitSettings, names: Collection[str]) -> str:
 def _observation(settings: FitSettings, column: str) -> object:
     if settings.observation in ("censored", "multinomial"):
         raise InputError(
-            f'observation = "{settings.observation}" does not suit a time series; for bounds, set censored = true'
+            f'observation = "{settings.observation}" does not suit a time series; for bounds, set censored = true',
+            code="conflicting-settings",
         )
     return settings.observation or ("negative-binomial" if column == "count" else "lognormal")
 
@@ -148,18 +149,23 @@ def _check_settings(model: Model, settings: FitSettings, process: Process) -> No
     if not model.has_step:
         raise without_step(model)
     if model.weather and settings.time_step != 1:
-        raise InputError("a model that is driven by daily weather steps by days; remove time_step")
+        raise InputError(
+            "a model that is driven by daily weather steps by days; remove time_step", code="conflicting-settings"
+        )
     if settings.censored and (process.draws_rows or settings.first_state == "observed"):
-        raise InputError('a censored row cannot be taken as the true state; use process = "state-space"')
+        raise InputError(
+            'a censored row cannot be taken as the true state; use process = "state-space"', code="conflicting-settings"
+        )
     if settings.noise_gap and not process.has_coordinates:
-        raise InputError('noise_gap needs process = "state-space"; set that, or remove it')
+        raise InputError('noise_gap needs process = "state-space"; set that, or remove it', code="conflicting-settings")
 
 
 def _check_can_set_abundance(model: Model) -> None:
     if not sets_abundance(model):
         raise InputError(
             "this fit must put other abundances into the model's state, and cannot tell how; "
-            "give the model a method with_abundance(state, abundance)"
+            "give the model a method with_abundance(state, abundance)",
+            code="unsupported-model",
         )
 
 
@@ -220,10 +226,15 @@ def _checked_times(table: Table, along: str, schedule: Schedule, process: Proces
         advice = "set time_step or substeps so that every time is a whole step"
         table.refuse(schedule.fraction > 0, along, f"{{}} falls between the steps of a {process.name} fit; {advice}")
     if not schedule.last_tick.any():
-        raise InputError(f"{table.source}: a time series needs values at two or more times")
+        raise InputError(f"{table.source}: a time series needs values at two or more times", code="too-few-data")
     if schedule.fraction is None:
         return table
-    return table.noting("Some times fall between steps, and are interpolated; more substeps shorten the steps.")
+    return table.noting(
+        Remark(
+            "Some times fall between steps, and are interpolated; more substeps shorten the steps.",
+            code="times-interpolated",
+        )
+    )
 
 
 def _process_parameters(process: Process, model: Model, gaps: np.ndarray) -> OwnParameters:

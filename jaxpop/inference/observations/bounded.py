@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.errors import InputError, within_limit
+from jaxpop.errors import InputError, Remark, within_limit
 from jaxpop.inference.observations.family import Family, Noise, OwnParameters, Rows
 from jaxpop.models import Equation
 from jaxpop.table import Table
@@ -34,7 +34,9 @@ class Bounded(Family):
     def of(cls, base: Family, table: Table) -> "Bounded":
         if base.kind != "count":
             if type(base).tails is Family.tails:
-                raise InputError(f"censored rows need a method tails of {type(base).__name__}; add it")
+                raise InputError(
+                    f"censored rows need a method tails of {type(base).__name__}; add it", code="invalid-user-code"
+                )
             return cls(base)
         highest = np.nanmax([table.get("lower", 0), table.get("upper", 0)], initial=0)
         within_limit("animals in a bound", highest, _MOST_TERMS, 'set observation = "lognormal"')
@@ -128,7 +130,9 @@ def _is_censored(rows: Rows[Array]) -> Array:
 def with_values_between(table: Table, column: str, family: Family) -> Table:
     """A value stands in for each censored row, to scale priors and to draw. No likelihood depends on which."""
     if "lower" not in table and "upper" not in table:
-        raise InputError(f"{table.source}: censored = true needs a column lower or upper, or both; add them")
+        raise InputError(
+            f"{table.source}: censored = true needs a column lower or upper, or both; add them", code="missing-column"
+        )
     lower, upper = table.get("lower", np.nan), table.get("upper", np.nan)
     for name in {"lower", "upper"} & set(table.frame):
         table.refuse(lower > upper, name, "the lower bound is above the upper; correct one of them")
@@ -139,5 +143,8 @@ def with_values_between(table: Table, column: str, family: Family) -> Table:
     says_nothing = (lower <= 0) & np.isnan(upper) & (family.kind != "number")
     value = np.where(says_nothing, np.nan, np.where(np.isnan(between), table.get(column, np.nan), between))
     censored = int(np.sum(~np.isnan(between) & ~says_nothing & (lower != upper)))
-    note = f"{table.source}: {censored:,} rows are censored, and are drawn at the middle of their bounds."
+    note = Remark(
+        f"{table.source}: {censored:,} rows are censored, and are drawn at the middle of their bounds.",
+        code="censored-rows",
+    )
     return replace(table, frame=table.frame.assign(**{column: value})).noting(note)

@@ -49,7 +49,8 @@ def refuse_constant(values: Mapping[str, Value]) -> None:
     for name, value in values.items():
         if isinstance(value, float) and np.isnan(value):
             raise InputError(
-                f"the term of {name} does not vary in these data, so they cannot show it; remove it, or fix it"
+                f"the term of {name} does not vary in these data, so they cannot show it; remove it, or fix it",
+                code="not-identifiable",
             )
 
 

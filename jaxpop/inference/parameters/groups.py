@@ -20,6 +20,7 @@ class Pooling(NamedTuple):
         match = _WRITTEN.fullmatch(text.strip())
         if not match or (match[1] != "shared" and not match[2]) or (match[3] and match[1] != "partial"):
             raise InputError(
-                f'groups.{name} = "{text}" cannot be read; write "shared", "separate(site)" or "partial(site)"'
+                f'groups.{name} = "{text}" cannot be read; write "shared", "separate(site)" or "partial(site)"',
+                code="invalid-value",
             )
         return cls("centred" if match[3] else match[1], match[2] or "")
