@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         hindcast,
         likelihood,
         load,
+        log_density,
         power,
         predict,
         sensitivity,
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from jaxpop.inference.observations.family import Family
     from jaxpop.result import Result
 
-__version__ = "1.3.2"
+__version__ = "1.4.0"
 __all__ = [
     "Family",
     "InputError",
@@ -44,6 +45,7 @@ __all__ = [
     "hindcast",
     "likelihood",
     "load",
+    "log_density",
     "models",
     "power",
     "predict",

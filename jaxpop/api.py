@@ -15,12 +15,14 @@ import xarray as xr
 
 from jaxpop.errors import InputError
 from jaxpop.inference.checks import comparison
+from jaxpop.inference.log_density import LogDensity
 from jaxpop.io import storage
 from jaxpop.io.source import Data
 from jaxpop.result import Result
 from jaxpop.runs.analyses import run_demography
 from jaxpop.runs.changes import Changes, ModelOrRun
-from jaxpop.runs.request import Command
+from jaxpop.runs.commands import density_of
+from jaxpop.runs.request import Command, Request
 from jaxpop.runs.tasks import Fit, task_for
 
 Values = Mapping[str, Any] | None
@@ -196,6 +198,32 @@ def likelihood(
         by_name=settings,
     )
     return _run("likelihood", model, changes)
+
+
+def log_density(
+    model: ModelOrRun,
+    data: Data | None = None,
+    parameters: Values = None,
+    *,
+    weather: Data | None = None,
+    **settings: Any,
+) -> LogDensity:
+    """Return the log posterior density that `fit` would sample, as a pure JAX function of one unconstrained vector.
+
+    It works with `jax.jit`, `jax.grad` and `jax.vmap`, and so with NumPyro, BlackJAX or any optimiser.
+
+    Args:
+        model: A model, a built-in model's name, a bundled run or a run file.
+        data: The table, unless the run names one.
+        parameters: Fixed values and priors, as for `fit`.
+        weather: The daily weather, for a model that is driven by it.
+        settings: Model options, and keys of `[fit]`, such as `process` and `effects`.
+
+    Returns:
+        A function of the vector, with `size`, `initial_point()` and `constrain(z)`.
+    """
+    changes = Changes(parameters=parameters, data=data, weather=weather, by_name=settings)
+    return density_of(Request.of(model, "fit", changes))
 
 
 def hindcast(

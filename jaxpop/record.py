@@ -1,7 +1,9 @@
 """The shape that every result has: an xarray tree whose root says what it is and what it found."""
 
 import json
-from collections.abc import Iterable, Mapping
+import logging
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,6 +77,23 @@ def _stored_note(level: str, topic: str, text: str, code: str | None = None) -> 
 def add_notes(tree: xr.DataTree, notes: Iterable[Note]) -> None:
     """Attach what was noticed outside the calculation, such as while reading files."""
     tree.attrs["notes"] = json.dumps([*notes_of(tree), *notes])
+
+
+@contextmanager
+def optional_step(what: str, notes: list[Note]) -> Iterator[None]:
+    """Run a step that follows sampling. If it fails, add a warning to `notes` and go on, so that no draws are lost.
+
+    Args:
+        what: What the step computes, for a sentence.
+        notes: The notes of the result.
+    """
+    try:
+        yield
+    except Exception as error:
+        logging.getLogger("jaxpop").debug("The %s failed.", what, exc_info=True)
+        cause = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+        text = f"The {what} could not be computed ({cause}). The draws and the estimates are not affected."
+        notes.append(Note("warning", "failed", text, code="summary-failed"))
 
 
 def tabular(frame: pd.DataFrame | Mapping[str, Any], dim: str | None = None) -> xr.Dataset:

@@ -1,6 +1,6 @@
 """The one type that every function returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import import_module
 from importlib.metadata import version
 from importlib.util import find_spec
@@ -12,12 +12,12 @@ import pandas as pd
 import xarray as xr
 
 from jaxpop.errors import InputError
-from jaxpop.inference.labelling import flat_draws
 from jaxpop.io import storage
 from jaxpop.record import facts_of
 from jaxpop.report.document import document
 from jaxpop.report.notes import shown_notes
 from jaxpop.report.tables import shown_tables, tables_of
+from jaxpop.results.groups import fitted_model_of, flat_draws
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,11 +75,37 @@ class Result(xr.DataTree):
         names = self["parameters"]["parameter"].to_numpy()
         return dict(zip(names, flat_draws(self).reshape(-1, len(names)).T, strict=True))
 
+    def parameters_at(
+        self, unit: str | None = None, time: Any = None, covariates: Mapping[str, float | str] | None = None
+    ) -> dict[str, np.ndarray]:
+        """Return the posterior draws of every parameter at one site, time and set of covariate values.
+
+        Groups, formulas and random effects are applied, so `r` is the growth rate there and not an intercept.
+
+        Args:
+            unit: The site; by default the one that the fit's answer is for.
+            time: A time or a date, which decides the covariates and year effects. By default the covariates are at
+                the site's means, and the year is an average one.
+            covariates: By name, values or categories that replace those.
+        """
+        if self.attrs["kind"] != "fit":
+            raise InputError("only a single fit has parameters_at()", code="wrong-result-kind")
+        fitted = fitted_model_of(self)
+        values = fitted.parameters_at(fitted.site(unit), fitted.time_of(time), fitted.checked_covariates(covariates))
+        return {name: np.broadcast_to(value, len(fitted.draws)).copy() for name, value in values.items()}
+
     def to_arviz(self) -> Any:
-        """A fit as the installed ArviZ takes it: an `InferenceData` before version 1, and a plain tree since."""
+        """A fit as the installed ArviZ takes it: an `InferenceData` before version 1, and a plain tree since.
+
+        ArviZ pairs each draw with its log-likelihood. If a large fit kept those for only some draws, so do all groups.
+        """
         if self.attrs["kind"] != "fit":
             raise InputError("only a single fit has to_arviz()", code="wrong-result-kind")
         groups = {name: self[name].to_dataset() for name in _ARVIZ_GROUPS if name in self.children}
+        if "log_likelihood" in groups:
+            kept = groups["log_likelihood"]["draw"]
+            for name in groups.keys() & {"posterior", "sample_stats", "log_prior"}:
+                groups[name] = groups[name].sel(draw=kept)
         if not find_spec("arviz") or not version("arviz").startswith("0."):
             return xr.DataTree.from_dict(groups)
         return import_module("arviz").InferenceData(**groups)

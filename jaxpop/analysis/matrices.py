@@ -223,8 +223,10 @@ def projection_matrices(model: Model, parameters: Mapping[str, Any] | None = Non
 
 def birth_matrices(model: Model, parameters: Mapping[str, Any]) -> xr.DataArray | None:
     """The part of `projection_matrices` that is reproduction, if the model gives parameters the role `fecundity`."""
-    barren = {name: 0.0 for name, each in elements(model.parameters()).items() if each.declared.role in _OF_BIRTHS}
-    if not barren:
+    of_births = [name for name, each in elements(model.parameters()).items() if each.declared.role in _OF_BIRTHS]
+    if not of_births:
         return None
     whole = projection_matrices(model, parameters)
+    # The zeros keep the shape of the draws, in case fecundity is all that was estimated.
+    barren = {name: np.zeros(np.shape(parameters.get(name, 0.0))) for name in of_births}
     return (whole - projection_matrices(model, {**parameters, **barren})).clip(0).transpose(*whole.dims)

@@ -1,7 +1,7 @@
 """What effects read in each step of a simulation or a forecast: known values, resampled years and new deviates."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxpop.effects.categories import Categories, coded
 from jaxpop.effects.covariates import Covariates
-from jaxpop.effects.expanding import Categories, coded, refuse_undefined
+from jaxpop.effects.expanding import refuse_undefined
 from jaxpop.effects.expressions import Read
 from jaxpop.effects.occasions import CALENDAR, Occasions, days_as_years, written, years_as_days
 from jaxpop.effects.terms import Effects
@@ -21,6 +22,21 @@ from jaxpop.models import normal
 
 _MOST_NUMBERS = 50_000_000
 _FEW_CYCLES = 5
+_DAYS_IN_A_YEAR = 365.2425
+POSTERIOR_DRAW = "posterior_draw"
+"""Among a member's values, the number of the posterior draw that it takes."""
+
+
+class FittedLevels(NamedTuple):
+    """The year effects that a fit has estimated for times that its forecast reaches.
+
+    Attributes:
+        deviates: By posterior draw and level.
+        level: By tick, the position of its level, or −1 where the fit has none.
+    """
+
+    deviates: Any
+    level: Any
 
 
 @jax.tree_util.register_dataclass
@@ -32,14 +48,23 @@ class Course:
         values: For each read, by past year and tick. What is known is the same for all past years.
         years: For each read that is resampled, by tick, the number of the year that it reads.
         levels: For each deviate that is drawn, by tick, the number of its level.
+        fitted: For some of those deviates, the levels that are not drawn because the fit knows them.
+        recorded: For each read, how many of the first ticks read the past, which no scenario changes.
+        cycle: The length of a year in time units. A long-run mean is taken over whole years.
     """
 
     values: dict[str, Any] = field(default_factory=dict)
     years: dict[str, Any] = field(default_factory=dict)
     levels: dict[str, Any] = field(default_factory=dict)
+    fitted: dict[str, FittedLevels] = field(default_factory=dict)
+    recorded: dict[str, int] = field(default_factory=dict)
+    cycle: float = field(default=1.0, metadata={"static": True})
 
-    def at(self, tick: Array | int, key: Array | None) -> dict[str, Array]:
-        """The inputs of one step. Without a `key`, the first past year serves, and deviates are 0."""
+    def at(self, tick: Array | int, key: Array | None, draw: Any = None) -> dict[str, Array]:
+        """The inputs of one step. Without a `key`, the first past year serves, and deviates are 0.
+
+        `draw` is the number of the member's posterior draw, which picks the fitted year effects.
+        """
 
         def stream(name: str, number: Array | int) -> Array:
             assert key is not None
@@ -50,9 +75,49 @@ class Course:
             is_drawn = name in self.years and key is not None
             past = (len(table) * jax.random.uniform(stream("", self.years[name]))).astype(int) if is_drawn else 0
             inputs[name] = jnp.asarray(table)[past, tick]
-        if key is not None:
-            inputs |= {name: normal(stream(name, level)) for name, level in self.levels.items()}
+        if key is None:
+            return inputs
+        inputs |= {name: normal(stream(name, level)) for name, level in self.levels.items()}
+        for name, fitted in self.fitted.items():
+            level = jnp.asarray(fitted.level)[tick]
+            deviate = jnp.asarray(fitted.deviates)[jnp.asarray(draw).astype(int), level]
+            inputs[name] = jnp.where(level >= 0, deviate, inputs[name])
         return inputs
+
+    def sample(self, count: int, seed: Sequence[int]) -> dict[str, np.ndarray]:
+        """Draw the covariates of `count` members as `at` does, but on the host. Arrays are by member and tick.
+
+        The sample is stratified: in each year to come, the members are spread evenly over the past years.
+        """
+        paths = {}
+        for name, table in self.values.items():
+            ticks = np.arange(table.shape[1])
+            past = np.zeros((count, len(ticks)), int)
+            if name in self.years:
+                years, year_of_tick = np.unique(self.years[name], return_inverse=True)
+                # Seeding by the year gives all covariates, and all sites, the same past year for it.
+                ranks = np.array([np.random.default_rng([*seed, year]).permutation(count) for year in years])
+                past = ranks[year_of_tick].T % len(table)
+            paths[name] = table[past, ticks]
+        return paths
+
+    def changed(self, read: Read, factor: float, shift: float, during: np.ndarray) -> "Course":
+        """Multiply and shift one read at the ticks where `during` is true, unless they read the recorded past."""
+        table = self.values[read.key]
+        is_open = np.arange(table.shape[1]) >= self.recorded.get(read.key, 0)
+        table = np.where(during & is_open, factor * table + shift, table)
+        return replace(self, values=self.values | {read.key: table})
+
+    def checked(self, effects: Effects) -> Effects:
+        """Refuse a term that has no value somewhere. Return the effects, knowing which of them never change."""
+        for effect in effects.each:
+            for name, column in effect.slopes:
+                refuse_undefined(name, column, self.values)
+        by_tick = self.values | self.levels
+        for name, years in self.years.items():
+            if np.ptp(years) and np.ptp(self.values[name]):
+                by_tick[name] = years  # each past year may be constant, but a member moves between them
+        return effects.knowing_steady(by_tick)
 
 
 class Future(NamedTuple):
@@ -70,10 +135,26 @@ class Future(NamedTuple):
 
 
 def course_of(
-    effects: Effects, covariates: Covariates, categories: Categories, steps: Occasions, future: Future
-) -> tuple[Effects, Course, list[Remark]]:
-    """The effects, knowing which are steady; what they read in these `steps`; and what the user should be told."""
+    effects: Effects,
+    covariates: Covariates,
+    categories: Categories,
+    steps: Occasions,
+    future: Future,
+    recorded: Mapping[Read, np.ndarray] | None = None,
+) -> tuple[Course, list[Remark]]:
+    """Return what the effects read in these `steps`, and what the user should be told about it.
+
+    Args:
+        effects: Those that act in the steps.
+        covariates: Their values, at one site.
+        categories: The labels of those that are text.
+        steps: When each step begins.
+        future: What to do where a table ends.
+        recorded: For some reads, the values of the first steps, which replace those of `covariates`.
+    """
     known = {read: coded(read, covariates.where_known(read, steps), categories) for read in effects.reads}
+    for read, values in (recorded or {}).items():
+        known[read][: len(values)] = values
     lacking = {read: np.isnan(values) for read, values in known.items() if np.isnan(values).any()}
     for read, missing in lacking.items():
         covariate, later = covariates.known[read.variable], steps.shifted(read.shift)
@@ -85,12 +166,11 @@ def course_of(
     notes = _from_tables([read for read in known if read not in lacking], covariates)
     if lacking:
         resampled, note = _Resampling(covariates, categories, steps, future, lacking).course(known)
-        course, notes = Course(course.values | resampled.values, resampled.years), [*notes, note]
-    for effect in effects.each:
-        for name, column in effect.slopes:
-            refuse_undefined(name, column, course.values)
+        course = Course(course.values | resampled.values, resampled.years)
+        notes.append(note)
     levels = {chance.deviate: _levels(chance.group, covariates, steps) for chance in effects.chances}
-    return effects.knowing_steady(course.values | levels), replace(course, levels=levels), notes
+    year = future.period or (_DAYS_IN_A_YEAR if steps.dated else steps.time_unit)
+    return replace(course, levels=levels, cycle=max(year / steps.time_unit, 1.0)), notes
 
 
 def _levels(group: tuple[str, ...], covariates: Covariates, steps: Occasions) -> np.ndarray:
@@ -113,7 +193,7 @@ def _from_tables(reads: list[Read], covariates: Covariates) -> list[Remark]:
         elif covariate:
             by_source.setdefault(covariate.source, []).append(name)
     return [
-        Remark(f"The covariates from {source} serve throughout: {listed(names)}.", code="covariate-source")
+        Remark(f"Covariates taken from {source}: {listed(names)}.", code="covariate-source")
         for source, names in by_source.items()
     ]
 

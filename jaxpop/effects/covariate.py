@@ -102,6 +102,17 @@ class Covariate:
         when = None if self.when is None else self.when[rows]
         return replace(self, places=pd.DataFrame(index=range(rows.sum())), values=self.values[rows], when=when)
 
+    def until(self, moment: Occasions) -> "Covariate | None":
+        """Return the rows that had been recorded when the one occasion `moment` began, or None if there are none."""
+        if self.when is None:
+            return self
+        begin, _ = self._periods(moment)
+        recorded = self.when <= begin[0] + self.slack + 1e-6 * self.spacing
+        if not recorded.any():
+            return None
+        places = self.places[recorded].reset_index(drop=True)
+        return replace(self, places=places, values=self.values[recorded], when=self.when[recorded], before=None)
+
     def sample(self, steps: Occasions) -> np.ndarray:
         """Its values; or if such steps take means of them, those means over the whole table."""
         if steps.when is None or not self.is_averaged(steps):

@@ -87,6 +87,10 @@ class Covariates:
     def changes_over_time(self, name: str) -> bool:
         return name in (*CALENDAR, *self.aliases) or (name in self.known and self.known[name].when is not None)
 
+    def is_trend(self, name: str) -> bool:
+        """Whether a covariate is the time itself, which never repeats as the season does."""
+        return name in ("time", "year", *self.aliases)
+
     def with_all(self, others: Mapping[str, Covariate]) -> "Covariates":
         """These lie over those of the same name."""
         return replace(self, known={**self.known, **others})

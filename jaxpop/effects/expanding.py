@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import product
 from typing import NamedTuple
@@ -11,18 +11,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpop.effects.categories import Categories
 from jaxpop.effects.expressions import STANDARDISING, Apply, Expression, Read, numbers_of, reads
 from jaxpop.effects.formulas import Factor, Formula
-from jaxpop.effects.terms import LINKS, Chance, Effect, Slope
+from jaxpop.effects.terms import LINKS, Chance, Effect, Effects, Slope
 from jaxpop.errors import InputError, listed, unknown, within_limit
-from jaxpop.io.labels import natural_order
 from jaxpop.models.parameters import Parameter, elements, indexed, parameter_of
 from jaxpop.table import as_text
 
 _MOST_COLUMNS = 200
-
-Categories = Mapping[str, tuple[str, ...]]
-"""For each covariate that is text, its labels. A label's position is its number."""
 
 
 class Aim(NamedTuple):
@@ -78,32 +75,6 @@ def acting_aims(
             code="not-identifiable",
         )
     return acting
-
-
-def categories_of(values: Mapping[Read, np.ndarray]) -> dict[str, tuple[str, ...]]:
-    """The labels that occur, in their natural order."""
-    found: dict[str, set[str]] = {}
-    for read, column in values.items():
-        if column.dtype.kind == "O":
-            found.setdefault(read.variable, set()).update(map(as_text, pd.unique(column[pd.notna(column)])))
-    return {name: tuple(natural_order(labels)) for name, labels in found.items()}
-
-
-def coded(read: Read, values: np.ndarray, categories: Categories) -> np.ndarray:
-    """Numbers as they are, and each category as its position. What is missing is NaN."""
-    if read.variable not in categories:
-        try:
-            return values.astype(float)
-        except ValueError:
-            raise InputError(
-                f"the covariate {read.variable} takes numbers; give it one, or a table of them",
-                code="invalid-covariate",
-            ) from None
-    labels = categories[read.variable]
-    place, distinct = pd.factorize(values)
-    if strange := [label for label in map(as_text, distinct) if label not in labels]:
-        raise unknown(f"category of {read.variable}", strange[0], labels)
-    return np.array([*(labels.index(as_text(label)) for label in distinct), np.nan])[place]
 
 
 @dataclass
@@ -209,3 +180,19 @@ def refuse_undefined(name: str, column: Expression, inputs: Mapping[str, np.ndar
         raise InputError(
             f"the term {name} has no value where {where}; correct the covariate, or {advice}", code="invalid-covariate"
         )
+
+
+def parameters_of_effects(effects: Effects) -> dict[str, Parameter]:
+    """Declare the coefficients and SDs of some effects, as a model declares its parameters."""
+    declared: dict[str, Parameter] = {}
+    for effect in effects.each:
+        scale = parameter_of(effect.target)
+        scale = scale if effect.link == "identity" else f"{effect.link} {scale}"
+        slope = Parameter(0, "real", "", f"change in {scale} for one unit of the term")
+        sd = Parameter(0, "non-negative", "", f"SD of {scale} between the levels")
+        for number, full_name in enumerate(effect.parameters):
+            name = parameter_of(full_name)
+            parameter = declared.get(name, slope if number < len(effect.slopes) else sd)
+            labels = dict.fromkeys([*parameter.per, effect.label])
+            declared[name] = replace(parameter, per=tuple(filter(None, labels)))
+    return declared

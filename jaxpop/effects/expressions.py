@@ -6,7 +6,6 @@ import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.errors import InputError, unknown
@@ -33,14 +32,14 @@ class Read(NamedTuple):
     """A covariate, `shift` time units later."""
 
     variable: str
-    shift: int = 0
+    shift: float = 0
 
     @property
     def key(self) -> str:
         """As a formula writes it."""
         if not self.shift:
             return self.variable
-        times = f", {abs(self.shift)}" if abs(self.shift) > 1 else ""
+        times = f", {abs(self.shift):g}" if abs(self.shift) != 1 else ""
         return f"{'lag' if self.shift < 0 else 'lead'}({self.variable}{times})"
 
 
@@ -105,21 +104,43 @@ def reads(expression: Expression) -> Iterator[Read]:
             yield from reads(argument)
 
 
-def evaluate(expression: Expression, inputs: Mapping[str, Any], library: Any = jnp) -> Any:
-    """Its value, given that of each read by its key. `library` is NumPy or its JAX twin."""
+def shifted(expression: Expression, time_units: float) -> Expression:
+    """Return the expression with every covariate read so many time units later."""
+    if isinstance(expression, Read):
+        return Read(expression.variable, expression.shift + time_units)
+    if isinstance(expression, Apply):
+        return Apply(expression.function, tuple(shifted(each, time_units) for each in expression.arguments))
+    return expression
+
+
+def array_library(*values: Any) -> Any:
+    """Return `jax.numpy` if any of the values is a JAX array, and otherwise NumPy.
+
+    One definition of a formula thus serves compiled code, and stored fits that are read without JAX.
+    """
+    for value in values:
+        if hasattr(value, "__array_namespace__") and value.__array_namespace__() is not np:
+            return value.__array_namespace__()
+    return np
+
+
+def evaluate(expression: Expression, inputs: Mapping[str, Any]) -> Any:
+    """Return the value of an expression, given the value of each of its reads by key."""
     if isinstance(expression, Read):
         return inputs[expression.key]
     if not isinstance(expression, Apply):
         return expression
-    function = _ARITHMETIC.get(expression.function) or getattr(library, _checked(expression.function))
-    return function(*(evaluate(argument, inputs, library) for argument in expression.arguments))
+    arguments = [evaluate(argument, inputs) for argument in expression.arguments]
+    if expression.function in _ARITHMETIC:
+        return _ARITHMETIC[expression.function](*arguments)
+    return getattr(array_library(*arguments), _checked(expression.function))(*arguments)
 
 
 def numbers_of(expression: Expression, inputs: Mapping[str, Any]) -> np.ndarray:
     """`evaluate` on the host, where what has no value is NaN."""
     with np.errstate(all="ignore"):
         try:
-            return np.asarray(evaluate(expression, inputs, np), float)
+            return np.asarray(evaluate(expression, inputs), float)
         except (ArithmeticError, TypeError):  # of plain numbers, as in 1 / 0
             return np.asarray(np.nan)
 

@@ -1,29 +1,25 @@
 """How effects change a parameter: `link(value) = link(intercept) + Σ coefficient · column + Σ sd · deviate`."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxpop.arrays import Numeric
-from jaxpop.effects.expressions import Expression, Read, evaluate, from_plain, reads
-from jaxpop.models.parameters import Parameter, parameter_of
+from jaxpop.effects.expressions import Expression, Read, array_library, evaluate, from_plain, reads
 
 LINKS = {"real": "identity", "positive": "log", "non-negative": "log", "unit": "logit"}
 """The scale on which effects add up, for each support."""
 
 
-def moved(link: str, value: Array, change: Numeric) -> Array:
+def moved(link: str, value: Any, change: Any) -> Any:
     """`value` after this change on the scale of the link. A value of 0, or a share of 1, stays."""
     if link == "identity":
         return value + change
+    library = array_library(value, change)
     if link == "log":
-        return value * jnp.exp(change)
-    odds = value * jnp.exp(jnp.clip(change, -50, 50))
+        return value * library.exp(change)
+    odds = value * library.exp(library.clip(change, -50, 50))
     return odds / (odds + (1 - value))
 
 
@@ -65,7 +61,7 @@ class Effect(NamedTuple):
         """The full names of its coefficients and SDs."""
         return [slope.coefficient for slope in self.slopes] + [chance.sd for chance in self.chances]
 
-    def value(self, values: Mapping[str, Any], inputs: Mapping[str, Any]) -> Array:
+    def value(self, values: Mapping[str, Any], inputs: Mapping[str, Any]) -> Any:
         """`inputs` are covariates by the keys of their reads, and deviates by name. A deviate that is absent is 0."""
         terms = [values[coefficient] * evaluate(column, inputs) for coefficient, column in self.slopes]
         terms += [values[chance.sd] * inputs.get(chance.deviate, 0.0) for chance in self.chances]
@@ -108,24 +104,9 @@ class Effects:
                 steady.add(effect.target)
         return replace(self, steady=frozenset(steady))
 
-    def values(self, values: Mapping[str, Any], inputs: Mapping[str, Any]) -> dict[str, Array]:
+    def values(self, values: Mapping[str, Any], inputs: Mapping[str, Any]) -> dict[str, Any]:
         """Of the targets alone."""
         return {effect.target: effect.value(values, inputs) for effect in self.each}
-
-    def parameters(self) -> dict[str, Parameter]:
-        """The coefficients and SDs, declared as a model's parameters are."""
-        declared: dict[str, Parameter] = {}
-        for effect in self.each:
-            scale = parameter_of(effect.target)
-            scale = scale if effect.link == "identity" else f"{effect.link} {scale}"
-            slope = Parameter(0, "real", "", f"change in {scale} for one unit of the term")
-            sd = Parameter(0, "non-negative", "", f"SD of {scale} between the levels")
-            for number, full_name in enumerate(effect.parameters):
-                parameter = declared.get(name := parameter_of(full_name), slope if number < len(effect.slopes) else sd)
-                declared[name] = replace(
-                    parameter, per=tuple(filter(None, dict.fromkeys([*parameter.per, effect.label])))
-                )
-        return declared
 
     @classmethod
     def from_plain(cls, plain: list[Any]) -> "Effects":
@@ -136,28 +117,3 @@ class Effects:
             chances = tuple(Chance(sd, tuple(group)) for sd, group in chances)
             effects.append(Effect(target=target, label=label, link=link, slopes=slopes, chances=chances))
         return cls(tuple(effects))
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Influences:
-    """Effects, with what they read at some rows or steps of a fit.
-
-    Attributes:
-        effects: Those that act there.
-        inputs: The covariates, and the deviates that are known.
-        levels: For each other deviate, the position of its level.
-    """
-
-    effects: Effects = field(default=Effects(), metadata={"static": True})
-    inputs: dict[str, Any] = field(default_factory=dict)
-    levels: dict[str, Any] = field(default_factory=dict)
-
-    def given(self, deviates: Mapping[str, Array]) -> "Influences":
-        """The same, once these deviates are known by level."""
-        known = {name: deviates[name][level] for name, level in self.levels.items() if name in deviates}
-        return Influences(self.effects, self.inputs | known, {n: x for n, x in self.levels.items() if n not in known})
-
-    def values(self, values: Mapping[str, Any]) -> dict[str, Array]:
-        """Of the parameters that they change."""
-        return self.effects.values(values, self.inputs)

@@ -34,8 +34,7 @@ def changing_conditions(scenario: Scenario) -> list[str]:
     timed = {change.name for change in scenario.changes if change.timed}
     changing = set(timed)
     for effect in scenario.effects.each:
-        inputs = {*effect.parameters, *(read.key for read in effect.reads)}
-        if effect.target not in scenario.effects.steady or timed & inputs:
+        if effect.target not in scenario.effects.steady or timed & set(effect.parameters):
             changing.add(effect.target)
     return by_step_in_conditions(scenario.model, changing)
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxpop.effects.categories import Categories
 from jaxpop.effects.course import Future, course_of
 from jaxpop.effects.covariate import Covariate
 from jaxpop.effects.covariates import Covariates
-from jaxpop.effects.expanding import Categories
+from jaxpop.effects.expressions import Read
 from jaxpop.effects.occasions import Occasions
 from jaxpop.engine.conditions import changing_conditions
 from jaxpop.engine.interventions import as_relative
@@ -49,19 +50,33 @@ class Driving:
             constants[name] = Covariate.constant(name, as_text(given[name]))
         return replace(self, covariates=self.covariates.with_all(constants), relative=relative)
 
-    def driven(self, scenario: Scenario, passed: int = 0) -> tuple[Scenario, list[Note]]:
-        """The scenario with its course. Its first `passed` steps are history, and need no covariates."""
+    def steps(self, scenario: Scenario, passed: int = 0) -> Occasions:
+        """Return when each step of a run begins. Its first `passed` steps are not taken, and repeat the next."""
+        steps_per_unit = scenario.model.steps_per_unit
+        ticks = np.maximum(np.arange((scenario.lead + scenario.steps) * steps_per_unit), passed)
+        steps = self.start.some(np.zeros(len(ticks), int))
+        when = steps.later(np.asarray(steps.when), ticks / steps_per_unit)
+        return replace(steps, when=when, length=self.start.time_unit / steps_per_unit)
+
+    def driven(
+        self, scenario: Scenario, passed: int = 0, recorded: Mapping[Read, np.ndarray] | None = None
+    ) -> tuple[Scenario, list[Note]]:
+        """Return the scenario with its covariates, and notes on where they came from.
+
+        Args:
+            scenario: A run with effects.
+            passed: How many of its first steps lie before its start, and so need no covariates.
+            recorded: For some reads, their values in the first steps. These lie in the past, and stay as they are.
+        """
         if not scenario.effects:
             return scenario, []
-        ticks = np.arange((scenario.lead + scenario.steps) * scenario.model.steps_per_unit)
-        length = self.start.time_unit / scenario.model.steps_per_unit
-        steps = self.start.some(np.zeros(len(ticks), int))
-        when = steps.later(np.asarray(steps.when), np.maximum(ticks, passed) / scenario.model.steps_per_unit)
-        steps = replace(steps, when=when, length=length)
-        effects, course, notes = course_of(scenario.effects, self.covariates, self.categories, steps, self.future)
-        driven = replace(scenario, effects=effects, course=course).changed(self.relative)
+        recorded = recorded or {}
+        steps = self.steps(scenario, passed)
+        course, remarks = course_of(scenario.effects, self.covariates, self.categories, steps, self.future, recorded)
+        course = replace(course, recorded={read.key: len(values) for read, values in recorded.items()})
+        driven = replace(scenario, effects=course.checked(scenario.effects), course=course).changed(self.relative)
         changing_conditions(driven)
-        return driven, notices("covariates", notes)
+        return driven, notices("covariates", remarks)
 
 
 def constants_among(given: Mapping[str, Any]) -> dict[str, Covariate]:

@@ -14,7 +14,7 @@ import pickle
 import platform
 import sys
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -83,8 +83,18 @@ class _Describer(pickle.Pickler):
         if isinstance(value, set | frozenset):
             return ["set", *sorted(value)]
         if dataclasses.is_dataclass(value):
-            return [type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))]
+            return [type(value), *(getattr(value, field.name) for field in dataclasses.fields(value)), *_extras(value)]
         return None
+
+
+def _extras(record: Any) -> list[Any]:
+    """The attributes that a plain `__init__` gave a dataclass beside its fields. Cached ones follow from those."""
+    fields = {field.name for field in dataclasses.fields(record)}
+    return [
+        (name, value)
+        for name, value in getattr(record, "__dict__", {}).items()
+        if name not in fields and not isinstance(getattr(type(record), name, None), cached_property)
+    ]
 
 
 def _name_of(code: type | FunctionType) -> str:

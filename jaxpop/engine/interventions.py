@@ -49,7 +49,7 @@ def doubts_about_signs(values: Mapping[str, Any]) -> Iterator[Caution]:
 class Change:
     """`factor · value + shift`, kept within the support, in the steps that begin within `period`.
 
-    `name` is a parameter's full name, or the key of a covariate. A change that is not `timed` lasts throughout.
+    `name` is a parameter's full name. A change that is not `timed` lasts throughout.
     One that `replaces` a value does so before any effects act on it, and others after.
     """
 
@@ -68,7 +68,7 @@ class Change:
     def applied(self, values: Mapping[str, Any], t: Array) -> Array:
         low, high, _ = SUPPORTS[self.support]
         changed = jnp.clip(self.factor * values[self.name] + self.shift, low, high)
-        return jnp.where(_within(t, self.period), changed, values[self.name]) if self.timed else changed
+        return jnp.where(within(t, self.period), changed, values[self.name]) if self.timed else changed
 
 
 @jax.tree_util.register_dataclass
@@ -101,8 +101,9 @@ class Management:
             taken = labels * left * at_most(ratio(quota, jnp.sum(labels * left)), 1)
             left -= whole_classes(keys[2 + number], taken) if is_whole else taken
         after = left + (whole(keys[1], jnp.asarray(self.release)) if is_whole else self.release)
-        return model.with_abundance(state, jnp.where(_within(t, self.period), after, before))
+        return model.with_abundance(state, jnp.where(within(t, self.period), after, before))
 
 
-def _within(t: Array, period: tuple[Numeric, Numeric]) -> Array:
+def within(t: Any, period: tuple[Numeric, Numeric]) -> Any:
+    """Whether each time lies in the period, which includes its start and not its end."""
     return (t >= period[0] - 1e-9) & (t < period[1] - 1e-9)

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxpop.arrays import AnyArray, PyTree
-from jaxpop.effects.course import Course
+from jaxpop.effects.course import POSTERIOR_DRAW, Course
+from jaxpop.effects.expanding import parameters_of_effects
 from jaxpop.effects.terms import Effects
 from jaxpop.engine.bundles import Bundle, bundled, stream_of
-from jaxpop.engine.interventions import ALWAYS, Change, Management
+from jaxpop.engine.interventions import ALWAYS, Change, Management, within
 from jaxpop.engine.spreads import Spread
 from jaxpop.engine.values import central, checked_values, split_relative
 from jaxpop.errors import Caution, InputError, listed, within_limit
@@ -79,10 +80,12 @@ class Scenario:
         if not model.has_step:
             raise without_step(model)
         effects, draws = effects or Effects(), draws or {}
-        declared = model.parameters() | effects.parameters()
+        declared = model.parameters() | parameters_of_effects(effects)
         absolute, relative = split_relative(declared, parameters or {})
         given = checked_values(EXTINCTION_LEVEL | declared, absolute)
-        if lacking := [name for name in elements(effects.parameters()) if name not in given and name not in draws]:
+        if lacking := [
+            name for name in elements(parameters_of_effects(effects)) if name not in given and name not in draws
+        ]:
             example = f'--set "{lacking[0]}=0.1"'
             raise InputError(
                 f"the effects need a value of {listed(lacking)}; set each, as with {example}", code="missing-setting"
@@ -106,17 +109,31 @@ class Scenario:
     def declared(self) -> dict[str, Parameter]:
         """The model's parameters, those of the effects, and the level of extinction if it is set."""
         is_set = "extinction_level" in self.fixed or "extinction_level" in self.spreads
-        return (EXTINCTION_LEVEL if is_set else {}) | self.model.parameters() | self.effects.parameters()
+        return (EXTINCTION_LEVEL if is_set else {}) | self.model.parameters() | parameters_of_effects(self.effects)
 
     def changed(self, relative: Mapping[str, tuple[float, float]], period: tuple[float, float] = ALWAYS) -> "Scenario":
-        """With these parameters, by full name, or covariates multiplied and shifted."""
-        known, changes = elements(self.declared()) if relative else {}, list(self.changes)
+        """Return the run with these parameters, by full name, or covariates multiplied and shifted during a period."""
+        known = elements(self.declared()) if relative else {}
+        scenario = self
         for name, how in relative.items():
             if name in known:
-                changes.append(Change.of(name, known[name].declared.support, *how, period))
-            keys = (read.key for read in self.effects.reads if read.variable == name and name not in known)
-            changes += [Change.of(key, "real", *how, period) for key in keys]
-        return replace(self, changes=tuple(changes))
+                change = Change.of(name, known[name].declared.support, *how, period)
+                scenario = replace(scenario, changes=(*scenario.changes, change))
+            else:
+                scenario = scenario._with_covariate_changed(name, *how, period)
+        return scenario
+
+    def _with_covariate_changed(
+        self, name: str, factor: float, shift: float, period: tuple[float, float]
+    ) -> "Scenario":
+        """The period is that of the covariate's own values, so a lagged term feels the change later."""
+        steps_per_unit = self.model.steps_per_unit
+        times = np.arange((self.lead + self.steps) * steps_per_unit) / steps_per_unit
+        course = self.course
+        for read in self.effects.reads:
+            if read.variable == name:
+                course = course.changed(read, factor, shift, within(times + read.shift, period))
+        return replace(self, course=course, effects=course.checked(self.effects))
 
     @property
     def adjusted(self) -> list[str]:
@@ -128,7 +145,7 @@ class Scenario:
         if not self.adjusted:
             return values
         t, targets = jnp.asarray(tick, float) / self.model.steps_per_unit, self.effects.targets
-        now = {**self.course.at(tick, key), **values}
+        now = {**self.course.at(tick, key, values.get(POSTERIOR_DRAW)), **values}
         late = [change for change in self.changes if change.name in targets and not change.replaces]
         for change in (change for change in self.changes if change.name not in targets or change.replaces):
             now[change.name] = change.applied(now, t)

@@ -55,7 +55,16 @@ class Spread:
         return LAWS[self.name].discrete
 
     def __str__(self) -> str:
-        return f"{self.name}({', '.join(f'{number:.6g}' for number in self.arguments)})"
+        return self.text(digits=6)
+
+    def text(self, digits: int) -> str:
+        """Write the distribution for a person, with its arguments rounded to so many significant digits."""
+        rounded = (float(f"{number:.{digits}g}") for number in self.arguments)
+        return f"{self.name}({', '.join(f'{number:g}' for number in rounded)})"
+
+    def exact_text(self) -> str:
+        """Write the distribution as a run file has it, with every digit."""
+        return f"{self.name}({', '.join(map(repr, self.arguments))})"
 
 
 @jax.tree_util.register_dataclass

@@ -14,6 +14,8 @@ class Timeline(NamedTuple):
     origin: float = 0.0
     step: float = 1.0
     first_date: str | None = None
+    header: str = ""
+    """What the user's table calls the time, for the axis of a figure."""
 
     @classmethod
     def beginning(cls, when: float, dated: bool, step: float = 1.0) -> "Timeline":
@@ -30,7 +32,8 @@ class Timeline(NamedTuple):
         elapsed = self.step * (scenario.lead + np.arange(scenario.steps + 1))
         time = self.origin + elapsed
         whole = time.astype(int) if np.all(time % 1 == 0) else time
-        coords: dict[str, Any] = {"time": ("time", whole, {"unit": scenario.model.time_unit})}
+        about = {"unit": scenario.model.time_unit} | ({"header": self.header} if self.header else {})
+        coords: dict[str, Any] = {"time": ("time", whole, about)}
         if self.first_date:
             days = (elapsed * 86400).astype("timedelta64[s]")
             coords["date"] = ("time", (np.datetime64(self.first_date) + days).astype("datetime64[ns]"))

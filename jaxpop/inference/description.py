@@ -68,7 +68,7 @@ def _of_model(problem: Problem) -> Iterator[Equation]:
     yield from (Equation(*each) for each in model.equations(switched_off) or [absent])
     if (steps := model.steps_per_unit) > 1:
         yield Equation("", f"The step is taken {steps} times in each {model.time_unit}.")
-    if length := time_unit_length(problem.layout.facts.get("time_step", 1), problem.layout.along):
+    if length := time_unit_length(problem.layout.time_step, problem.layout.along):
         yield Equation("", f"One {model.time_unit} of the model is {length}.")
 
 
@@ -82,7 +82,7 @@ def time_unit_length(time_step: float, along: str) -> str:
 def _of_process(layout: Layout) -> Iterator[Equation]:
     if layout.name == "series":
         process = PROCESSES[layout.process]
-        if layout.facts["starting_rows"] and not process.draws_rows:
+        if layout.starting_rows and not process.draws_rows:
             yield _FIRST_OBSERVED
         yield process.equation
     elif layout.name == "life-table" and layout.process == "state-space":

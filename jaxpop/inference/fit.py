@@ -1,8 +1,9 @@
 """One fit, from a problem to a checked and labelled ArviZ tree."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,14 +19,14 @@ from jaxpop.inference.checks.information import information_notes
 from jaxpop.inference.checks.model import all_die_out, decline_notes, model_notes
 from jaxpop.inference.description import description
 from jaxpop.inference.fitted import FittedTable
-from jaxpop.inference.fitted_effects import FittedEffects
 from jaxpop.inference.fixed_values import fit_notes
 from jaxpop.inference.methods import evaluating, importance
 from jaxpop.inference.methods.choosing import NO_START, can_start, in_coordinates_of, posteriors, predictions
 from jaxpop.inference.methods.posterior import DRAWS, Draws, Posterior
 from jaxpop.inference.problem import Problem
 from jaxpop.inference.target import Evaluation
-from jaxpop.record import Note, notices, number, record, tabular
+from jaxpop.record import Note, notices, number, optional_step, record, tabular
+from jaxpop.results.groups import deviates_group
 
 _PRIOR_DRAWS = 500
 _MOST_POINTWISE = 100_000_000
@@ -108,52 +109,34 @@ def _hopeless(problem: Problem) -> InputError:
 
 
 def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: str) -> xr.DataTree:
+    """Label and check a posterior. Whichever later step fails, the result keeps the draws and their summary."""
     if posterior is None:
         raise _hopeless(problem)
-    chains, draws = shape = posterior.draws.reported.shape[:2]
-    every = _thinning(problem, chains * draws)
-    fitted, effective_particles = predictions(problem.target, posterior, seed, 0, platform, every)
-    prior = _from_prior(problem, posterior, every, seed, platform)
-    views = zip(problem.views().items(), fitted.tables, prior.tables, strict=True)
-    tables = [FittedTable(name, view, *evaluations) for (name, view), *evaluations in views]
-
-    posterior, unreached = _unreached(problem, posterior, fitted, effective_particles)
-    decline = decline_notes(problem)
-    if decline and all_die_out(problem):
-        posterior = posterior._replace(converged=False)
-
+    chains, draws = posterior.draws.reported.shape[:2]
     estimates = _estimates(problem, posterior)
-    groups = labelling.arviz_groups(problem, posterior, fitted, prior)
-    groups |= _pointwise_groups(tables, chains, every)
-    groups["parameters"] = tabular(estimates, "parameter")
-    for table in tables:
-        groups |= table.groups()
-    groups |= states.state_groups(problem, fitted.states, shape)
+    parts = _Parts(
+        groups=labelling.posterior_groups(problem, posterior) | {"parameters": tabular(estimates, "parameter")},
+        facts=labelling.problem_facts(problem) | {"observations": int(problem.target.design.rows.scored.sum())},
+    )
+    causes: list[Note] = []
+    with optional_step("predictions and the checks of the fit", parts.notes):
+        causes = _add_predictions(parts, problem, posterior, seed, platform)
+    with optional_step("checks of the model", parts.notes):
+        decline = decline_notes(problem)
+        parts.is_sound &= not (decline and all_die_out(problem))
+        causes += decline
+        parts.notes += bound_notes(piles(problem, posterior.draws.reported))
+        parts.notes += model_notes(problem, _upper_ends(problem, posterior))
+    with optional_step("equations and the list of fixed values", parts.notes):
+        parts.facts["equations"] = description(problem)
+        parts.notes += fit_notes(problem)
 
-    main, *others = tables
-    facts = labelling.problem_facts(problem) | main.facts() | {"equations": description(problem)}
-    if others:
-        facts["tables"] = {other.name: other.facts() for other in others}
-    if problem.resolved.effects:
-        effects = FittedEffects(problem, fitted.reported, fitted.deviates or {})
-        effect_groups, facts["fitted_effects"] = effects.stored(shape)
-        groups |= effect_groups
-
-    notes = [
-        *_sampling_notes(problem, posterior, causes=unreached + decline),
-        *bound_notes(piles(problem, posterior.draws.reported)),
-        *(note for table in tables for note in table.notes()),
-        *model_notes(problem, _upper_ends(problem, posterior)),
-        *information_notes(problem.names, posterior.draws.reported, prior.reported, fitted.log_prior),
-        *fit_notes(problem),
-        *_thinning_notes(every, chains * draws),
-        *notices("data", problem.remarks),
-    ]
+    posterior = posterior._replace(converged=posterior.converged and parts.is_sound)
     return record(
         "fit",
         _answer(estimates, problem),
-        groups,
-        notes,
+        parts.groups,
+        [*_sampling_notes(problem, posterior, causes), *parts.notes, *notices("data", problem.remarks)],
         verdict=convergence.verdict(posterior),
         converged=posterior.converged,
         divergences=posterior.summary.divergences,
@@ -162,8 +145,46 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
         draws=draws,
         target_accept=posterior.effort.target_accept,
         **convergence.method_facts(posterior, problem.settings),
-        **facts,
+        **parts.facts,
     )
+
+
+@dataclass
+class _Parts:
+    """What has been gathered for a result. It `is_sound` unless the model cannot produce the data."""
+
+    groups: dict[str, xr.Dataset]
+    facts: dict[str, Any]
+    notes: list[Note] = field(default_factory=list)
+    is_sound: bool = True
+
+
+def _add_predictions(parts: _Parts, problem: Problem, posterior: Posterior, seed: int, platform: str) -> list[Note]:
+    """Add all that needs the model to be run at each draw. Return warnings of rows that the model cannot reach."""
+    chains, draws = shape = posterior.draws.reported.shape[:2]
+    every = _thinning(problem, chains * draws)
+    fitted, effective_particles = predictions(problem.target, posterior, seed, 0, platform, every)
+    unreached = _unreached(problem, posterior, fitted, effective_particles)
+    parts.is_sound = not unreached or effective_particles is None
+    parts.groups |= states.state_groups(problem, fitted.states, shape)
+    if problem.resolved.effects:
+        levels = {chance.deviate: names for chance, names in problem.resolved.levels.items()}
+        parts.groups["deviates"] = deviates_group(fitted.deviates or {}, levels, chains)
+
+    prior = _from_prior(problem, posterior, every, seed, platform)
+    parts.groups |= labelling.density_groups(problem, posterior, fitted, prior)
+    views = zip(problem.views().items(), fitted.tables, prior.tables, strict=True)
+    main, *others = tables = [FittedTable(name, view, *evaluations) for (name, view), *evaluations in views]
+    parts.groups |= _pointwise_groups(tables, chains, every)
+    for table in tables:
+        parts.groups |= table.groups()
+        parts.notes += table.notes()
+    parts.facts |= main.facts()
+    if others:
+        parts.facts["tables"] = {other.name: other.facts() for other in others}
+    parts.notes += information_notes(problem.names, posterior.draws.reported, prior.reported, fitted.log_prior)
+    parts.notes += _thinning_notes(every, chains * draws)
+    return unreached
 
 
 def _from_prior(problem: Problem, posterior: Posterior, every: int, seed: int, platform: str) -> Evaluation:
@@ -207,18 +228,18 @@ def _upper_ends(problem: Problem, posterior: Posterior) -> dict[str, float]:
 
 def _unreached(
     problem: Problem, posterior: Posterior, fitted: Evaluation, effective_particles: np.ndarray | None
-) -> tuple[Posterior, list[Note]]:
+) -> list[Note]:
     """Name the rows that the model cannot reach. A filter that fails at one has not converged."""
     each = zip(problem.views().values(), fitted.tables, strict=True)
     notes = [note for view, possible in each for note in collapse.impossible_rows(view.layout, possible)]
     if effective_particles is None:
-        return posterior, notes
+        return notes
     if not notes and not posterior.converged:
         particles = int(posterior.draws.stats["particles"].max())
         notes = collapse.collapsed_rows(problem.layout, fitted, effective_particles, particles)
         if not notes and posterior.draws.stats["log_likelihood_sd"].max() > convergence.NOISY_FILTER:
             notes = collapse.noisy_filters(problem.layout, fitted, particles)
-    return posterior._replace(converged=posterior.converged and not notes), notes
+    return notes
 
 
 def _answer(table: pd.DataFrame, problem: Problem) -> str:

@@ -11,8 +11,9 @@ from scipy import special
 from jaxpop.inference import labelling
 from jaxpop.inference.checks import collapse
 from jaxpop.inference.checks.predictive import predictive_checks
-from jaxpop.inference.checks.unused import unused_column_notes
+from jaxpop.inference.checks.unused import outcomes_of, unused_column_notes
 from jaxpop.inference.problem import Problem
+from jaxpop.inference.stacking import take
 from jaxpop.inference.target import Evaluation
 from jaxpop.record import INTERVAL, Note, tabular
 
@@ -38,7 +39,7 @@ class FittedTable:
         data = labelling.data_columns(self.view)
         self.panels = labelling.panel_order(self.view, data, self.scored)
         self.data = data.isel(observation=self.scored)
-        self.categories = layout.facts.get("categories")
+        self.categories = layout.categories
         self.checks = predictive_checks(
             observed=self.view.target.design.rows.value[self.scored],
             replicated=self.fitted.replicated[:, self.scored],
@@ -53,11 +54,12 @@ class FittedTable:
         """Where the model misses these rows."""
         layout, checks = self.view.layout, self.checks
         positions = np.arange(len(layout.table))[self.scored]
+        outcomes = outcomes_of(take(layout.design.rows, positions), len(self.categories))
         place = f"{self.name}: " if self.name else ""
         return [
             *(note._replace(text=place + note.text) for note in checks.notes),
             *collapse.outlying_rows(layout, positions[checks.outliers]),
-            *unused_column_notes(layout.table.select(positions), checks.residuals),
+            *unused_column_notes(layout.table.select(positions), checks.residuals, outcomes),
         ]
 
     def facts(self) -> dict[str, Any]:
@@ -68,6 +70,7 @@ class FittedTable:
             "has_counts": layout.family.kind == "count",
             "column": layout.column,
             "along": layout.along,
+            "along_header": layout.table.headers.get(layout.along, layout.along),
             "observations": self.data.sizes["observation"],
             "checks": self.checks.figures,
             "panels": self.panels,
@@ -98,7 +101,7 @@ class FittedTable:
         for panel in self.panels:
             in_panel = self.data["panel"].to_numpy() == panel
             simulated = replicated[:, in_panel]
-            for position, category in enumerate(self.categories or ()):
+            for position, category in enumerate(self.categories):
                 shares, share = np.mean(simulated == position, axis=1), np.mean(observed[in_panel] == position)
                 if share or shares.any():
                     rows.append((panel, category, in_panel.sum(), share, shares.mean(), *np.quantile(shares, INTERVAL)))

@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxpop.effects.categories import categories_of, coded
 from jaxpop.effects.covariates import Covariates
-from jaxpop.effects.expanding import Aim, Expansion, categories_of, coded, refuse_undefined
+from jaxpop.effects.design_matrices import Influences
+from jaxpop.effects.expanding import Aim, Expansion, refuse_undefined
 from jaxpop.effects.expressions import Read
 from jaxpop.effects.formulas import Formula
 from jaxpop.effects.occasions import Occasions
-from jaxpop.effects.terms import Chance, Effects, Influences
+from jaxpop.effects.terms import Chance, Effects
+from jaxpop.effects.withheld import Paths, Withheld
 from jaxpop.engine.conditions import by_step_in_conditions, conditions_vary
 from jaxpop.errors import InputError, Remark, listed
 from jaxpop.inference.designs import occasions
@@ -24,10 +27,11 @@ from jaxpop.table import Table
 
 
 class Drivers(NamedTuple):
-    """The formulas of a run, and its covariates."""
+    """The formulas of a run and its covariates; in a hindcast, also which of those are `withheld`."""
 
     formulas: Mapping[str, Formula] = {}
     covariates: Covariates = Covariates()
+    withheld: Withheld | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,20 @@ class Reading:
         )
         return [of_model, cls(layout, noise, rows)]
 
+    def is_withheld(self, withheld: Withheld, main: "Reading") -> np.ndarray:
+        """Return which occasions come after a hindcast's origin, and read covariates that it may not know.
+
+        What acts on the observation of a row is known with that row, as its effort is. In a one-step fit, though,
+        the observation model is the process noise.
+        """
+        occasions = self.occasions
+        is_observed_with_row = self.grid is None and self.layout.time and self.layout.process != "one-step"
+        if occasions.when is None or occasions.dated != main.occasions.dated or is_observed_with_row:
+            return np.zeros(occasions.count, bool)
+        if self.grid is None:
+            return ~self.layout.design.rows.known & (occasions.when > withheld.origin)
+        return occasions.when > withheld.origin - 1e-3 * occasions.length
+
     @property
     def rows(self) -> Table | None:
         return self.layout.table if self.grid is None else None
@@ -69,6 +87,7 @@ class Resolved:
     aims: Sequence[Aim] = ()
     readings: Sequence[Reading] = ()
     covariates: Covariates = field(default_factory=Covariates)
+    withheld: Withheld | None = None
 
     @cached_property
     def _found(self) -> list[dict[Read, np.ndarray]]:
@@ -86,8 +105,43 @@ class Resolved:
         )
 
     @cached_property
+    def _true(self) -> list[dict[Read, np.ndarray]]:
+        return [{read: coded(read, x, self.categories) for read, x in found.items()} for found in self._found]
+
+    @cached_property
+    def paths(self) -> list[Paths]:
+        """For each reading, the paths that withheld covariates may take after a hindcast's origin."""
+        found = []
+        for reading, true in zip(self.readings, self._true, strict=True):
+            is_later = reading.is_withheld(self.withheld, self.readings[0]) if self.withheld else np.zeros(0, bool)
+            known = self.covariates.known
+            changing = {
+                read: x for read, x in true.items() if read.variable in known and known[read.variable].when is not None
+            }
+            if self.withheld and changing and is_later.any():
+                found.append(
+                    self.withheld.draw(changing, self.covariates, self.categories, reading.occasions, is_later)
+                )
+            else:
+                found.append(Paths({}))
+        return found
+
+    @cached_property
     def _coded(self) -> list[dict[str, np.ndarray]]:
-        return [{read.key: coded(read, x, self.categories) for read, x in found.items()} for found in self._found]
+        """The covariates from which terms and default priors are built. Withheld ones follow one of their paths.
+
+        A category, or a covariate that has not varied yet, keeps its true values here: its term would otherwise be
+        refused. Forecasts never read these values.
+        """
+        found = []
+        for true, paths in zip(self._true, self.paths, strict=True):
+            inputs = {read.key: values for read, values in true.items()}
+            for read in true:
+                if read.key in paths.values and read.variable not in self.categories:
+                    first_path = paths.values[read.key][0]
+                    inputs[read.key] = first_path if np.ptp(first_path) else inputs[read.key]
+            found.append(inputs)
+        return found
 
     def inputs(self, target: str) -> dict[str, np.ndarray]:
         """The covariates of one target, on all occasions on which it is read."""
@@ -95,15 +149,36 @@ class Resolved:
         there = [coded for coded, reading in zip(self._coded, self.readings, strict=True) if target in reading.targets]
         return {read.key: np.concatenate([coded[read.key] for coded in there]) for read in aim.formula.reads}
 
+    def input_table(self, columns: Sequence[str]) -> pd.DataFrame:
+        """Return all covariates on every occasion that has a label in each of these columns.
+
+        The labels are included, under their column's name after a space, which no covariate's key starts with.
+        """
+        frames = [pd.DataFrame(columns=[read.key for read in self.effects.reads], dtype=float)]
+        for inputs, reading in zip(self._coded, self.readings, strict=True):
+            places = reading.occasions.places
+            if all(column in places for column in columns):
+                frames.append(pd.DataFrame(inputs | {f" {column}": places[column] for column in columns}))
+        return pd.concat(frames, ignore_index=True)
+
     @cached_property
     def effects(self) -> Effects:
-        samples = self.covariates.samples(self.readings[0].occasions) if self.aims else {}
+        samples = self._samples() if self.aims else {}
         each = (Expansion(aim, self.inputs(aim.target), self.categories, samples) for aim in self.aims)
         effects = Effects(tuple(expansion.effect() for expansion in each))
         for effect in effects.each:
             for name, column in effect.slopes:
                 refuse_undefined(name, column, self.inputs(effect.target))
         return effects
+
+    def _samples(self) -> dict[str, np.ndarray]:
+        """The values over which `scale` and `center` take a mean and an SD."""
+        clock = self.readings[0].occasions
+        samples = self.covariates.samples(clock)
+        if self.withheld:
+            so_far = self.withheld.recorded(self.covariates, clock).samples(clock)
+            samples |= {name: values for name, values in so_far.items() if pd.Series(values).nunique() > 1}
+        return samples
 
     @cached_property
     def _labels(self) -> list[dict[Chance, np.ndarray]]:
@@ -155,10 +230,14 @@ class Resolved:
             for each, labels in self._labels[number].items()
         }
         found = Influences(self.effects.on(reading.targets), self._coded[number], levels)
+        if self.withheld:
+            is_forecast = reading.layout is self.readings[0].layout
+            found = found.as_columns(self.paths[number].values if is_forecast else {})
         if reading.grid is None:
             return found
-        found = take(found, reading.grid)
-        effects = found.effects.knowing_steady(found.inputs | found.levels)
+        paths = {name: values[:, reading.grid] for name, values in found.paths.items()}
+        found = replace(take(replace(found, paths={}), reading.grid), paths=paths)
+        effects = found.effects.knowing_steady(found.inputs | found.levels | found.paths)
         by_step_in_conditions(reading.layout.design.model, set(effects.targets) - effects.steady)
         return replace(found, effects=effects)
 

@@ -10,14 +10,10 @@ from jaxpop.inference.methods.posterior import Posterior
 from jaxpop.inference.problem import Problem
 from jaxpop.inference.slots import Slot
 from jaxpop.inference.target import Evaluation
-from jaxpop.record import INTERVAL, facts_of, tabular
+from jaxpop.record import INTERVAL, tabular
+from jaxpop.results.groups import storable_name
 
 _ROWS_AT_ONCE = 500
-
-
-def storable_name(name: str) -> str:
-    """netCDF allows no slash in a name."""
-    return name.replace("/", "÷")
 
 
 def _dim(column: str, taken: Sequence[str]) -> str:
@@ -42,16 +38,6 @@ def posterior_dataset(slots: Sequence[Slot], reported: np.ndarray) -> xr.Dataset
         arrays[slot.variable][1][(slice(None), slice(None), *index)] = reported[:, :, i]
     labels = {_dim(column, variables): values for column, values in coords.items()}
     return xr.Dataset({storable_name(name): x for name, x in arrays.items()}, _draw_coords(reported.shape) | labels)
-
-
-def flat_draws(tree: xr.DataTree, group: str = "posterior") -> np.ndarray:
-    """The reverse: draws by chain, draw and parameter, in the order of the summary table."""
-    dataset = tree[group].to_dataset()
-    each = (
-        (variable := dataset[storable_name(name)]).sel(dict(zip(variable.dims[2:], place.values(), strict=True)))
-        for name, place in facts_of(tree)["slots"]
-    )
-    return np.stack([array.to_numpy() for array in each], axis=-1)
 
 
 def _draw_coords(shape: Sequence[int], every: int = 1) -> dict[str, np.ndarray]:
@@ -95,13 +81,20 @@ def scored_rows(problem: Problem) -> Any:
     return slice(None) if scored.all() else scored
 
 
-def arviz_groups(
-    problem: Problem, posterior: Posterior, fitted: Evaluation, prior: Evaluation
-) -> dict[str, xr.Dataset]:
-    """The groups that ArviZ knows, but for those that are by observation."""
-    shape = posterior.draws.reported.shape[:2]
+def posterior_groups(problem: Problem, posterior: Posterior) -> dict[str, xr.Dataset]:
+    """The groups of ArviZ that hold what the sampler itself gave."""
     return {
         "posterior": posterior_dataset(problem.slots, posterior.draws.reported),
+        "sample_stats": by_draw(posterior.draws.stats, posterior.draws.reported.shape[:2]),
+    }
+
+
+def density_groups(
+    problem: Problem, posterior: Posterior, fitted: Evaluation, prior: Evaluation
+) -> dict[str, xr.Dataset]:
+    """The groups of ArviZ that need the model to be evaluated, but for those that are by observation."""
+    shape = posterior.draws.reported.shape[:2]
+    return {
         "sample_stats": by_draw({"lp": fitted.log_density} | posterior.draws.stats, shape),
         "log_prior": by_draw({"parameters": fitted.log_prior}, shape),
         "prior": posterior_dataset(problem.slots, prior.reported[None]),
@@ -128,22 +121,21 @@ def fitted_table(problem: Problem, fitted: Evaluation, data: xr.Dataset) -> xr.D
 
 
 def problem_facts(problem: Problem) -> dict[str, Any]:
-    """What was fitted, as pictures and forecasts need to know it."""
-    layout, target = problem.layout, problem.target
-    return {
+    """What was fitted, as the JSON document and the report show it."""
+    layout, model = problem.layout, problem.layout.design.model
+    facts = {
         "design": layout.name,
         "observation": layout.observation,
         "process": layout.process,
-        "noise_parameters": [name for name, _ in target.parts[0].noise],
         "column": layout.column,
         "along": layout.along,
-        "unit": target.design.model.unit,
-        "time_unit": target.design.model.time_unit,
-        "values": target.fixed,
+        "unit": model.unit,
+        "time_unit": model.time_unit,
+        "values": problem.target.fixed,
         "preset": problem.settings.preset,
-        "borrowed": problem.borrowed,
-        "unit_names": layout.unit_names,
-        "slots": [[slot.variable, slot.place] for slot in problem.slots],
-        "sources": problem.sources,
-        **layout.facts,
     }
+    if layout.time:
+        facts |= {"noise_gap": layout.time.noise_gap, "starting_rows": layout.starting_rows}
+    if layout.categories:
+        facts["categories"] = layout.categories
+    return facts

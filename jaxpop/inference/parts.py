@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpop.arrays import AnyArray
-from jaxpop.effects.terms import Influences
+from jaxpop.effects.design_matrices import Influences
 from jaxpop.engine.scenario import STATIC
 from jaxpop.inference.designs.design import Design, Prediction, Values
 from jaxpop.inference.observations.family import Family, Rows

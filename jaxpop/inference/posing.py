@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpop.effects.expanding import acting_aims, aims_of
+from jaxpop.effects.expanding import acting_aims, aims_of, parameters_of_effects
 from jaxpop.engine.spreads import Spread
 from jaxpop.engine.traits import read_by_response
 from jaxpop.engine.values import Value, central, checked_values
@@ -149,11 +149,11 @@ class Posing:
         readings = [
             reading for table, names in each for reading in Reading.both(table.layout, main, names, table.noise_names)
         ]
-        return Resolved(acting, readings, self.drivers.covariates)
+        return Resolved(acting, readings, self.drivers.covariates, self.drivers.withheld)
 
     def _add_coefficients(self) -> None:
         effects = self.resolved.effects
-        self.declared |= effects.parameters()
+        self.declared |= parameters_of_effects(effects)
         given = {name: value for name, value in self.given.items() if ":" in parameter_of(name)}
         priors: dict[str, Value] = {}
         for effect in effects.each:
@@ -179,11 +179,16 @@ class Posing:
         return neutral, tuple(name for name in unset if parameter_of(name) in paper.parameters and name not in neutral)
 
     @cached_property
+    def from_user(self) -> tuple[str, ...]:
+        """The full names to which the user gave a value or a prior."""
+        return tuple(checked_values(self.declared, self.given))
+
+    @cached_property
     def estimated(self) -> Estimated:
         """Those of an observation model or a process are one for all labels, unless groups say otherwise."""
         pooling = {name: Pooling("shared", self.model.dim) for name in self.added}
         pooling |= poolings(self.settings.groups, self.declared, self.values)
-        estimated = Estimated(self.units, self.values, self.defaults)
+        estimated = Estimated(self.units, self.values, self.from_user, self.defaults)
         for name, parameter in self.declared.items():
             estimated.add(name, parameter, pooling.get(name))
         return estimated

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpop.effects.withheld import Withheld
 from jaxpop.errors import InputError, Remark, within_limit
 from jaxpop.inference.designs.choosing import lay_out
 from jaxpop.inference.designs.design import Layout
@@ -33,6 +34,7 @@ class Problem:
         sources: For each estimated parameter, the slot that it takes its value from in each unit.
         given: The values and priors that the user gave.
         settings: Those of the main table, and of the method.
+        stated: The full names that `given` covers.
         neutral: The parameters whose value from a paper is switched off.
         borrowed: Those that keep it.
         others: Further tables, by name.
@@ -47,6 +49,7 @@ class Problem:
     sources: dict[str, list[int]]
     given: Mapping[str, Any]
     settings: FitSettings
+    stated: tuple[str, ...] = ()
     neutral: tuple[str, ...] = ()
     borrowed: tuple[str, ...] = ()
     others: Mapping[str, Layout] = field(default_factory=dict)
@@ -89,6 +92,7 @@ class Problem:
             sources=posing.estimated.sources,
             given=given,
             settings=settings,
+            stated=posing.from_user,
             neutral=tuple(posing.neutral),
             borrowed=posing.borrowed,
             others=others,
@@ -101,10 +105,11 @@ class Problem:
         """The same fit, with another main table."""
         return self.posed(layout, self.given, self.settings, self.others, self.drivers)
 
-    def knowing(self, known: np.ndarray) -> "Problem":
+    def knowing(self, known: np.ndarray, withheld: Withheld | None = None) -> "Problem":
         """The fit of these rows alone, under priors that have not seen the others, which it forecasts.
 
-        Of other tables that have times, it knows the rows from before the last of these.
+        Of other tables that have times, it knows the rows from before the last of these. Later covariates are
+        the true ones, unless they are `withheld`.
         """
         times, others = times_of(self.layout), dict(self.others)
         for name, other in others.items() if times is not None else ():
@@ -113,7 +118,8 @@ class Problem:
             ):
                 last = np.asarray(times)[known].max()
                 others[name] = other.knowing(other_times < last if other.origins is None else other_times <= last)
-        return replace(self, others=others).with_layout(self.layout.knowing(known))
+        drivers = self.drivers._replace(withheld=withheld)
+        return replace(self, others=others, drivers=drivers).with_layout(self.layout.knowing(known))
 
     def views(self) -> dict[str, "Problem"]:
         """Each table as if it were the only one, to label and to check. The main one has the name ""."""
@@ -135,6 +141,12 @@ class Problem:
             raise InputError(
                 'the Laplace approximation cannot integrate over the draws of process = "stochastic"; '
                 'leave it out, or set process = "state-space"',
+                code="conflicting-settings",
+            )
+        if self.target.design.needs_filter and self.settings.method == "numpyro":
+            raise InputError(
+                'NUTS needs a smooth density, which process = "stochastic" does not have; remove the method, '
+                'or set process = "state-space"',
                 code="conflicting-settings",
             )
         if self.settings.method == "particle-filter" and not self.target.design.needs_filter:
@@ -172,10 +184,10 @@ def _refuse_two_stories(layouts: list[Layout]) -> None:
                     f"{names} tell their populations apart by different columns; give both the same units",
                     code="conflicting-tables",
                 )
-            starts = dict(zip(earlier.unit_names, earlier.facts["origins"], strict=True))
+            starts = dict(zip(earlier.unit_names, earlier.origin_texts, strict=True))
             shared = [
                 (starts[unit], origin)
-                for unit, origin in zip(later.unit_names, later.facts["origins"], strict=True)
+                for unit, origin in zip(later.unit_names, later.origin_texts, strict=True)
                 if unit in starts
             ]
             if shared and {earlier.process, later.process} != {"trajectory"}:

@@ -38,7 +38,7 @@ class FitSettings(DesignSettings):
     effects: dict[str, str] = Field(default_factory=dict)
     groups: dict[str, str] = Field(default_factory=dict)
     by: str | None = None
-    method: Literal["nuts", "laplace", "particle-filter"] = "nuts"
+    method: Literal["nuts", "numpyro", "laplace", "particle-filter"] = "nuts"
     chains: int = Field(default=4, ge=1, le=256)
     draws: int | None = Field(default=None, ge=10, le=1_000_000)
     pointwise_draws: int | None = Field(default=None, ge=100)

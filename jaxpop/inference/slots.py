@@ -19,12 +19,20 @@ from jaxpop.models.parameters import Element, elements, indexed
 
 
 class Slot(NamedTuple):
-    """One reported number: a variable of the posterior, and its place along each of that variable's dims."""
+    """One reported number: a variable of the posterior, and its place along each of that variable's dims.
+
+    Attributes:
+        prior: Its prior in words.
+        distribution: Its prior, or for a pooled level that of the mean.
+        is_direct: Whether that is the prior of this very number, and not of a combination with others.
+    """
 
     variable: str
     place: dict[str, str]
     unit: str
     prior: str
+    distribution: Spread | None = None
+    is_direct: bool = False
 
     @property
     def name(self) -> str:
@@ -84,6 +92,7 @@ class Estimated:
     Attributes:
         units: Of its tables.
         values: Every prior or fixed value, by full name.
+        stated: The full names to which the user gave one.
         defaults: For those whose prior is a default, all that goes with it.
         unknowns: With `slots`, in the order of their coordinates.
         sources: For each estimated number, the slot that it takes its value from in each unit.
@@ -91,6 +100,7 @@ class Estimated:
 
     units: Units
     values: Mapping[str, Value]
+    stated: Collection[str]
     defaults: Mapping[str, Sequence[Suggestion]]
     unknowns: list[Unknown] = field(default_factory=list)
     slots: list[Slot] = field(default_factory=list)
@@ -127,7 +137,8 @@ class Estimated:
                 f"{name} takes whole numbers, which a fit cannot estimate; fix it at a number", code="invalid-parameter"
             )
         defaults = self.defaults.get(targets[0], ())
-        text = " ".join([str(prior), *(each.where for each in defaults if each.where)])
+        written = str(prior) if targets[0] in self.stated else prior.text(digits=3)
+        text = " ".join([written, *(each.where for each in defaults if each.where)])
         place = dict(zip((self.dim, f"other_{self.dim}"), element.place, strict=False))
         levels: Sequence[str] = []
         group, level = "", None
@@ -140,14 +151,14 @@ class Estimated:
         self.unknowns.append(estimated.with_default(anchors=anchors, guess=guess))
         if level is None:
             self.sources |= {target: [len(self.slots)] * sum(map(len, self.units.positions())) for target in targets}
-            self.slots.append(Slot(name, place, unit, text))
+            self.slots.append(Slot(name, place, unit, text, prior, is_direct=not anchors))
             return
         if estimated.pooled:
             spread = f"HalfNormal({estimated.width:.3g})"
-            self.slots += [Slot(f"{name}_mean", place, unit, text), Slot(f"{name}_sd", place, "", spread)]
+            self.slots += [Slot(f"{name}_mean", place, unit, text, prior), Slot(f"{name}_sd", place, "", spread)]
         self.sources[targets[0]] = (len(self.slots) + level).tolist()
         self.slots += [
-            Slot(name, place | {group: each}, unit, "pooled" if estimated.pooled else text) for each in levels
+            Slot(name, place | {group: each}, unit, "pooled" if estimated.pooled else text, prior) for each in levels
         ]
 
     def _first_of(self, element: Element) -> int | None:

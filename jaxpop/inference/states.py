@@ -1,30 +1,17 @@
 """The states of a fitted time series, as groups of its result: to show, and for a forecast to carry on from."""
 
-from typing import Any, NamedTuple, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxpop.arrays import AnyArray
 from jaxpop.inference.designs.design import States
 from jaxpop.inference.designs.dynamics import Dynamics
 from jaxpop.inference.problem import Problem
 from jaxpop.record import INTERVAL, tabular
 
 _BY_UNIT = ("chain", "draw", "unit")
-
-
-class LastState(NamedTuple):
-    """One unit's whole state at its last census, by draw.
-
-    Attributes:
-        parts: The state's arrays, or None if its abundances are all of it.
-        start_key: The data of the key that drew its first state, where one did.
-    """
-
-    parts: list[AnyArray] | None
-    start_key: AnyArray | None = None
 
 
 def state_groups(problem: Problem, states: States | None, shape: tuple[int, ...]) -> dict[str, xr.Dataset]:
@@ -45,7 +32,10 @@ def state_groups(problem: Problem, states: States | None, shape: tuple[int, ...]
             {name: by_chain(x, *(f"{name}_axis_{i}" for i in range(x.ndim - 2))) for name, x in arrays.items()}
         )
     if states.path is not None:
-        groups["latent"] = tabular(_latent_table(problem, states.path))
+        path = states.path
+        if states.path_sd is not None:
+            path = path * np.exp(states.path_sd * np.random.default_rng(0).standard_normal(path.shape))
+        groups["latent"] = tabular(_latent_table(problem, path))
     return groups
 
 
@@ -55,7 +45,7 @@ def _latent_table(problem: Problem, path: np.ndarray) -> pd.DataFrame:
     within = design.path_ticks[None] <= design.schedule.last_tick[:, None]
     unit, moment, label = np.nonzero(within[:, :, None] & design.present[:, None])
     elapsed = design.path_ticks[moment] / design.model.steps_per_unit * problem.settings.time_step
-    origin = np.array(layout.facts["origins"])[unit]
+    origin = np.array(layout.origin_texts)[unit]
     dated = layout.along == "date"
     when = pd.to_datetime(origin, format="ISO8601") + pd.to_timedelta(elapsed, "D") if dated else None
     draws = path[:, unit, moment, label]
@@ -71,23 +61,3 @@ def _latent_table(problem: Problem, path: np.ndarray) -> pd.DataFrame:
             "high": high,
         }
     )
-
-
-def abundances(fit: xr.DataTree, which: str, unit: int) -> np.ndarray:
-    """A unit's `first` or `last` abundances, by draw and label."""
-    return _of_unit(fit["states"][f"{which}_abundance"], unit)
-
-
-def stored_last_state(fit: xr.DataTree, unit: int) -> LastState | None:
-    """None for a trajectory, whose parameters decide its state, and for any fit of format 1."""
-    if "last_state" not in fit.children:
-        return None
-    group = fit["last_state"].to_dataset()
-    start_key = _of_unit(group["start_key"], unit) if "start_key" in group else None
-    count = len(group.data_vars) - (start_key is not None)
-    return LastState([_of_unit(group[f"part_{i}"], unit) for i in range(count)], start_key)
-
-
-def _of_unit(variable: Any, unit: int) -> np.ndarray:
-    array = variable.to_numpy()[:, :, unit]
-    return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])

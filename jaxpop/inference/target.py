@@ -1,6 +1,6 @@
 """The whole chain, from one flat vector of coordinates to the rows: parameters, then process, then observation."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple
 
@@ -11,6 +11,7 @@ from jax import Array
 from numpy.random import Generator
 
 from jaxpop.arrays import ArrayT
+from jaxpop.effects.design_matrices import Influences
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.scenario import STATIC
 from jaxpop.inference.designs.design import Design, Prediction, States, Values
@@ -109,6 +110,16 @@ class Target:
         return self.parameters + sum(self._later_sizes)
 
     @property
+    def slices(self) -> list[slice]:
+        """Where the coordinates of each unknown are."""
+        ends = np.cumsum([unknown.size for unknown in self.unknowns]).tolist()
+        return [slice(end - unknown.size, end) for unknown, end in zip(self.unknowns, ends, strict=True)]
+
+    def names_of(self, unknowns: Iterable[int]) -> tuple[str, ...]:
+        """Return the full names of the unknowns at these positions."""
+        return tuple(self.unknowns[number].targets[0] for number in unknowns)
+
+    @property
     def _later_sizes(self) -> list[int]:
         return [levels for _, levels in self.deviates] + [part.design.latents for part in self.parts]
 
@@ -148,6 +159,28 @@ class Target:
         """The same posterior, with latent states and pooled levels as their own coordinates."""
         unknowns = tuple(unknown.centred() for unknown in self.unknowns)
         return replace(self.with_designs(part.design.centred() for part in self.parts), unknowns=unknowns)
+
+    def non_centred(self, which: Collection[int]) -> "Target":
+        """Return the same posterior, with the pooled levels of these unknowns as offsets from their mean."""
+        unknowns = list(self.unknowns)
+        for number in which:
+            unknowns[number] = replace(unknowns[number], pooling="partial")
+        return replace(self, unknowns=tuple(unknowns))
+
+    def without_covariate_paths(self) -> "Target":
+        """Return the same density, without the paths of later covariates, which only its forecasts read."""
+        return self._with_influences(lambda influences: replace(influences, paths={}))
+
+    def on_drawn_covariates(self, key: Array) -> "Target":
+        """Where later covariates are unknown, as in a hindcast, return the target with one of their paths."""
+        return self._with_influences(lambda influences: influences.drawn(key))
+
+    def _with_influences(self, change: Callable[[Influences], Influences]) -> "Target":
+        parts = []
+        for part in self.parts:
+            design = replace(part.design, influences=change(part.design.influences))
+            parts.append(replace(part, design=design, influences=change(part.influences)))
+        return replace(self, parts=tuple(parts))
 
     def centred_coordinates(self, z: Array) -> Array:
         """The point of `centred()` that is this one's point `z`."""
@@ -215,8 +248,9 @@ class Target:
 
     def evaluate(self, z: Array, key: Array) -> Evaluation:
         """Run the chain at one point, and draw all that the known rows do not decide."""
-        setting = self.setting(z)
-        main, *others = self.parts_at(setting, z)
+        target = self.on_drawn_covariates(key)
+        setting = target.setting(z)
+        main, *others = target.parts_at(setting, z)
         return with_others(_evaluated(setting, main, key), setting, others, key)
 
     def draw(self, rng: Generator, count: int) -> np.ndarray:

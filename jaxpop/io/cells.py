@@ -14,7 +14,7 @@ from jaxpop.io.grids import Cells, find_header, under_header
 from jaxpop.io.headers import names_in, plain_name
 from jaxpop.io.json_data import read_json
 from jaxpop.io.public import locate
-from jaxpop.io.source import Source
+from jaxpop.io.source import NAME_OF_FRAME, Source
 from jaxpop.io.text import decode, split
 
 MOST_ROWS = 2_000_000
@@ -26,7 +26,7 @@ def read_cells(source: Source, expected: Collection[str]) -> Cells:
     """Read a source. Of several tables, and of a table's rows, the one with most of the `expected` names is meant."""
     assert not isinstance(source.sheet, tuple)
     if source.frame is not None:
-        return _from_frame(source.frame, "the data frame")
+        return _from_frame(source.frame, source.frame.attrs.get(NAME_OF_FRAME, "the data frame"))
     path = locate(source)
     raw, name = path.read_bytes(), path.name
     members = unpacked(raw, name)

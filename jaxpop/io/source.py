@@ -13,6 +13,9 @@ from pydantic import Field, field_validator
 from jaxpop.errors import InputError
 from jaxpop.settings import Settings, Several
 
+NAME_OF_FRAME = "jaxpop_name"
+"""The key in the `attrs` of a DataFrame under which messages find what to call it."""
+
 
 class Source(Settings):
     """A file, a public file by URL and checksum, or a DataFrame."""

@@ -15,7 +15,7 @@ from jaxpop.errors import InputError
 from jaxpop.folders import refuse_to_overwrite, writing
 from jaxpop.record import plain
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 RESULT_FILE = "result.nc"
 INPUTS = "inputs"
 _PACKAGES = ("jaxpop", "jax", "jaxlib", "numpyro", "numpy", "scipy", "arviz-stats", "xarray")

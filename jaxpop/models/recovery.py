@@ -112,9 +112,13 @@ class Recovery(Model):
         effect = dict.fromkeys(KOLAR_EFFECTS, 0.0) if self.species else KOLAR_EFFECTS
         return declared | {
             "immigration": Parameter(effect["immigration"], "non-negative", flow, "arrivals"),
-            "hypoxia_events": Parameter(effect["hypoxia_events"], "count", "", "draws of a low-oxygen year"),
-            "hypoxia_window": Parameter(20, "count", self.time_unit, "events fall in years 1 to this"),
-            "hypoxia_mortality": Parameter(0.9, "unit", "", "share that an event kills"),
+            "hypoxia_events": Parameter(
+                effect["hypoxia_events"], "count", "", "draws of a low-oxygen year", role="random_event"
+            ),
+            "hypoxia_window": Parameter(
+                20, "count", self.time_unit, "events fall in years 1 to this", role="random_event"
+            ),
+            "hypoxia_mortality": Parameter(0.9, "unit", "", "share that an event kills", role="random_event"),
             "toxicity": Parameter(effect["toxicity"], "unit", "", "first reduction of growth"),
             "toxicity_years": Parameter(20, "non-negative", self.time_unit, "time to clean sediments"),
             "predation": Parameter(effect["predation"], "non-negative", flow, "prey eaten, of both species"),

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from jaxpop.record import facts_of
+from jaxpop.report.axes import data_time_label, scale_abundance
 from jaxpop.report.style import BLUE, GREY, ORANGE, SKY, bar_rows, label_x, legend, panels, series_titles, with_unit
 from jaxpop.report.tables import table_of
 
@@ -54,7 +55,8 @@ def hindcast(tree: xr.DataTree) -> Figure:
             ax.vlines(band.index, band["low_90"], band["high_90"], SKY, linewidth=4, alpha=0.6, label="forecast, 90%")
             ax.vlines(band.index, band["low_50"], band["high_50"], BLUE, linewidth=4, label="forecast, 50%")
             ax.plot(band.index, band["persistence"], "_-", color=ORANGE, linewidth=1, label="no change")
-        label_x(ax, rows[along], along)
+        label_x(ax, rows[along], data_time_label(facts))
+        scale_abundance(ax, rows[column])
         ax.set_ylabel(with_unit(column, facts["unit"]))
     legend(figure)
     return figure

@@ -9,6 +9,7 @@ from jaxpop.record import facts_of, notes_of, plain
 from jaxpop.report.tables import table_of
 from jaxpop.table import as_text
 
+# Formats 1 to 4 kept a fit's specification among its facts.
 _FOR_FORECASTS = (
     "slots",
     "sources",
@@ -21,7 +22,7 @@ _FOR_FORECASTS = (
     "fitted_effects",
     "has_counts",
 )
-_FOR_FIGURES = ("column", "along", "plot", "panels", "equations", "starting_rows")
+_FOR_FIGURES = ("column", "along", "along_header", "plot", "panels", "equations", "starting_rows", "diagnostics")
 _BY_NAME = (
     "metrics",
     "probabilities",

@@ -53,7 +53,9 @@ def plots_of(tree: xr.DataTree) -> dict[str, Plot]:
         for group, plot in _BY_GROUP
         if group in tree.children and (plot not in _ONLY_IF or _ONLY_IF[plot](tree))
     }
-    if "fitted" in plots and len(facts_of(tree).get("panels", ())) > MOST_PANELS:
+    if "fitted" in plots and fit_plots.has_pairs(tree):
+        plots["fitted"] = fit_plots.pairs
+    elif "fitted" in plots and len(facts_of(tree).get("panels", ())) > MOST_PANELS:
         plots["fitted"] = fit_plots.overview
     if "shares" in plots:
         del plots["fitted"]

@@ -5,6 +5,7 @@ import logging
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import chain, count
 from pathlib import Path
 
 import xarray as xr
@@ -12,6 +13,7 @@ import xarray as xr
 from jaxpop.errors import InputError, unknown
 from jaxpop.folders import refuse_to_overwrite, writing
 from jaxpop.io import storage
+from jaxpop.record import Note, optional_step
 from jaxpop.report.document import document
 from jaxpop.report.figures import caption, drawn, plots_of
 from jaxpop.report.methods import Methods
@@ -22,6 +24,7 @@ from jaxpop.report.tables import as_csv, table_names, table_of
 
 FORMATS = ("png", "svg", "pdf")
 PAGE, METHODS = "report.html", "methods.md"
+_LONGEST_STEM = 60  # letters, which stay within the 255 bytes of a file name
 
 
 def check_folder(folder: Path, formats: Sequence[str], force: bool) -> None:
@@ -68,36 +71,50 @@ def write_views(tree: xr.DataTree, folder: Path, formats: Sequence[str], force: 
     return kept
 
 
-def _stem(name: str) -> str:
-    """Names in a stored file are input like any other, and must not lead out of the folder."""
-    return re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")
+def _stems(tree: xr.DataTree) -> dict[str, str]:
+    """Give each table and figure a file name of its own, even where the user's names differ only in case or signs.
+
+    Names in a stored file are input like any other, and must not lead out of the folder.
+    """
+    stems: dict[str, str] = {}
+    for name in dict.fromkeys([*table_names(tree), *plots_of(tree)]):
+        stem = re.sub(r"[\W_]+", "-", name.casefold()).strip("-")[:_LONGEST_STEM]
+        candidates = chain([stem], (f"{stem}-{number}" for number in count(2)))
+        stems[name] = next(each for each in candidates if each not in stems.values())
+    return stems
 
 
 def _file_names(tree: xr.DataTree, formats: Sequence[str]) -> list[str]:
-    figures = [f"{_stem(name)}.{kind}" for name in plots_of(tree) for kind in formats]
-    tables = [f"{_stem(name)}.csv" for name in table_names(tree)]
+    stems = _stems(tree)
+    figures = [f"{stems[name]}.{kind}" for name in plots_of(tree) for kind in formats]
+    tables = [f"{stems[name]}.csv" for name in table_names(tree)]
     return ["result.json", *tables, *figures, METHODS, PAGE]
 
 
 def _views(tree: xr.DataTree, formats: Sequence[str]) -> Iterator[tuple[str, bytes]]:
+    stems = _stems(tree)
     yield "result.json", json.dumps(document(tree), allow_nan=False).encode()
     for name in table_names(tree):
-        yield f"{_stem(name)}.csv", as_csv(table_of(tree, name))
+        yield f"{stems[name]}.csv", as_csv(table_of(tree, name))
     yield METHODS, Methods(tree).markdown().encode()
     pictures, letters = {}, set()
+    failures: list[Note] = []
     for name, plot in plots_of(tree).items():
-        figure = drawn(tree, plot)
-        svg = pictures[caption(name, plot)] = rendered(figure, "svg")
-        letters |= letters_without_a_font(svg)
-        figure.set_layout_engine("none")  # the layout is done, and is the slowest part
-        for kind in formats:
-            yield f"{_stem(name)}.{kind}", svg if kind == "svg" else rendered(figure, kind)
-    warnings = []
+        files = {}
+        with optional_step(f"figure '{name}'", failures):
+            figure = drawn(tree, plot)
+            svg = pictures[caption(name, plot)] = rendered(figure, "svg")
+            letters |= letters_without_a_font(svg)
+            figure.set_layout_engine("none")  # the layout is done, and is the slowest part
+            files = {f"{stems[name]}.{kind}": svg if kind == "svg" else rendered(figure, kind) for kind in formats}
+        yield from files.items()
+    warnings = [note.text for note in failures]
     if letters:
         text = (
             f"No installed font has {' '.join(sorted(letters)[:12])}, so PNG and PDF figures show boxes there. "
             "Install a font that has, such as Noto Sans CJK, and run `jaxpop report` with --force."
         )
-        logging.getLogger("jaxpop").warning("Warning: %s", text)
         warnings.append(text)
+    for text in warnings:
+        logging.getLogger("jaxpop").warning("Warning: %s", text)
     yield PAGE, page_html(tree, pictures, warnings).encode()

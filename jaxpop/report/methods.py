@@ -12,20 +12,23 @@ import xarray as xr
 from jaxpop.engine.interventions import as_relative
 from jaxpop.errors import counted, listed
 from jaxpop.inference.description import time_unit_length
+from jaxpop.io.labels import natural_order
 from jaxpop.io.storage import settings_of
 from jaxpop.record import facts_of
-from jaxpop.report import references
+from jaxpop.report import references, sampler_text
 from jaxpop.report.mathml import plain_latex
 from jaxpop.report.notes import shown_notes
 from jaxpop.report.references import Reference
+from jaxpop.results.groups import spec_of
+from jaxpop.results.spec import ModelSpec, TimeAxis
 
 _ABOUT_THE_TOOL = ("sampler", "draws", "quantiles")
+_MOST_NAMED = 6
 _MODELS = {
     "leslie": "a Leslie matrix model",
     "degree_day": "a stage model driven by degree-days",
     "recovery": "a model of logistic growth and competition",
     "dispersal": "a model of emigration",
-    "community": "a model of population growth and interactions",
     "matrix": "a stage-structured matrix model",
 }
 _PROCESSES = {
@@ -74,10 +77,21 @@ class Methods:
 
     def _model(self) -> str:
         name, options = self.settings["model"]["name"], self.settings["model"]["options"]
+        if name == "community":
+            return self._community(options)
         if name not in _MODELS:
             return f"the model {name}"
-        is_ricker = name == "community" and options.get("form") == "ricker"
-        return f"{_MODELS[name]} {self._cite(references.RICKER if is_ricker else references.OF_MODELS[name])}"
+        return f"{_MODELS[name]} {self._cite(references.OF_MODELS[name])}"
+
+    def _community(self, options: Mapping[str, Any]) -> str:
+        form, species = options["form"], len(options["species"])
+        if form == "exponential":
+            return "a model of exponential growth" + (f" for each of {species} species" if species > 1 else "")
+        subject = f"growth and interactions of {species} species" if species > 1 else "density-dependent growth"
+        if options["continuous"] and form == "ricker":
+            return f"a continuous-time {'Lotka–Volterra' if species > 1 else 'logistic'} model of {subject}"
+        source = references.RICKER if form == "ricker" else references.OF_MODELS["community"]
+        return f"a {form.capitalize()} model of {subject} {self._cite(source)}"
 
     def _software(self) -> str:
         versions, seed = json.loads(self.tree.attrs["versions"]), self.tree.attrs.get("seed")
@@ -91,61 +105,51 @@ class Methods:
             *(f"{_rows_of(table)} in the table {name}" for name, table in facts.get("tables", {}).items()),
         ]
         yield f"We fitted {self._model()} to {' and '.join(tables)} by Bayesian inference."
-        if facts["design"] == "series":
-            yield from self._of_series()
+        spec = spec_of(self.tree)
+        if spec.time:
+            yield from self._of_series(spec, spec.time)
         if facts["design"] in ("series", "life-table"):
             yield _PROCESSES[facts["process"]]
         formulas = self.settings.get("effects", {}) | self.settings["fit"].get("effects", {})
         if formulas:
             yield f"Parameters varied by the formulas {listed(f'{name} ~ {text}' for name, text in formulas.items())}."
+        if groups := self.settings["fit"].get("groups"):
+            yield f"Parameters differed between groups as {listed(f'{name}: {text}' for name, text in groups.items())}."
         priors = [f"{prior} for {listed(names, 4)}" for prior, names in priors_of(self.tree).items()]
         yield f"The priors were {'; '.join(priors[:12])}{'; and others, as in parameters.csv' * (len(priors) > 12)}."
         yield "Distributions have NumPyro's arguments."
-        yield "Any that we did not choose were defaults, some of which are scaled to the data."
-        yield from self._of_sampling()
+        yield "Any that we did not choose were defaults, given here to three digits; some are scaled to the data."
+        yield from sampler_text.of_one_fit(facts, self.settings["fit"], self._cite)
         yield "Estimates are posterior medians with central 95% intervals."
 
-    def _of_series(self) -> Iterator[str]:
-        facts = self.facts
-        if len(facts["unit_names"]) > 1:
-            yield f"The counts came from {len(facts['unit_names']):,} series: {listed(facts['unit_names'], 6)}."
+    def _of_series(self, spec: ModelSpec, time: TimeAxis) -> Iterator[str]:
+        facts, sites = self.facts, spec.sites
+        if len(sites) > _MOST_NAMED:
+            columns = f", one for each {' and '.join(sites[0].columns)}" if sites[0].columns else ""
+            yield f"The counts came from {len(sites):,} series{columns}."
+        elif len(sites) > 1:
+            yield f"The counts came from {len(sites)} series: {'; '.join(natural_order(site.name for site in sites))}."
         if starting := facts.get("starting_rows"):
             yield f"We took the first state from {counted(starting, 'further observation')} at the start, as exact."
-        if length := time_unit_length(facts["time_step"], facts["along"]):
+        if length := time_unit_length(time.time_step, facts["along"]):
             yield f"One {facts['time_unit']} of the model was {length}, and rates are for that length of time."
-
-    def _of_sampling(self) -> Iterator[str]:
-        facts, draws = self.facts, f"{counted(self.facts['chains'], 'chain')} of {self.facts['draws']:,} draws"
-        if facts["method"] == "laplace":
-            yield f"The posterior was approximated by Laplace's method {self._cite(references.LAPLACE)}."
-            return
-        if facts["method"] == "nuts":
-            yield (
-                f"We ran {draws} of the No-U-Turn sampler {self._cite(references.NUTS, references.NUMPYRO)}, "
-                f"each after {self.settings['fit']['warmup']:,} iterations of warm-up."
-            )
-        else:
-            yield (
-                f"We took {draws} by importance sampling, with likelihoods from particle filters "
-                f"{self._cite(references.FILTER)} of up to {int(facts['particles']):,} particles."
-            )
-        figures = facts["verdict"].partition(": ")[2].removesuffix(".")
-        outcome = "converged" if facts["converged"] else "DID NOT converge"
-        yield f"The chains {outcome} by the usual diagnostics {self._cite(references.R_HAT)}: {figures}."
 
     def _of_sites(self) -> Iterator[str]:
         sites = self.tree["sites"]
         each = f"each of {sites.sizes['site']:,} values of {self.facts['by']}"
         yield f"We fitted {self._model()} by Bayesian inference to {each}."
-        if self.settings["fit"]["process"] == "stochastic" or self.settings["fit"]["method"] == "particle-filter":
-            yield f"Likelihoods came from particle filters {self._cite(references.FILTER)}."
-        else:
-            sampler = f"the No-U-Turn sampler {self._cite(references.NUTS, references.NUMPYRO)}"
-            if quick := self.facts.get("by_independence"):
-                first = f"an independence sampler {self._cite(references.INDEPENDENCE)}"
-                is_all = quick == sites.sizes["site"]
-                sampler = first if is_all else f"{first} for {quick:,} of them, and otherwise from {sampler}"
-            yield f"Draws came from {sampler}."
+        settings, quick = self.settings["fit"], self.facts.get("by_independence", 0)
+        if quick:
+            yield (
+                f"For {quick:,} of them, draws came from an independence sampler "
+                f"{self._cite(references.INDEPENDENCE)}, "
+                "with proposals from a Student t distribution fitted to the posterior and from one as wide as the "
+                "prior."
+            )
+        if quick < sites.sizes["site"]:
+            yield from ["The others were sampled as follows."] if quick else []
+            method = sampler_text.method_of(settings)
+            yield from sampler_text.of_many_fits(method, settings, self._cite, settings["retries"])
         if priors := _distributions(self.settings.get("parameters", {})):
             yield f"We chose the priors {listed(priors)}."
         yield "Priors that we did not choose were defaults, some of which are scaled to each one's own data."
@@ -181,11 +185,11 @@ class Methods:
                 f"We checked the fit of {self._model()} by simulation-based calibration "
                 f"{self._cite(references.CALIBRATION)}, on {facts['datasets']:,} data sets simulated from the priors."
             )
+            yield from sampler_text.of_method(
+                sampler_text.method_of(self.settings["fit"]), self.settings["fit"], self._cite
+            )
         elif kind == "hindcast":
-            yield f"We fitted {self._model()} to the data up to each of {len(facts['origin_times'])} times."
-            if facts.get("method") == "laplace":
-                yield f"Each posterior was approximated by Laplace's method {self._cite(references.LAPLACE)}."
-            yield f"Its forecasts were scored by the continuous ranked probability score {self._cite(references.CRPS)}."
+            yield from self._of_hindcast()
         elif kind == "comparison" and "crps" in self.tree["fits"]:
             yield f"We ranked hindcasts by the continuous ranked probability score {self._cite(references.CRPS)}."
         elif kind == "comparison":
@@ -196,6 +200,8 @@ class Methods:
             method = how.get(facts["method"], "a grid of values")
             source = f" {self._cite(works[facts['method']])}" if facts["method"] in works else ""
             yield f"We measured the sensitivity of {facts['metric']} in {self._model()} by {method}{source}."
+            if facts["method"] == "sobol":
+                yield from self._of_sobol()
             if spreads := _distributions(facts.get("values", {})):
                 yield f"The parameters' distributions were {listed(spreads, 20)}."
             yield f"That took {facts['runs']:,} runs."
@@ -209,6 +215,35 @@ class Methods:
         else:
             model = f" for {self._model()}" if "model" in self.settings else ""
             yield f"The result is that of the command {self.settings['command']}{model}."
+
+    def _of_hindcast(self) -> Iterator[str]:
+        facts, settings = self.facts, self.settings["fit"]
+        yield f"We fitted {self._model()} to the data up to each of {len(facts['origin_times'])} times."
+        method = facts.get("method") or sampler_text.method_of(settings)
+        yield from sampler_text.of_many_fits(method, settings, self._cite, retries=1)
+        if names := listed(facts.get("later_covariates", ())):
+            if facts["future"] == "observed":
+                yield f"The forecasts were given the observed later values of {names}."
+            else:
+                yield f"Later values of {names} were resampled from the years up to each of those times."
+        yield f"The forecasts were scored by the continuous ranked probability score {self._cite(references.CRPS)}."
+        if facts.get("censored"):
+            yield (
+                "Forecasts and data were both censored at the limits of their series before scoring "
+                f"{self._cite(references.TRANSFORMED_SCORES)}."
+            )
+
+    def _of_sobol(self) -> Iterator[str]:
+        yield (
+            f"We estimated the first-order and total indices {self._cite(references.SALTELLI)} from "
+            f"{self.facts['samples']:,} base samples in independently scrambled Sobol' sequences, with jackknife "
+            "intervals over those sequences."
+        )
+        if self.facts["noise"]["share"]:
+            yield (
+                "The model is stochastic, so differences were taken under common random numbers. The indices are those "
+                "of the expected outcome, as shares of the total variance."
+            )
 
     def markdown(self) -> str:
         """The paragraph, the equations, any warnings and the references."""

@@ -7,11 +7,10 @@ from matplotlib.figure import Figure
 
 from jaxpop.engine.spreads import Spread, as_value
 from jaxpop.errors import InputError
-from jaxpop.inference.labelling import flat_draws
-from jaxpop.record import facts_of
 from jaxpop.report.formatting import natural_positions
 from jaxpop.report.style import BLUE, ORANGE, SKY, legend, panels, small_panels, told_unit, with_unit
 from jaxpop.report.tables import table_of
+from jaxpop.results.groups import flat_draws, spec_of
 
 _MANY_LEVELS = 8
 _MOST_PARAMETERS = 24
@@ -21,7 +20,7 @@ _POINTS = 160
 
 def _parameters(tree: xr.DataTree) -> pd.DataFrame:
     """The table, indexed by slot and in natural order. `has_many` marks a variable with too many levels for panels."""
-    table = table_of(tree, "parameters").assign(variable=[name for name, _ in facts_of(tree)["slots"]])
+    table = table_of(tree, "parameters").assign(variable=[parameter.variable for parameter in spec_of(tree).free])
     table["has_many"] = table.groupby("variable")["variable"].transform("size") > _MANY_LEVELS
     return table.iloc[natural_positions(table["parameter"].tolist())]
 

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxpop.record import facts_of, number
+from jaxpop.report.axes import data_time_label
 from jaxpop.report.style import (
     BLUE,
     COLOURS,
@@ -109,6 +110,6 @@ def risk(tree: xr.DataTree) -> Figure:
         ax.axhline(0, color=GREY, linewidth=0.8)
         ax.set_ylabel("change in that chance")
     for ax in axes:
-        label_x(ax, table[along], along)
+        label_x(ax, table[along], data_time_label(facts | {"along": along}))
     legend(figure)
     return figure

@@ -102,3 +102,43 @@ MORRIS = Reference(
     "Morris, M. D. 1991. Factorial sampling plans for preliminary computational experiments. Technometrics 33: "
     "161–174. doi:10.1080/00401706.1991.10484804.",
 )
+WALNUTS = Reference(
+    "Bou-Rabee et al. 2025",
+    "Bou-Rabee, N., B. Carpenter, T. S. Kleppe and S. Liu. 2025. The within-orbit adaptive leapfrog No-U-Turn sampler. "
+    "arXiv:2506.18746.",
+)
+ENERGY = Reference(
+    "Betancourt 2017",
+    "Betancourt, M. 2017. A conceptual introduction to Hamiltonian Monte Carlo. arXiv:1701.02434.",
+)
+NON_CENTRED = Reference(
+    "Betancourt and Girolami 2015",
+    "Betancourt, M., and M. Girolami. 2015. Hamiltonian Monte Carlo for hierarchical models. In Current trends in "
+    "Bayesian methodology with applications. CRC Press. arXiv:1312.0906.",
+)
+IMPORTANCE = Reference(
+    "Tran et al. 2013",
+    "Tran, M.-N., M. Scharth, M. K. Pitt and R. Kohn. 2013. Importance sampling squared for Bayesian inference in "
+    "latent variable models. arXiv:1309.3339.",
+)
+TEMPERING = Reference(
+    "Koblents and Míguez 2015",
+    "Koblents, E., and J. Míguez. 2015. A population Monte Carlo scheme with transformed weights and its application "
+    "to stochastic kinetic models. arXiv:1208.5600.",
+)
+PARETO = Reference(
+    "Vehtari et al. 2024",
+    "Vehtari, A., D. Simpson, A. Gelman, Y. Yao and J. Gabry. 2024. Pareto smoothed importance sampling. Journal of "
+    "Machine Learning Research 25(72): 1–58.",
+)
+SALTELLI = Reference(
+    "Saltelli et al. 2010",
+    "Saltelli, A., P. Annoni, I. Azzini, F. Campolongo, M. Ratto and S. Tarantola. 2010. Variance based sensitivity "
+    "analysis of model output. Design and estimator for the total sensitivity index. Computer Physics Communications "
+    "181: 259–270. doi:10.1016/j.cpc.2009.09.018.",
+)
+TRANSFORMED_SCORES = Reference(
+    "Allen et al. 2023",
+    "Allen, S., D. Ginsbourger and J. Ziegel. 2023. Evaluating forecasts for high-impact events using transformed "
+    "kernel scores. SIAM/ASA Journal on Uncertainty Quantification 11: 906–940. doi:10.1137/22M1532184.",
+)

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxpop.record import facts_of
+from jaxpop.report.axes import scale_abundance, time_label
 from jaxpop.report.style import (
     BLUE,
     COLOURS,
@@ -40,8 +41,10 @@ def _over_time(tree: xr.DataTree, group: str) -> tuple[Figure, list[tuple[Axes, 
     x, names = series["date" if "date" in series.coords else "time"].to_numpy(), series["series"].to_numpy().tolist()
     are_many = len(names) > MOST_PANELS
     figure, axes = panels([names[-1], "each series"] if are_many else names, height=3.4 if are_many else 2)
+    about = series["time"].attrs
+    label = time_label(about["header"]) if "header" in about else with_unit("time", about["unit"])
     for ax in axes:
-        label_x(ax, x, "date" if "date" in series.coords else with_unit("time", series["time"].attrs["unit"]))
+        label_x(ax, x, "date" if "date" in series.coords else label)
         ax.set_ylabel(unit)
     if not are_many:
         return figure, [(ax, x, series.isel(series=i)) for i, ax in enumerate(axes)]
@@ -71,6 +74,8 @@ def fan(tree: xr.DataTree) -> Figure:
         ax.fill_between(x, band["low"], band["high"], color=SKY, alpha=0.35, linewidth=0, label="95% of members")
         ax.fill_between(x, band["q25"], band["q75"], color=BLUE, alpha=0.4, linewidth=0, label="50% of members")
         ax.plot(x, band["median"], color=BLUE, label="median")
+        if tree["bands"].sizes["time"] > 1 and (band["median"] > 0).all():
+            scale_abundance(ax, np.append(band["median"], band["q75"]))
     legend(figure)
     return figure
 

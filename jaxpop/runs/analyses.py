@@ -15,6 +15,7 @@ from jaxpop.errors import InputError, unknown
 from jaxpop.io import storage
 from jaxpop.io.source import Source, WeatherSource
 from jaxpop.record import INTERVAL, add_notes, facts_of, notices, record, tabular
+from jaxpop.results.groups import fitted_model_of
 from jaxpop.runs.changes import Changes, ModelOrRun, changed_source, put
 from jaxpop.runs.derived import demography_of, typical_scenario
 from jaxpop.runs.loading import described
@@ -122,7 +123,7 @@ def run_demography(what: ModelOrRun | xr.DataTree | None, changes: Changes) -> x
             fit = fit_first(what, request, changes)
             request = request_after(fit, "predict", changes, what)
     model = request.model()
-    tree = demography_of(request, model, fit)
+    tree = demography_of(request, model, None if fit is None else fitted_model_of(fit))
     add_notes(tree, [*provenance(request.run.matrices, "matrices"), *notices("data", request.matrices[1])])
     settings = {
         "command": "analyze demography",
@@ -182,7 +183,7 @@ def _of_model(name: str, run: str | None, changes: Changes) -> tuple[Any, dict[s
         raise InputError(
             f"{name} does not apply to a model that is driven by weather; simulate it instead", code="unsupported-model"
         )
-    scenario = typical_scenario(request, model, fit)
+    scenario = typical_scenario(request, model, None if fit is None else fitted_model_of(fit))
     settings = {"model": described(request.run.model, model), "parameters": scenario.described()}
     if name == "equilibria":
         return analysis.equilibria(model, scenario.centre()), settings

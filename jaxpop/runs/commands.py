@@ -21,13 +21,15 @@ from jaxpop.inference.checks.calibration import Calibration
 from jaxpop.inference.checks.hindcast import Hindcast
 from jaxpop.inference.fit import FilterFit, fit
 from jaxpop.inference.likelihood import Likelihood
+from jaxpop.inference.log_density import LogDensity
+from jaxpop.inference.problem import Problem
 from jaxpop.inference.sites import SiteFits
 from jaxpop.io.storage import keep_recipe, settings_of, stamp
-from jaxpop.io.weather import Weather
 from jaxpop.models import Model
 from jaxpop.record import Note, add_notes, notices, plain
+from jaxpop.results.groups import fitted_model_of
 from jaxpop.runs.checking import check_fit, check_scenario, check_sites
-from jaxpop.runs.derived import with_derived
+from jaxpop.runs.completion import FitCompletion
 from jaxpop.runs.forward import Forward
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.loading import described
@@ -55,7 +57,12 @@ class Task:
     notes: list[Note] = field(default_factory=list)
     sources: tuple[str, ...] = ()
     posterior: xr.DataTree | None = None
-    weather: Weather | None = None
+    completion: FitCompletion | None = None
+
+    def __post_init__(self) -> None:
+        # Both read the input files. If one is moved or edited during a long run, the result must not be lost.
+        self._settings = self._describe()
+        self._recipe = recipe_of(self.request, self.model, self.posterior)
 
     def run(self) -> xr.DataTree:
         with computing_on(devices(self.request.run.device)[0]):
@@ -63,6 +70,9 @@ class Task:
 
     def settings(self) -> dict[str, Any]:
         """All that decides the answer, as plain data."""
+        return self._settings
+
+    def _describe(self) -> dict[str, Any]:
         request, run = self.request, self.request.run
         sections = ON_DATA.get(request.command, (request.command,))
         parameters = request.parameters(self.model, base=self.posterior is None)
@@ -97,11 +107,11 @@ class Task:
             for name in unread
         ]
         add_notes(tree, [*self.notes, *notices("unused", texts)])
-        if self.weather and tree.attrs["kind"] == "fit":  # so that a forecast needs no other file
-            tree["weather"] = xr.Dataset.from_dataframe(self.weather.daily[list(self.model.weather)])
         tree = stamp(tree, self.settings(), self.request.run.seed)
-        keep_recipe(tree, recipe_of(self.request, self.model, self.posterior))
-        return with_derived(tree, self.request, self.model) if tree.attrs["kind"] == "fit" else tree
+        keep_recipe(tree, self._recipe)
+        if self.completion:
+            self.completion.apply(tree)
+        return tree
 
 
 def _as_written(value: Any) -> Any:
@@ -126,13 +136,30 @@ def prepare(request: Request, posterior: xr.DataTree | None = None) -> Task:
         raise request.explain(error) from error.__cause__
 
 
+def density_of(request: Request) -> LogDensity:
+    """Read and check a fit, and return its posterior density without sampling it."""
+    try:
+        with computing_on(devices("cpu")[0]):
+            inputs = FitInputs.read(request)
+            if inputs.settings.by:
+                raise InputError(
+                    f"a density is that of one fit; remove `by`, or keep one {inputs.settings.by} with `where`",
+                    code="conflicting-settings",
+                )
+            return LogDensity(inputs.estimable(inputs.table), request.run.seed)
+    except InputError as error:
+        raise request.explain(error) from error.__cause__
+
+
 def _on_data(request: Request) -> Task:
     inputs = FitInputs.read(request)
     unread = {"weather": not inputs.weather, "covariates": not inputs.drivers.formulas}
     sources = tuple(name for name in request.run.sources() if not unread.get(name))
     notes = _of_sources(request, sources, unread["covariates"])
     notes += notices("data", inputs.covariate_table.notes if inputs.covariate_table else ())
-    return Task(request, inputs.model, _work_on(inputs, request), notes, sources, weather=inputs.weather)
+    work, problem = _work_on(inputs, request)
+    completion = FitCompletion.of(request.run, inputs, problem) if problem else None
+    return Task(request, inputs.model, work, notes, sources, completion=completion)
 
 
 def _of_sources(request: Request, sources: Iterable[str], has_no_effects: bool) -> list[Note]:
@@ -145,12 +172,13 @@ def _of_sources(request: Request, sources: Iterable[str], has_no_effects: bool) 
     return notes + notices("data", request.matrices[1])
 
 
-def _work_on(inputs: FitInputs, request: Request) -> Work:
+def _work_on(inputs: FitInputs, request: Request) -> tuple[Work, Problem | None]:
+    """Return the work of a command on data; and if it is a single fit, its problem."""
     run, by = request.run, inputs.settings.by
     how = run.seed, platform_of(run.device)
     if by and request.command in ("fit", "check"):
         sites = SiteFits(inputs.table, inputs.estimable, inputs.settings, *how)
-        return sites if request.command == "fit" else partial(check_sites, inputs, sites)
+        return sites if request.command == "fit" else partial(check_sites, inputs, sites), None
     if by and request.command in ("likelihood", "hindcast"):
         raise InputError(
             f"{request.command} takes the table as one; remove `by`, or keep one {by} with `where`",
@@ -158,17 +186,18 @@ def _work_on(inputs: FitInputs, request: Request) -> Work:
         )
     if request.command == "likelihood":
         by_filter = replace(inputs, settings=inputs.settings.model_copy(update={"method": "particle-filter"}))
-        return Likelihood(by_filter.pose(inputs.table), *how).run
+        return Likelihood(by_filter.pose(inputs.table), *how).run, None
     table = _first_site(inputs.table, by)
     problem = inputs.estimable(table)
     match request.command:
         case "check":
-            return partial(check_fit, inputs, problem, *how)
+            return partial(check_fit, inputs, problem, *how), None
         case "calibrate":
-            return Calibration(problem, table, inputs.weather, run.calibrate, *how)
+            return Calibration(problem, table, inputs.weather, run.calibrate, *how), None
         case "hindcast":
-            return Hindcast(problem, run.hindcast, *how)
-    return FilterFit(problem, *how) if problem.target.design.needs_filter else partial(fit, problem, *how)
+            period = run.covariates.period if run.covariates else None
+            return Hindcast(problem, run.hindcast, *how, period), None
+    return FilterFit(problem, *how) if problem.target.design.needs_filter else partial(fit, problem, *how), problem
 
 
 def _first_site(table: Table, by: str | None) -> Table:
@@ -177,9 +206,10 @@ def _first_site(table: Table, by: str | None) -> Table:
 
 def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
     run, model = request.run, request.model()
+    fitted = None if posterior is None else fitted_model_of(posterior)
     work: Work
     if request.command == "viability":
-        each = outlooks(Forward(request, model, posterior, run.viability), run.scenarios)
+        each = outlooks(Forward(request, model, fitted, run.viability), run.scenarios)
         scenarios = {name: outlook.scenario for name, outlook in each.items()}
         scenario, timeline, _ = each[BASELINE]
         work = Viability(scenarios, run.viability, run.seed, platform_of(run.device), timeline)
@@ -188,7 +218,7 @@ def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
             text = f"A stored fit keeps no level, steps or scenarios; for those of {name}, give that run, and --fit."
             notes.append(Note("note", "viability", text, code="scenarios-not-stored"))
     else:
-        scenario, timeline, notes = Forward(request, model, posterior, run.predict).outlook()
+        scenario, timeline, notes = Forward(request, model, fitted, run.predict).outlook()
         work = _work_with(scenario, timeline, request)
     notes += _of_signs(request, model, posterior)
     is_read = {"covariates": bool(scenario.effects), "matrices": True}

@@ -44,7 +44,12 @@ class CovariateTable:
 
     @classmethod
     def read(
-        cls, source: Source | None, wanted: Mapping[str, bool], units: Collection[str], data_headers: Mapping[str, Any]
+        cls,
+        source: Source | None,
+        wanted: Mapping[str, bool],
+        units: Collection[str],
+        data_headers: Mapping[str, Any],
+        borrowed: Collection[str] = (),
     ) -> "CovariateTable":
         """Its time and its units go by their usual names, or by the headers that the data have for them.
 
@@ -53,13 +58,16 @@ class CovariateTable:
             wanted: As `columns_of` gives them.
             units: Columns that may tell places apart, beside the usual ones.
             data_headers: The data's `columns`.
+            borrowed: Covariates that may go by those headers too.
         """
         if source is None or not source.is_given or not wanted:
             return cls()
         stated_units = source.units if isinstance(source, CovariateSource) else ()
         candidates = list(dict.fromkeys([*stated_units, *units, *UNIT_COLUMNS]))
         sheet = Sheet(source, [*wanted, *candidates, "time", "date", "year"], unfolds=False)
-        sheet.borrow_headers({name: data_headers[name] for name in (*candidates, "date") if name in data_headers})
+        sheet.borrow_headers(
+            {name: data_headers[name] for name in (*candidates, "date", *borrowed) if name in data_headers}
+        )
         keys = tuple(name for name in candidates if name in stated_units or sheet.has(name))
         if (clock := _clock(sheet)) is None:
             sheet.borrow_headers({"time": data_headers.get("time", "year")})

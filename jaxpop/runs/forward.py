@@ -5,18 +5,15 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import xarray as xr
-
 from jaxpop.effects.occasions import as_number
 from jaxpop.errors import InputError
-from jaxpop.inference.fitted_effects import StoredEffects
-from jaxpop.inference.forecast import Forecast, ForecastSettings, Outlook
-from jaxpop.inference.forecast_effects import NewCovariates
+from jaxpop.forecast.covariates import NewCovariates
+from jaxpop.forecast.scenario import Forecast, ForecastSettings, Outlook
 from jaxpop.io.public import checksum
 from jaxpop.io.source import CovariateSource
-from jaxpop.io.storage import settings_of
 from jaxpop.models import Model
-from jaxpop.record import Note, facts_of, notes_of
+from jaxpop.results.fitted_model import FittedModel
+from jaxpop.results.spec import ModelSpec
 from jaxpop.runs.covariates import CovariateTable
 from jaxpop.runs.loading import changed_since_fit, load_family, model_file
 from jaxpop.runs.request import Request
@@ -26,19 +23,17 @@ from jaxpop.runs.sources import weather_days
 
 @dataclass
 class Forward:
-    """`settings` say where a forecast starts from. With `holds_trends`, a fitted trend stays at its mean."""
+    """`settings` say where a forecast starts from. In a `long_run`, a fitted trend stays at its mean."""
 
     request: Request
     model: Model
-    posterior: xr.DataTree | None
+    fitted: FittedModel | None
     settings: ForecastSettings
-    holds_trends: bool = False
+    long_run: bool = False
 
     def __post_init__(self) -> None:
         self.run = self.request.run
-        self.source = self.run.covariates or CovariateSource()
-        self.start = None if self.source.start is None else as_number(self.source.start)
-        self.parameters = self.request.parameters(self.model, base=self.posterior is None)
+        self.parameters = self.request.parameters(self.model, base=self.fitted is None)
         self.categories: Mapping[str, Sequence[str]] = {}
         """Those of the covariates that are text, once there is an outlook."""
 
@@ -46,51 +41,44 @@ class Forward:
         """The run, with these parameters and covariates changed."""
         changes = changes or {}
         given = {name: value for name, value in self.parameters.items() if name not in changes} | dict(changes)
-        if self.posterior is not None:
-            return self._forecast(self.posterior, given)
+        if self.fitted is not None:
+            return self._forecast(self.fitted, given)
         simulation = Simulation(self.run, self.model, given)
         outlook = simulation.outlook()
         self.categories = simulation.categories
         return outlook
 
-    def _forecast(self, fit: xr.DataTree, changes: Mapping[str, Any]) -> Outlook:
-        stored = StoredEffects.of(fit)
-        self.categories = stored.facts.get("categories", {})
-        wanted = {read.variable: read.variable in self.categories for read in stored.effects.reads}
-        headers = self.run.data.columns if self.run.data else {}
-        table = CovariateTable.read(self.source, wanted, stored.facts.get("units", ()), headers)
-        if self.source.is_given and wanted and not table.known and not self.request.name:
+    def _forecast(self, fitted: FittedModel, changes: Mapping[str, Any]) -> Outlook:
+        self.categories = fitted.spec.formulas.categories
+        _refuse_edited_family(self.settings.observation, fitted.spec)
+        settings = self.settings.model_copy(update={"observation": load_family(self.settings.observation)})
+        forecast = Forecast(fitted, self.model, changes, self.run.steps, settings, self._new_covariates(fitted.spec))
+        return forecast.outlook(partial(weather_days, self.run, self.model))
+
+    def _new_covariates(self, spec: ModelSpec) -> NewCovariates:
+        """Read the forecast's own table of covariates. The fit's settings hold wherever the request has none."""
+        given = self.run.covariates or CovariateSource()
+        of_fit = spec.covariate_settings.model_dump(exclude={"headers", *given.model_fields_set})
+        source = given.model_copy(update=of_fit)
+        wanted = {read.variable: read.variable in self.categories for read in spec.effects.reads}
+        units = dict.fromkeys(column for site in spec.sites for column in site.labels)
+        table = CovariateTable.read(source, wanted, units, spec.covariate_settings.headers, borrowed=wanted)
+        if source.is_given and wanted and not table.known and not self.request.name:
             raise InputError(
                 f"the new covariates have none of the fit's ({', '.join(wanted)}); name their columns alike",
                 code="missing-covariate",
             )
-        new = NewCovariates(
+        return NewCovariates(
             known=table.known,
-            resample=self.source.future != "table",
-            period=self.source.period,
-            start=self.start,
-            holds_trends=self.holds_trends,
+            resample=source.future != "table",
+            period=source.period,
+            start=None if source.start is None else as_number(source.start),
+            long_run=self.long_run,
         )
-        settings = self.settings.model_copy(update={"observation": load_family(self.settings.observation)})
-        _refuse_edited_family(self.settings.observation, fit)
-        forecast = Forecast(fit, self.model, changes, self.run.steps, settings, new)
-        outlook = forecast.outlook(partial(weather_days, self.run, self.model))
-        return outlook._replace(notes=outlook.notes + [note for note in notes_of(fit) if _still_holds(note)])
 
 
-def _refuse_edited_family(observation: object, fit: xr.DataTree) -> None:
-    """A `one-step` forecast draws from the family, so a user's file must be the one that was fitted."""
-    named, facts = model_file(observation), facts_of(fit)
-    if not named or facts["process"] != "one-step":
-        return
-    sections = [section for section in settings_of(fit).values() if isinstance(section, dict)]
-    families = [section["observation"] for section in sections if isinstance(section.get("observation"), dict)]
-    fitted = [family["sha256"] for family in families if family["name"].endswith(f":{facts['observation']}")]
-    if fitted and checksum(named[0]) not in fitted:
+def _refuse_edited_family(observation: object, spec: ModelSpec) -> None:
+    """A one-step forecast draws from the family, so a user's file must be the one that was fitted."""
+    named = model_file(observation)
+    if named and spec.process == "one-step" and spec.observation.sha256 not in (None, checksum(named[0])):
         raise changed_since_fit(named[0])
-
-
-def _still_holds(note: Note) -> bool:
-    """Whether a fit's note bears on what is computed from its posterior."""
-    doubts = ("fit", "collapse", "decline", "unused", "bound", "data")
-    return note.topic == "source" or (note.level == "warning" and note.topic in doubts)

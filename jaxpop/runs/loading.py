@@ -1,13 +1,14 @@
 """From a model's name, or a user's Python file, to a model."""
 
 import hashlib
+import inspect
 import sys
 import traceback
 import types
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -123,12 +124,46 @@ def build_model(name: Any, options: Mapping[str, Any]) -> Model:
     for option in options:
         if option not in known:
             raise unknown("model option", option, known)
+    if isinstance(name, Model):
+        _refuse_hidden_state(name)
+        return replace(name, **options)
     if not (named := model_file(name)):
-        return replace(name, **options) if isinstance(name, Model) else kind(**options)
+        return kind(**options)
     with _blaming(named[0].resolve()):
         model = kind(**options)
         _try_out(model)
     return model
+
+
+def _refuse_hidden_state(model: Model) -> None:
+    """Models are copied, compared and stored by their dataclass fields, so any other attribute would be lost."""
+    kind = type(model)
+    lost = [name for name in vars(model) if name not in {option.name for option in fields(kind)}]
+    lost = [name for name in lost if not isinstance(getattr(kind, name, None), cached_property)]
+    with suppress(TypeError):  # its __init__ needs arguments that are no fields
+        copy = replace(model)
+        lost = [name for name in lost if not _is_same(getattr(model, name), vars(copy).get(name))]
+    if lost:
+        raise InputError(
+            f"{kind.__name__} keeps {listed(lost)} outside its dataclass fields, where jaxpop cannot store or compare "
+            f"it. Make it a parameter; or put @dataclass(frozen=True) above the class, and declare it as a field, "
+            f"such as `{lost[0]}: float = 1.0`, in place of __init__",
+            code="invalid-user-code",
+        )
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    """Whether a model's attribute is made again by copying it. Objects that cannot be compared pass by their type."""
+    if type(one) is not type(other):
+        return False
+    if inspect.isfunction(one) and not one.__closure__:
+        return one.__code__ is other.__code__
+    if isinstance(one, list | tuple) and len(one) == len(other):
+        return all(map(_is_same, one, other))
+    if isinstance(one, dict) and one.keys() == other.keys():
+        return all(_is_same(one[key], other[key]) for key in one)
+    is_data = isinstance(one, int | float | str | list | tuple | dict) or hasattr(one, "__array__")
+    return np.array_equal(one, other) if is_data else True
 
 
 @cache

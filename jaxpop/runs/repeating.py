@@ -106,7 +106,7 @@ def _for_toml(value: Any, recipe: Recipe) -> Any:
         if isinstance(spread, OtherSpread):
             recipe.lacking.append(f"A run file cannot name the distribution {spread.name}; give it from Python.")
             return str(spread)
-        return f"{spread.name}({', '.join(map(repr, spread.arguments))})"
+        return spread.exact_text()
     if hasattr(value, "items"):
         return {str(key): _for_toml(part, recipe) for key, part in value.items() if part is not None}
     if isinstance(value, list | tuple | range) or np.ndim(value):

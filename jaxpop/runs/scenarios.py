@@ -13,12 +13,12 @@ from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import sets_abundance
 from jaxpop.engine.values import checked_values, split_relative
 from jaxpop.errors import Caution, InputError, unknown
-from jaxpop.inference.forecast import Outlook
-from jaxpop.inference.forecast_notes import NO_NOISE, NO_SERIES, TIME_ORIGIN
-from jaxpop.io.storage import settings_of
+from jaxpop.forecast.covariates import recorded_past_notes
+from jaxpop.forecast.notes import of_a_partial_start
+from jaxpop.forecast.scenario import Outlook
 from jaxpop.models import Model
 from jaxpop.models.parameters import elements, parameter_of
-from jaxpop.record import Note, facts_of, notices
+from jaxpop.record import Note, notices
 from jaxpop.runs.forward import Forward
 from jaxpop.table import as_text
 
@@ -44,23 +44,30 @@ def outlooks(forward: Forward, sections: Mapping[str, Mapping[str, Any]]) -> dic
 
 
 def notes_of_all(each: Mapping[str, Outlook]) -> list[Note]:
-    """The baseline's notes that bear on a risk, and what other scenarios add to its law or its doubts."""
-    of_baseline = [note for note in each[BASELINE].notes if note != NO_SERIES and not note.text.startswith(TIME_ORIGIN)]
+    """The baseline's notes that bear on a risk, and what other scenarios add to its stochasticity or its doubts."""
+    of_baseline = [note for note in each[BASELINE].notes if note.code not in ("no-time-series", "time-origin")]
     added = [
-        note for outlook in each.values() for note in outlook.notes if note.level == "warning" or note.topic == "model"
+        note
+        for outlook in each.values()
+        for note in outlook.notes
+        if note.level == "warning" or note.topic == "model" or note.code == "recorded-past-kept"
     ]
-    return [note._replace(level="warning") if note == NO_NOISE else note for note in of_baseline + added]
+    return [note._replace(level="warning") if note.code == "no-process-noise" else note for note in of_baseline + added]
 
 
 def _first_state_notes(forward: Forward, scenario: Scenario) -> list[Note]:
     """A risk depends on how many there are now. If nobody said, a fit is refused, and a plain run warned."""
-    fit = forward.posterior
+    fit = forward.fitted
     first = [name for name, parameter in scenario.model.parameters().items() if parameter.role == "initial"]
-    if not first or (fit is not None and facts_of(fit)["design"] == "series"):
+    if not first or (fit is not None and fit.spec.time):
         return []
-    stated = [*forward.parameters, *(() if fit is None else settings_of(fit)["parameters"])]
+    stated = [*forward.parameters, *(() if fit is None else fit.spec.stated)]
     if first[0] in map(parameter_of, stated):
-        return []
+        if fit is not None:
+            return []  # a forecast has its own warning
+        declared = scenario.model.parameters()
+        given = {name: value for name, value in forward.parameters.items() if parameter_of(name) in first}
+        return of_a_partial_start(scenario.model, checked_values(declared, split_relative(declared, given)[0]))
     advice = f"give that with --set {first[0]}=NUMBER, or a list with one for each {scenario.model.dim}"
     if fit is not None:
         raise InputError(
@@ -83,10 +90,14 @@ def _outlook(forward: Forward, baseline: Outlook, keys: Mapping[str, Any]) -> Ou
     period = _period(keys, baseline.scenario)
     values, relative = _split(changes, baseline.scenario, forward, is_timed=period != ALWAYS)
     outlook = forward.outlook(values) if values else baseline
-    scenario = outlook.scenario.changed(relative, period)
+    of_covariates = {name: how for name, how in relative.items() if name not in elements(baseline.scenario.declared())}
+    of_parameters = {name: how for name, how in relative.items() if name not in of_covariates}
+    scenario = outlook.scenario.changed(of_parameters, period)
+    # A lagged term reads times before the start. A forecast knows which of those are recorded; a plain run does not.
+    scenario = scenario.changed(of_covariates, period if forward.fitted else (max(period[0], 0), period[1]))
     changing_conditions(scenario)
     management = _management(scenario.model, actions, period) if actions else None
-    notes = outlook.notes + _namesake_notes(actions, forward.model)
+    notes = outlook.notes + _namesake_notes(actions, forward.model) + recorded_past_notes(scenario, of_covariates)
     return outlook._replace(scenario=replace(scenario, management=management), notes=notes)
 
 

@@ -7,9 +7,9 @@ from pydantic import Field, model_validator
 
 from jaxpop.engine.ensemble import EnsembleSettings
 from jaxpop.engine.hardware import DeviceKind
+from jaxpop.forecast.scenario import PredictSettings
 from jaxpop.inference.checks.calibration import CalibrateSettings
 from jaxpop.inference.checks.hindcast import HindcastSettings
-from jaxpop.inference.forecast import PredictSettings
 from jaxpop.inference.settings import DesignSettings, FitSettings
 from jaxpop.io.source import CovariateSource, MatrixSource, Source, WeatherSource
 from jaxpop.runs.bundled import SOURCES

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxpop.effects.categories import Categories, categories_of, coded
 from jaxpop.effects.course import Future
 from jaxpop.effects.covariate import Covariate
 from jaxpop.effects.covariates import Covariates
-from jaxpop.effects.expanding import Categories, Expansion, acting_aims, aims_of, categories_of, coded
+from jaxpop.effects.expanding import Expansion, acting_aims, aims_of
 from jaxpop.effects.expressions import Read
 from jaxpop.effects.formulas import parse_all
 from jaxpop.effects.occasions import Occasions, as_number
@@ -19,7 +20,7 @@ from jaxpop.engine.scenario import Scenario, checked_steps
 from jaxpop.engine.timeline import Timeline
 from jaxpop.engine.values import checked_values, split_relative
 from jaxpop.errors import Remark
-from jaxpop.inference.forecast import Outlook
+from jaxpop.forecast.scenario import Outlook
 from jaxpop.io.source import CovariateSource
 from jaxpop.models import Model
 from jaxpop.models.parameters import elements, parameter_of

@@ -11,7 +11,9 @@ import xarray as xr
 from jaxpop.errors import InputError
 from jaxpop.io import storage
 from jaxpop.io.public import checksum
-from jaxpop.io.source import WeatherSource
+from jaxpop.io.source import NAME_OF_FRAME, WeatherSource
+from jaxpop.results.groups import spec_of
+from jaxpop.results.spec import WeatherSettings
 from jaxpop.runs.bundled import SOURCES, bundled_runs
 from jaxpop.runs.changes import Changes, ModelOrRun
 from jaxpop.runs.commands import Task, prepare
@@ -89,8 +91,8 @@ def request_after(fit: xr.DataTree, command: Command, changes: Changes, run: Mod
             f"{command} needs a single fit, but this is the result of {fit.attrs.get('kind')}; run `fit` first",
             code="wrong-result-kind",
         )
-    stored = storage.settings_of(fit)
-    name, options = stored["model"]["name"], stored["model"]["options"]
+    spec = spec_of(fit)
+    name, options = spec.model.name, spec.model.options
     if run is None and changes.model is None and name not in BUILT_IN:
         raise InputError(
             f"this fit has a model of your own, and a stored result never runs code; give it as model (--model {name})",
@@ -99,7 +101,7 @@ def request_after(fit: xr.DataTree, command: Command, changes: Changes, run: Mod
     as_fitted = replace(
         changes,
         options=options if changes.options is None else changes.options,
-        settings={"title": stored["title"], **changes.settings},
+        settings={"title": storage.settings_of(fit)["title"], **changes.settings},
     )
     request = Request.of(run or changes.model or name, command, as_fitted)
     fitted, changed = build_model(request.run.model, options), request.model()
@@ -114,17 +116,22 @@ def request_after(fit: xr.DataTree, command: Command, changes: Changes, run: Mod
             code="changed-since-fit",
         )
     named = model_file(request.run.model)
-    if named and stored["model"]["sha256"] not in (None, checksum(named[0])):
+    if named and spec.model.sha256 not in (None, checksum(named[0])):
         raise changed_since_fit(named[0])
-    return _with_stored_weather(request, fit)
+    return _with_stored_weather(request, fit, spec.weather_settings)
 
 
-def _with_stored_weather(request: Request, fit: xr.DataTree) -> Request:
-    """The fit's own weather serves, unless the request names other weather."""
-    given = request.run.weather
-    if "weather" not in fit.children or (given and (given.file or given.url or given.frame is not None)):
+def _with_stored_weather(request: Request, fit: xr.DataTree, settings: WeatherSettings) -> Request:
+    """The fit's own weather and its settings serve, unless the request names others."""
+    if "weather" not in fit.children:
         return request
-    keys = given.model_dump(include={"year", "start", "end", "max_gap"}) if given else {}
-    frame = pd.DataFrame({name: days.to_numpy() for name, days in fit["weather"].variables.items()})
-    weather = WeatherSource(frame=frame, temperature_unit="C", **keys)
+    given = request.run.weather or WeatherSource()
+    of_fit = settings.model_dump(exclude=given.model_fields_set, exclude_none=True)
+    if given.is_given:  # the fit's year, start and end are dates of its own file
+        weather = given.model_copy(update={key: value for key, value in of_fit.items() if key == "max_gap"})
+    else:
+        frame = pd.DataFrame({name: days.to_numpy() for name, days in fit["weather"].variables.items()})
+        frame.attrs[NAME_OF_FRAME] = "the weather that is stored with the fit"
+        keys = given.model_dump(include=given.model_fields_set & set(WeatherSettings.model_fields))
+        weather = WeatherSource(frame=frame, temperature_unit="C", **of_fit, **keys)
     return replace(request, run=request.run.model_copy(update={"weather": weather}))

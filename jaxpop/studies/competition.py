@@ -7,11 +7,10 @@ coexist. If only one can, it wins. If neither can, whichever starts ahead wins.
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from jaxpop.models import Community, Parameters, Recovery
 from jaxpop.record import Note, probability
-from jaxpop.studies.quantities import CLEAR, derived, quantity, with_interval
+from jaxpop.studies.quantities import CLEAR, Answer, quantity, with_interval
 
 _WORTH_TELLING = 0.05
 
@@ -34,13 +33,14 @@ def outcome(labels: tuple[str, ...], invasion: np.ndarray, formula: str) -> tupl
     return f"{'W' + sentence[1:] if sentence.startswith('whichever') else sentence}.", rows
 
 
-def of_recovery(model: Recovery, p: Parameters, together: bool) -> xr.DataTree | None:
-    """The outcome for two species that were counted `together`, and else each one's growth.
+def of_recovery(model: Recovery, p: Parameters, together: bool, census_effect: Any = 0.0) -> Answer:
+    """Return the outcome for two species that were counted together, and otherwise each one's growth.
 
     Args:
         model: The fitted model.
         p: Its parameters, with the draws last.
         together: Whether the fit has two species that act on each other.
+        census_effect: By species and draw, what the noise at censuses adds to the mean log growth.
     """
     r, capacity, loss = (np.atleast_2d(getattr(p, name)) for name in ("r", "K", "competition"))
     if not model.species:
@@ -53,8 +53,12 @@ def of_recovery(model: Recovery, p: Parameters, together: bool) -> xr.DataTree |
             f"{label} has a growth rate of {with_interval(rate)} and a carrying capacity of {with_interval(most)}"
             for label, rate, most in zip(subjects, r, capacity, strict=False)
         ]
-        return derived(f"{'; '.join(told)}.", [])
-    answer, rows = outcome(model.labels, (r - loss * capacity[::-1]).T, "r − competition · K of the other")
+        return Answer(f"{'; '.join(told)}.")
+    # A species only holds its own where its growth makes up for what the noise at censuses takes.
+    break_even = model.substeps * np.expm1(-census_effect / model.substeps)
+    equilibrium = capacity * np.maximum(1 - break_even / np.maximum(r, 1e-300), 0)
+    invasion = r - break_even - loss * equilibrium[::-1]
+    answer, rows = outcome(model.labels, invasion.T, "r − competition · K of the other")
     with np.errstate(all="ignore"):
         relative = loss * capacity / r
     for label, alpha in zip(model.labels, relative, strict=True):
@@ -64,23 +68,29 @@ def of_recovery(model: Recovery, p: Parameters, together: bool) -> xr.DataTree |
     is_disturbed = any(np.any(getattr(p, name)) for name in ("immigration", "predation", "hypoxia_events"))
     text = "The outcome is that of competition alone: without immigration, predation and hypoxia, or cycles."
     is_cycling = np.mean(r.max(axis=0) / model.substeps > 2) > _WORTH_TELLING
-    return derived(
+    return Answer(
         answer, rows, [Note("warning", "derived", text, code="competition-only")] if is_disturbed or is_cycling else []
     )
 
 
-def of_community(model: Community, p: Parameters) -> xr.DataTree | None:
-    """The outcome for two Ricker competitors; for any other community, its clear interactions and its stability."""
+def of_community(model: Community, p: Parameters, census_effect: Any = 0.0) -> Answer | None:
+    """Return the outcome for two Ricker competitors; for any other community, its interactions and its stability.
+
+    Args:
+        model: The fitted model.
+        p: Its parameters, with the draws last.
+        census_effect: By species and draw, what the noise at censuses adds to the mean log growth.
+    """
     if model.form == "exponential":
         return None
     size, labels = len(model.labels), model.labels
-    r, effect = np.asarray(p.r).T, np.asarray(p.interaction).T.reshape(-1, size, size)
+    r, effect = np.asarray(p.r + census_effect).T, np.asarray(p.interaction).T.reshape(-1, size, size)
     self_effect, between = np.diagonal(effect, axis1=1, axis2=2), ~np.eye(size, dtype=bool)
     lives_alone = np.all((r > 0) & (self_effect < 0), axis=1)
     compete = np.all(np.median(effect, axis=0)[between] < 0)
     if size == 2 and model.form == "ricker" and compete and lives_alone.mean() > CLEAR:
         invasion = r + effect[:, [0, 1], [1, 0]] * (-r / self_effect)[:, ::-1]
-        return derived(*outcome(labels, invasion[lives_alone], "r + interaction · the other's equilibrium"))
+        return Answer(*outcome(labels, invasion[lives_alone], "r + interaction · the other's equilibrium"))
     rows, told, is_estimated = [], [], np.ptp(effect, axis=0) > 0
     for one, other in np.argwhere(between & effect.any(axis=0)):
         lowers = np.mean(effect[:, one, other] < 0)
@@ -98,7 +108,7 @@ def of_community(model: Community, p: Parameters) -> xr.DataTree | None:
         stable = _has_stable_equilibrium(model, r, effect).mean()
         rows.insert(0, quantity("p_stable", stable, "the probability of a locally stable equilibrium with all species"))
         answer = f"The species have a stable equilibrium together with a probability of {probability(stable)}. {answer}"
-    return derived(answer, rows)
+    return Answer(answer, rows)
 
 
 def _has_stable_equilibrium(model: Community, r: np.ndarray, effect: np.ndarray) -> np.ndarray:

@@ -1,16 +1,17 @@
 """What the fit of one population says of its growth, and how strong its evidence for density dependence is."""
 
 import numpy as np
-import xarray as xr
 from scipy import special
 
-from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.spreads import Spread, as_value
-from jaxpop.errors import InputError
 from jaxpop.models import Community
 from jaxpop.models.parameters import elements
-from jaxpop.record import Note, facts_of, number, probability
-from jaxpop.studies.quantities import derived, quantity, with_interval
+from jaxpop.record import Note, number, probability
+from jaxpop.results.fitted_model import FittedModel
+from jaxpop.results.spec import ModelSpec
+from jaxpop.studies.evaluation import FitAtSite
+from jaxpop.studies.growth import mean_parameters
+from jaxpop.studies.quantities import Answer, quantity, time_unit_text, with_interval
 
 _STRENGTHS = {100: "very strong", 20: "strong", 3: "moderate"}  # after Kass and Raftery (1995)
 _MOST_TOLD = 1000
@@ -25,66 +26,82 @@ _NO_ERROR = (
 )
 
 
-def density_dependence(fit: xr.DataTree, model: Community, scenario: Scenario) -> xr.DataTree:
-    """The table `derived` of one species. `scenario` has the fit's draws at typical covariates."""
-    facts, values = facts_of(fit), scenario.fixed | scenario.draws
+def density_dependence(fit: FitAtSite, model: Community) -> Answer:
+    """Return the long-run growth of one population, or else the evidence that its growth falls with density."""
+    spec = fit.fitted.spec
     growth, *others, _ = elements(model.parameters())
-    r, slope = np.broadcast_arrays(np.atleast_1d(values[growth]), values[others[0]] if others else 0.0)
-    notes = too_sure_notes(fit)
+    slope = fit.draws_of("interaction").ravel() if others else np.zeros(1)
+    notes = too_sure_notes(fit.fitted)
     if not slope.any():
-        rows = [
-            quantity("lambda", np.exp(r), "the factor by which the median population grows in one time unit"),
-            quantity("p_decline", np.mean(r < 0), "the posterior probability that r is below 0"),
-        ]
-        answer = f"The population changes by a factor of {with_interval(np.exp(r), 4)} in each time unit; "
-        return derived(f"{answer}the probability of a decline is {probability(np.mean(r < 0))}.", rows, notes)
+        return _long_run_growth(fit, growth, notes)
+
+    r = fit.draws_of("r").ravel() + fit.census_effect[0]
     with np.errstate(all="ignore"):
         capacity = np.exp(-r / slope) if model.form == "gompertz" else -r / slope
     has_one = (slope < 0) & (capacity > 0)
-    rows = [
-        quantity("p_density_dependence", np.mean(slope < 0), "the posterior probability that interaction is below 0")
-    ]
+    is_negative = np.mean(slope < 0)
+    rows = [quantity("p_density_dependence", is_negative, "the posterior probability that interaction is below 0")]
     if has_one.mean() > 0.5:
-        meaning = f"the abundance at which growth is zero, in the {has_one.mean():.0%} of draws that have one"
+        meaning = f"the abundance at which mean log growth is zero, in the {has_one.mean():.0%} of draws that have one"
         rows.append(quantity("K", capacity[has_one], meaning))
-    answer = f"Growth falls with density with a probability of {probability(np.mean(slope < 0))}."
-    if np.isfinite(factor := _bayes_factor(slope, _prior(fit, others[0]))):
+    prior = spec.prior_of(others[0])
+    if not fit.is_estimated(others[0]) or (prior and not prior.allows_either_sign):
+        capacity_text = f", and is zero at an abundance of {with_interval(capacity[has_one])}" if len(rows) > 1 else ""
+        direction = "fall" if is_negative > 0.5 else "rise"
+        return Answer(f"Growth is assumed to {direction} with density{capacity_text}.", rows, notes)
+
+    answer = f"Growth falls with density with a probability of {probability(is_negative)}."
+    factor = _bayes_factor(slope, _own_prior(spec, others[0]))
+    if np.isfinite(factor):
         meaning = "how much likelier the data are if interaction is below 0, as in its prior, than if it is 0"
-        rows.insert(
-            1, quantity("bayes_factor", np.clip(factor, 1 / _MOST_TOLD, _MOST_TOLD), f"{meaning}; at most {_MOST_TOLD}")
-        )
+        bounded = np.clip(factor, 1 / _MOST_TOLD, _MOST_TOLD)
+        rows.insert(1, quantity("bayes_factor", bounded, f"{meaning}; at most {_MOST_TOLD}"))
         answer = _evidence(factor)
         text = "The Bayes factor shrinks as the prior of interaction widens; report that prior with it."
         notes.append(Note("note", "derived", text, code="bayes-factor-depends-on-prior"))
-    if facts["process"] == "one-step" and np.mean(slope < 0) > 0.9:
+    if spec.process == "one-step" and is_negative > 0.9:
         notes.append(Note("warning", "derived", _NO_ERROR, code="observation-error-bias"))
-    return derived(answer, rows, notes)
+    return Answer(answer, rows, notes)
 
 
-def too_sure_notes(fit: xr.DataTree) -> list[Note]:
-    """A warning if the fit has neither process noise nor year effects."""
-    facts = facts_of(fit)
-    has_years = any(chances for *_, chances in facts.get("fitted_effects", {}).get("each", ()))
-    return [Note("warning", "derived", _NO_NOISE, code="no-process-noise")] * (
-        facts["process"] == "trajectory" and not has_years
+def _long_run_growth(fit: FitAtSite, name: str, notes: list[Note]) -> Answer:
+    """Without density dependence, the mean log growth is the mean of r over the years plus what censuses add."""
+    r = fit.values[name]
+    if name in fit.fitted.spec.effects.targets:
+        r = fit.in_order_of_draws(mean_parameters(fit.long_run)[name])
+    log_growth = r + fit.census_effect[0]
+    declines = np.mean(log_growth < 0)
+    rows = [
+        quantity("lambda", np.exp(log_growth), "the factor by which the median population grows in one time unit"),
+        quantity("p_decline", declines, "the posterior probability that this factor is below 1"),
+    ]
+    if fit.census_effect.any():
+        text = (
+            f"exp(r) is {with_interval(np.exp(r), 4)}, but under this fit's process noise that is not the growth of a "
+            "typical population. Report lambda, which the median forecast follows."
+        )
+        notes = [*notes, Note("note", "derived", text, code="median-growth-differs")]
+    answer = (
+        f"The population changes by a factor of {with_interval(np.exp(log_growth), 4)} in "
+        f"{time_unit_text(fit.fitted.spec.time)}; the probability of a decline is {probability(declines)}."
     )
+    return Answer(answer, rows, notes, long_run=True)
 
 
-def prior_of(fit: xr.DataTree, slot: int) -> Spread | None:
-    """The prior of one row of a fit's table, if that names a plain distribution."""
-    try:
-        prior = as_value(fit["parameters"]["prior"].to_numpy()[slot])
-    except InputError:
+def too_sure_notes(fitted: FittedModel) -> list[Note]:
+    """Return a warning if the fit has neither process noise nor year effects."""
+    if fitted.spec.process != "trajectory" or any(map(fitted.varies_over_time, fitted.spec.effects.chances)):
+        return []
+    return [Note("warning", "derived", _NO_NOISE, code="no-process-noise")]
+
+
+def _own_prior(spec: ModelSpec, name: str) -> Spread | None:
+    """The prior of one number, unless it differs between groups or has a formula."""
+    prior = spec.prior_of(name)
+    if prior is None or prior.distribution is None or name in spec.effects.targets:
         return None
-    return prior if isinstance(prior, Spread) else None
-
-
-def _prior(fit: xr.DataTree, name: str) -> Spread | None:
-    """That of one number, unless it differs between groups or has effects of its own."""
-    names = fit["parameters"]["parameter"].to_numpy().tolist()
-    effects = facts_of(fit).get("fitted_effects", {}).get("each", ())
-    has_effects = any(target == name for target, *_ in effects)
-    return prior_of(fit, names.index(name)) if name in names and not has_effects else None
+    distribution = as_value(prior.distribution)
+    return distribution if isinstance(distribution, Spread) else None
 
 
 def _bayes_factor(draws: np.ndarray, prior: Spread | None) -> float:

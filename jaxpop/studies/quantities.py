@@ -1,14 +1,14 @@
 """Rows of a table of derived quantities, each with its definition."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxpop.record import INTERVAL, Note, number, record, tabular
+from jaxpop.record import INTERVAL, Note, number
+from jaxpop.results.spec import TimeAxis
 
 CLEAR = 0.95
 """The probability from which an answer is stated as a finding."""
@@ -38,6 +38,28 @@ def with_interval(draws: ArrayLike, digits: int = 3) -> str:
     return f"{median} ({low} to {high})" if np.ptp(np.ravel(draws)) else median
 
 
-def derived(answer: str, rows: list[dict[str, Any]], notes: Iterable[Note] = ()) -> xr.DataTree:
-    """An answer, with the table `derived` if it has any rows."""
-    return record("derived", answer, {"derived": tabular(pd.DataFrame(rows), "quantity")} if rows else {}, notes)
+class Answer(NamedTuple):
+    """The answer to a model's question.
+
+    Attributes:
+        text: One or two sentences.
+        rows: The rows of the table `derived`, on which the sentences rest.
+        notes: What qualifies them.
+        tables: Further groups for the result.
+        long_run: Whether the answer averages over the years, and is not for typical covariates.
+    """
+
+    text: str
+    rows: Sequence[dict[str, Any]] = ()
+    notes: Sequence[Note] = ()
+    tables: Mapping[str, xr.Dataset] = {}
+    long_run: bool = False
+
+
+def time_unit_text(time: TimeAxis | None) -> str:
+    """Write the length of the model's time unit for a sentence, in the terms of the data."""
+    if time is None or (time.time_step == 1 and not time.dated):
+        return "each time unit"
+    if time.dated:
+        return "each day" if time.time_step == 1 else f"every {time.time_step:g} days"
+    return f"every {time.time_step:g} units of '{time.header or 'time'}'"

@@ -1,24 +1,21 @@
 """The question that each model is fitted to answer, and its answer from a posterior."""
 
-from collections.abc import Iterator
 from functools import singledispatch
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.traits import has_no_rival
-from jaxpop.errors import listed
-from jaxpop.inference.fitted_effects import StoredEffects
-from jaxpop.inference.labelling import flat_draws
-from jaxpop.models import Community, DegreeDay, Dispersal, Leslie, Model, Recovery
-from jaxpop.models.parameters import elements, indexed
-from jaxpop.record import Note, add_notes, facts_of, probability
+from jaxpop.errors import InputError, listed
+from jaxpop.models import Community, DegreeDay, Dispersal, Leslie, Matrix, Model, Recovery
+from jaxpop.models.parameters import elements, indexed, parameter_of
+from jaxpop.record import Note, probability
 from jaxpop.studies import competition
-from jaxpop.studies.density_dependence import density_dependence, prior_of, too_sure_notes
-from jaxpop.studies.quantities import CLEAR, derived, quantity, with_interval
+from jaxpop.studies.demography import demography
+from jaxpop.studies.density_dependence import density_dependence, too_sure_notes
+from jaxpop.studies.evaluation import FitAtSite
+from jaxpop.studies.quantities import CLEAR, Answer, quantity, with_interval
 
 _REGRESSION_BIAS = (
     "Sampling error alone makes survivorship seem to fall with observed density, so this is weak evidence. "
@@ -27,105 +24,97 @@ _REGRESSION_BIAS = (
 
 
 @singledispatch
-def answer_of(model: Model, fit: xr.DataTree, scenario: Scenario) -> xr.DataTree | None:
-    """A sentence, and perhaps the table `derived`; None if the estimates are all that there is to say.
+def answer_of(model: Model, fit: FitAtSite) -> Answer | None:
+    """Return the answer to a model's question, or None if the estimates are all that there is to say.
 
     Args:
-        model: The fitted model, whose kind decides the question.
-        fit: The fit.
-        scenario: Its draws in one unit, at typical covariates.
+        model: The population model, whose kind decides the question.
+        fit: The fitted model, at the site that the answer is for.
     """
     return None
 
 
 def has_question(model: Model) -> bool:
-    """A subclass may have another step, of which only one population's growth can still be asked."""
-    return type(model) in answer_of.registry or (isinstance(model, Community) and len(model.labels) == 1)
+    """A subclass may have another step, of which only the growth of one population or of its stages can be asked."""
+    is_one_population = isinstance(model, Matrix) or (isinstance(model, Community) and len(model.labels) == 1)
+    return type(model) in answer_of.registry or is_one_population
 
 
 @answer_of.register
-def _(model: Community, fit: xr.DataTree, scenario: Scenario) -> xr.DataTree | None:
+def _(model: Matrix, fit: FitAtSite) -> Answer | None:
+    return demography(fit.long_run, model, fit.seed)
+
+
+@answer_of.register
+def _(model: Community, fit: FitAtSite) -> Answer | None:
     if len(model.labels) == 1:
-        return density_dependence(fit, model, scenario)
-    found = competition.of_community(model, _by_draw(scenario)) if _has_met(fit) else None
-    if found is not None:
-        add_notes(found, too_sure_notes(fit))
-    return found
-
-
-@answer_of.register
-def _(model: Recovery, fit: xr.DataTree, scenario: Scenario) -> xr.DataTree | None:
-    if not any(name.startswith(("r[", "K[", "competition")) or name in ("r", "K") for name in scenario.draws):
+        return density_dependence(fit, model)
+    species = fit.fitted.species_at(fit.site)
+    if species < 2:
         return None
-    has_rival = len(model.labels) == 2 and not has_no_rival(model, scenario.fixed) and _has_met(fit)
-    p = _by_draw(scenario)
-    return competition.of_recovery(model, p, together=has_rival and bool(np.any(p.competition)))
+    if species < len(model.labels):
+        raise InputError(
+            "no site holds all the species, so the data do not show how they fare together", code="never-together"
+        )
+    answer = competition.of_community(model, _by_draw(fit), fit.census_effect)
+    return answer and answer._replace(notes=[*answer.notes, *too_sure_notes(fit.fitted)])
 
 
 @answer_of.register
-def _(model: Leslie, fit: xr.DataTree, scenario: Scenario) -> xr.DataTree | None:
-    found = _of_slopes(fit, scenario, model.labels, "Survivorship", "falls", sign=-1)
-    is_regression = (facts_of(fit)["design"], facts_of(fit)["process"]) == ("life-table", "one-step")
-    if found is not None and is_regression and found["derived"]["median"].to_numpy().max() >= CLEAR:
-        add_notes(found, [Note("warning", "derived", _REGRESSION_BIAS, code="observation-error-bias")])
-    return found
+def _(model: Recovery, fit: FitAtSite) -> Answer | None:
+    if not any(fit.is_estimated(name) and parameter_of(name) in ("r", "K", "competition") for name in fit.values):
+        return None
+    have_met = fit.fitted.species_at(fit.site) > 1 and not has_no_rival(model, fit.fitted.spec.fixed)
+    p = _by_draw(fit)
+    if have_met and np.any(p.competition):
+        return competition.of_recovery(model, p, together=True, census_effect=fit.census_effect)
+    return competition.of_recovery(model, p, together=False)
 
 
 @answer_of.register
-def _(model: Dispersal, fit: xr.DataTree, scenario: Scenario) -> xr.DataTree | None:
+def _(model: Leslie, fit: FitAtSite) -> Answer | None:
+    answer = _of_slopes(fit, model.labels, "Survivorship", "falls", sign=-1)
+    spec = fit.fitted.spec
+    is_regression = spec.observation.design == "life-table" and spec.process == "one-step"
+    if answer and is_regression and max(row["median"] for row in answer.rows) >= CLEAR:
+        return answer._replace(notes=[Note("warning", "derived", _REGRESSION_BIAS, code="observation-error-bias")])
+    return answer
+
+
+@answer_of.register
+def _(model: Dispersal, fit: FitAtSite) -> Answer | None:
     if model.emigration == "logistic":
-        return _of_slopes(fit, scenario, model.species or ("",), "The share that leaves", "rises", sign=1)
-    if "A" in scenario.draws:
-        half = scenario.draws["A"] / 2
-        answer = (
+        return _of_slopes(fit, model.species or ("",), "The share that leaves", "rises", sign=1)
+    if fit.is_estimated("A"):
+        half = fit.values["A"] / 2
+        text = (
             f"Half the animals leave at a density of {with_interval(half)}, if the share rises with density as assumed."
         )
-        return derived(answer, [quantity("half_density", half, "the density at which half of the animals leave")])
-    if "alpha" in scenario.draws:
-        return derived(
-            f"A share of {with_interval(scenario.draws['alpha'])} leaves, if density has no effect as assumed.", []
-        )
+        return Answer(text, [quantity("half_density", half, "the density at which half of the animals leave")])
+    if fit.is_estimated("alpha"):
+        return Answer(f"A share of {with_interval(fit.values['alpha'])} leaves, if density has no effect as assumed.")
     return None
 
 
 @answer_of.register
-def _(model: DegreeDay, fit: xr.DataTree, scenario: Scenario) -> xr.DataTree | None:
-    medians = [name for name in elements(model.parameters()) if name.partition("[")[0] == "median"]
-    if model.thermal != "linear" or facts_of(fit)["design"] == "phenology" or not scenario.draws.keys() >= set(medians):
+def _(model: DegreeDay, fit: FitAtSite) -> Answer | None:
+    medians = [name for name in elements(model.parameters()) if parameter_of(name) == "median"]
+    is_phenology = fit.fitted.spec.observation.design == "phenology"
+    if model.thermal != "linear" or is_phenology or not all(map(fit.is_estimated, medians)):
         return None
-    values = scenario.fixed | scenario.draws
-    total = sum(values[name] for name in medians)
-    answer = f"Development takes {with_interval(total)} degree-days above {with_interval(values['threshold'])} °C."
-    return derived(answer, [quantity("degree_days", total, "the young stages' median lengths, added up")])
+    total = sum(fit.values[name] for name in medians)
+    text = f"Development takes {with_interval(total)} degree-days above {with_interval(fit.values['threshold'])} °C."
+    return Answer(text, [quantity("degree_days", total, "the young stages' median lengths, added up")])
 
 
-def of_covariates(fit: xr.DataTree) -> str:
-    """How likely it is that each of the first few covariates acts in the direction that it seems to."""
-    names = fit["parameters"]["parameter"].to_numpy().tolist()
-    draws = dict(zip(names, flat_draws(fit).reshape(-1, len(names)).T, strict=True))
-
-    def told() -> Iterator[str]:
-        for effect in StoredEffects.of(fit).effects.each:
-            for name in (slope.coefficient for slope in effect.slopes if slope.coefficient in draws):
-                if _is_open(fit, name):
-                    rises, term = np.mean(draws[name] > 0), name.removeprefix(f"{effect.target}:")
-                    direction, chance = ("rises", rises) if rises > 0.5 else ("falls", 1 - rises)
-                    yield f"{effect.target} {direction} with {term} is {probability(chance)}"
-
-    parts = list(told())[:3]
-    return f"The probability that {', and that '.join(parts)}." if parts else ""
-
-
-def _of_slopes(
-    fit: xr.DataTree, scenario: Scenario, labels: tuple[str, ...], subject: str, verb: str, sign: int
-) -> xr.DataTree | None:
+def _of_slopes(fit: FitAtSite, labels: tuple[str, ...], subject: str, verb: str, sign: int) -> Answer | None:
     """Whether a rate depends on density, where the prior leaves the sign of `slope` open."""
-    names = {label: indexed("slope", label) for label in labels}
-    chances = {
-        label: np.mean(sign * scenario.draws[name] > 0)
-        for label, name in names.items()
-        if name in scenario.draws and _is_open(fit, name)
-    }
+    chances = {}
+    for label in labels:
+        name = indexed("slope", label)
+        prior = fit.fitted.spec.prior_of(name)
+        if prior and prior.allows_either_sign:
+            chances[label] = np.mean(sign * fit.values[name] > 0)
     if not chances:
         return None
     meaning = f"the probability that {subject.lower()} {verb} with density"
@@ -142,34 +131,9 @@ def _of_slopes(
             f"The data do not show that {subject.lower()} {verb} with density: the probability is highest, "
             f"{probability(chances[likeliest])}, in {likeliest}."
         )
-    return derived(answer, rows)
+    return Answer(answer, rows)
 
 
-def _is_open(fit: xr.DataTree, name: str) -> bool:
-    """Whether a parameter's prior allows either sign. If not, the data cannot be asked."""
-    slot, priors = facts_of(fit)["sources"][name][0], fit["parameters"]["prior"].to_numpy()
-    if priors[slot] == "pooled":  # the mean's row stands before the SD's, which stands before the levels
-        slot = np.flatnonzero(priors[:slot] != "pooled")[-2]
-    prior = prior_of(fit, slot)
-    return prior is None or prior.bounds[0] < 0 < prior.bounds[1]
-
-
-def species_by_unit(fit: xr.DataTree) -> np.ndarray:
-    """How many species each unit of a time series starts with. A fit of other data has one unit with none."""
-    if "states" not in fit.children:
-        return np.zeros(1, int)
-    return np.count_nonzero(fit["states"]["first_abundance"].to_numpy()[0, 0], axis=-1)
-
-
-def _has_met(fit: xr.DataTree) -> bool:
-    return bool(species_by_unit(fit).max() > 1)
-
-
-def _by_draw(scenario: Scenario) -> Any:
+def _by_draw(fit: FitAtSite) -> Any:
     """The parameters as attributes, by label where they have any, and then by draw."""
-    values, count = scenario.fixed | scenario.draws, max(map(len, scenario.draws.values()), default=1)
-    found = {}
-    for name, parameter in scenario.model.parameters().items():
-        each = np.array([np.broadcast_to(values[full_name], count) for full_name in elements({name: parameter})])
-        found[name] = each if parameter.per else each[0]
-    return SimpleNamespace(**found)
+    return SimpleNamespace(**{name: fit.draws_of(name) for name in fit.model.parameters()})

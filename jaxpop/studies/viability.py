@@ -21,8 +21,8 @@ from jaxpop.engine.tiles import Tiling
 from jaxpop.engine.timeline import Timeline
 from jaxpop.engine.traits import has_no_rival, randomness
 from jaxpop.errors import Caution, InputError, Remark, within_limit
-from jaxpop.inference.continuation import Continuation
-from jaxpop.inference.forecast import ForecastSettings
+from jaxpop.forecast.continuation import Continuation
+from jaxpop.forecast.scenario import ForecastSettings
 from jaxpop.record import INTERVAL, Note, notices, number, record, tabular
 
 _FEWEST_REPLICATES = 20
@@ -126,6 +126,7 @@ class Viability(Job):
             extinction_level=self.level,
             series=self.series,
             time_unit=model.time_unit,
+            along_header=self.timeline.header,
             values=self.baseline.described(),
         )
 

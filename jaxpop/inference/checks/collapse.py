@@ -120,7 +120,7 @@ def _described(layout: Layout, row: int) -> str:
     table, rows = layout.table, layout.design.rows
     label = layout.labels[rows.label[row]] if len(layout.labels) > 1 else ""
     where = "".join(f", {name}" for name in (layout.unit_names[rows.unit[row]], label) if name)
-    categories = layout.facts.get("categories")
+    categories = layout.categories
     value = categories[int(rows.value[row])] if categories else as_text(rows.value[row])
     return (
         f"{table.source}, row {table.frame.index[row]} "

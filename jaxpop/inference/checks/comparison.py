@@ -8,21 +8,25 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from jaxpop.effects.terms import Effects
 from jaxpop.errors import InputError
 from jaxpop.inference.checks.ranking import rank_hindcasts
 from jaxpop.inference.labelling import variable_of_table
 from jaxpop.inference.methods.weights import pareto_smoothed
 from jaxpop.inference.observations import FAMILIES
 from jaxpop.record import Note, facts_of, record, tabular
+from jaxpop.results.groups import fitted_model_of, refuse_incomplete
 
 
 class Loo(NamedTuple):
-    """By observation: the log predictive density when left out and when included, and the Pareto k."""
+    """By observation: the log predictive density when left out and when included, and the Pareto k.
+
+    `draws` is how many draws they come from, which are fewer than the fit's if it kept only some by observation.
+    """
 
     left_out: np.ndarray
     included: np.ndarray
     pareto_k: np.ndarray
+    draws: int
 
 
 def compare(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
@@ -37,14 +41,15 @@ def compare(fits: Mapping[str, xr.DataTree]) -> xr.DataTree:
                 f"{name} is not a single fit; give results of `fit` alone, or of `hindcast` alone",
                 code="wrong-result-kind",
             )
+        refuse_incomplete(tree)
     shared, notes = _shared_observations(fits)
     loos = {name: _loo(tree, shared[name]) for name, tree in fits.items()}
     best = max(loos, key=lambda name: loos[name].left_out.sum())
     rows = []
     for name, loo in loos.items():
-        facts, gap = facts_of(fits[name]), loo.left_out - loos[best].left_out
-        unreliable = int(np.sum(~(loo.pareto_k <= min(1 - 1 / np.log10(facts["chains"] * facts["draws"]), 0.7))))
-        doubts = _doubts(name, facts, unreliable)
+        gap = loo.left_out - loos[best].left_out
+        unreliable = int(np.sum(~(loo.pareto_k <= min(1 - 1 / np.log10(loo.draws), 0.7))))
+        doubts = _doubts(name, fits[name], unreliable)
         notes += doubts
         rows.append(
             {
@@ -151,16 +156,16 @@ def _loo(tree: xr.DataTree, rows: np.ndarray) -> Loo:
     for i in np.flatnonzero(np.ptp(pointwise, axis=1) > 1e-6):  # a row that no draw affects needs no weights
         log_weights, pareto_k[i] = pareto_smoothed(-pointwise[i], efficiency)
         left_out[i] = logsumexp(log_weights + pointwise[i]) - logsumexp(log_weights)
-    return Loo(left_out, included, pareto_k)
+    return Loo(left_out, included, pareto_k, draws)
 
 
 def _se(pointwise: np.ndarray) -> float:
     return float(np.sqrt(len(pointwise) * pointwise.var()))
 
 
-def _doubts(name: str, facts: Mapping[str, Any], unreliable: int) -> list[Note]:
-    chances = Effects.from_plain(facts.get("fitted_effects", {}).get("each", [])).chances
-    has_years = facts["design"] == "series" and any({"time", "year"} & {*chance.group} for chance in chances)
+def _doubts(name: str, fit: xr.DataTree, unreliable: int) -> list[Note]:
+    facts, fitted = facts_of(fit), fitted_model_of(fit)
+    has_years = fitted.spec.time and any(map(fitted.varies_over_time, fitted.spec.effects.chances))
     reasons = [
         (
             unreliable,

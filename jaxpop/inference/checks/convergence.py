@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from jaxpop.errors import listed
+from jaxpop.inference.methods.diagnostics import e_bfmi
 from jaxpop.inference.methods.importance import MOST_PARETO_K
+from jaxpop.inference.methods.leapfrog import MOST_TREE_DEPTH
+from jaxpop.inference.methods.metric import MOST_DENSE
 from jaxpop.inference.methods.posterior import (
     AMPLE_ESS,
-    DRAWS,
     MOST_R_HAT,
     Posterior,
     Summary,
@@ -22,6 +25,7 @@ from jaxpop.record import Note
 NOISY_FILTER = 1.5
 """An SD of the estimated log-likelihood from which more particles help most."""
 
+_LEAST_E_BFMI = 0.3
 _LAPLACE = "Laplace approximation, for a first look only: its intervals can be wrong. Fit with NUTS to publish."
 _OTHER_FORM = {"centred": "partial({})", "partial": "partial({}, centred)"}
 _TRY_THE_FILTER = (
@@ -34,17 +38,37 @@ def verdict(posterior: Posterior) -> str:
     """Whether the draws can be trusted, with the figures."""
     if posterior.method == "laplace":
         return _LAPLACE + ("" if posterior.converged else " No clear peak was found.")
+    outcome = "Converged" if posterior.converged else "Not converged, so do not report these estimates"
+    return f"{outcome}: {diagnostic_figures(posterior)}."
+
+
+def diagnostic_figures(posterior: Posterior) -> str:
+    """Write the worst value of each diagnostic, for the verdict and for the methods paragraph."""
     summary, earlier = posterior.summary, posterior.earlier_divergences
     figures = [
         f"largest R-hat {summary.statistics['r_hat'].max():.3f}",
         f"smallest bulk ESS {summary.statistics['ess_bulk'].min():.0f}",
         f"smallest tail ESS {summary.statistics['ess_tail'].min():.0f}",
-        f"{summary.divergences or 'no'} divergences{f' ({earlier} in earlier tries)' if earlier else ''}"
-        if posterior.method == "nuts"
-        else f"largest Pareto k {posterior.draws.stats['pareto_k'].max():.2f}",
     ]
-    outcome = "Converged" if posterior.converged else "Not converged, so do not report these estimates"
-    return f"{outcome}: {', '.join(figures)}."
+    if posterior.is_hamiltonian:
+        of_energy = _hamiltonian_facts(posterior)
+        figures += [
+            f"{summary.divergences or 'no'} divergences{f' ({earlier} in earlier tries)' if earlier else ''}",
+            f"{of_energy['max_tree_depth_hits'] or 'no'} draws at the maximum tree depth",
+            f"smallest E-BFMI {of_energy['e_bfmi']:.2f}",
+        ]
+    else:
+        figures.append(f"largest Pareto k {posterior.draws.stats['pareto_k'].max():.2f}")
+    return ", ".join(figures)
+
+
+def _hamiltonian_facts(posterior: Posterior) -> dict[str, Any]:
+    stats = posterior.draws.stats
+    return {
+        "max_tree_depth": MOST_TREE_DEPTH,
+        "max_tree_depth_hits": int(stats["reached_max_treedepth"].sum()),
+        "e_bfmi": float(e_bfmi(stats["energy"]).min()),
+    }
 
 
 def is_troubled(posterior: Posterior) -> bool:
@@ -55,13 +79,24 @@ def is_troubled(posterior: Posterior) -> bool:
     return bool(posterior.summary.divergences or heavy_tail or not posterior.summary.statistics["r_hat"].max() <= 1.05)
 
 
-def method_facts(posterior: Posterior, settings: FitSettings) -> dict[str, float]:
-    """How hard a particle filter worked, at the worst of the chains. For others, what earlier tries met."""
-    if posterior.method != "particle-filter":
-        return {"earlier_divergences": posterior.earlier_divergences}
+def method_facts(posterior: Posterior, settings: FitSettings) -> dict[str, Any]:
+    """Record how the sampler ran: every attempt of NUTS, or how hard the particle filter worked at the worst."""
+    if posterior.method == "laplace":
+        return {"earlier_divergences": 0}
+    figures = {"diagnostics": diagnostic_figures(posterior)}
+    if posterior.is_hamiltonian:
+        is_dense = posterior.method == "nuts" and posterior.draws.points.shape[-1] <= MOST_DENSE
+        return {
+            "earlier_divergences": posterior.earlier_divergences,
+            **_hamiltonian_facts(posterior),
+            "warmup": settings.warmup,
+            "mass_matrix": "dense" if is_dense else "diagonal",
+            "attempts": [attempt._asdict() for attempt in posterior.attempts],
+            **figures,
+        }
     stats = posterior.draws.stats
     largest = {name: stats[name].max() for name in ("particles", "pareto_k", "log_likelihood_sd")}
-    return largest | {"filters": settings.filters or 1, "filters_run": stats["filters_run"][:, 0].sum()}
+    return figures | largest | {"filters": settings.filters or 1, "filters_run": stats["filters_run"][:, 0].sum()}
 
 
 def method_notes(names: Sequence[str], posterior: Posterior, settings: FitSettings) -> list[Note]:
@@ -73,14 +108,52 @@ def method_notes(names: Sequence[str], posterior: Posterior, settings: FitSettin
         return notes + _filter_notes(method_facts(posterior, settings), len(names))
     notes = convergence_notes(names, posterior.draws.reported, posterior.summary)
     notes += _divergence_notes(names, posterior)
-    notes += _pooling_notes(settings.groups) if notes else []
+    if posterior.funnels:
+        notes.append(_funnel_note(posterior.funnels))
+    if notes and not posterior.attempts[-1].non_centred:
+        notes += _pooling_notes(settings.groups)
     if notes and settings.design == "series" and settings.process == "state-space":
         notes.append(Note("warning", "sampler", _TRY_THE_FILTER, code="try-particle-filter"))
-    if posterior.effort != (settings.draws or DRAWS, settings.target_accept):
-        draws, accept = posterior.effort
-        text = f"A first try fell short, so this fit used {draws} draws and target_accept = {accept:.3g}."
-        notes.append(Note("note", "sampler", text, code="sampler-retried"))
+    return notes + _energy_notes(posterior) + _retry_notes(posterior)
+
+
+def _funnel_note(names: Sequence[str]) -> Note:
+    text = (
+        f"The data allow the groups of {listed(names)} to be nearly alike. The centred form cannot explore such small "
+        "SDs, so its lower limit is too high even where R-hat looks good. Leave out centred."
+    )
+    return Note("warning", "divergences", text, code="funnel")
+
+
+def _energy_notes(posterior: Posterior) -> list[Note]:
+    """Warn of trajectories that were cut short, and of a low E-BFMI, at the limits that Stan uses."""
+    facts, notes = _hamiltonian_facts(posterior), []
+    if facts["max_tree_depth_hits"]:
+        text = (
+            f"{facts['max_tree_depth_hits']:,} of {posterior.summary.draws:,} draws reached the maximum tree depth of "
+            f"{MOST_TREE_DEPTH}. That makes sampling slow, but does not bias it. A longer warmup or tighter priors "
+            "may help."
+        )
+        notes.append(Note("warning", "sampler", text, code="max-tree-depth"))
+    if facts["e_bfmi"] < _LEAST_E_BFMI:
+        text = (
+            f"The E-BFMI of a chain is {facts['e_bfmi']:.2f}, below {_LEAST_E_BFMI}, so the sampler may have missed "
+            "the tails of the posterior. Check the intervals with more draws, or with a tighter prior for the SDs."
+        )
+        notes.append(Note("warning", "sampler", text, code="low-e-bfmi"))
     return notes
+
+
+def _retry_notes(posterior: Posterior) -> list[Note]:
+    if len(posterior.attempts) < 2:
+        return []
+    last = posterior.attempts[-1]
+    form = f"the non-centred form of {listed(last.non_centred)}, " if last.non_centred else ""
+    text = (
+        f"A first try fell short, so this fit used {form}{last.draws} draws and "
+        f"target_accept = {last.target_accept:.3g}."
+    )
+    return [Note("note", "sampler", text, code="sampler-retried")]
 
 
 def _divergence_notes(names: Sequence[str], posterior: Posterior) -> list[Note]:

@@ -1,21 +1,27 @@
 """Hindcasts: fit the past, forecast what came next, and score that beside "no change"."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from pydantic import Field
 
+from jaxpop.effects.occasions import as_numbers
+from jaxpop.effects.withheld import Withheld
 from jaxpop.engine.jobs import Job, Partial
 from jaxpop.errors import Caution, InputError, Remark, listed
 from jaxpop.inference.checks import scores
 from jaxpop.inference.checks.horizons import censuses_ahead
+from jaxpop.inference.designs.dynamics import Dynamics
 from jaxpop.inference.fixed_values import fit_notes
 from jaxpop.inference.labelling import data_columns, panel_order
 from jaxpop.inference.methods.choosing import NO_START, posteriors, predictions
 from jaxpop.inference.methods.importance import MOST_PARETO_K
 from jaxpop.inference.methods.posterior import Posterior
+from jaxpop.inference.observations.family import Rows
 from jaxpop.inference.problem import Problem
 from jaxpop.record import Note, notices, number, record, tabular
 from jaxpop.settings import Settings
@@ -23,6 +29,9 @@ from jaxpop.table import as_text
 
 _QUANTILES = {"low_90": 0.05, "low_50": 0.25, "median": 0.5, "high_50": 0.75, "high_90": 0.95}
 _OF_A_RANDOM_WALK = 0.5**0.5  # a normal law's CRPS over the absolute error of its mean
+_NO_VERDICT = "Some fits failed or did not converge, so there is no verdict on the forecasts."
+_MOST_PATHS, _FEWEST_PATHS = 1000, 50
+_MOST_IN_PATHS = 2_000_000  # paths × steps, for each term of a formula
 _SCORES = ["coverage_50", "coverage_90", "crps", "crps_persistence"]
 
 
@@ -31,6 +40,7 @@ class HindcastSettings(Settings):
     steps: int = Field(default=5, ge=1, le=10_000)
     chains: int = Field(default=2, ge=1, le=256)
     draws: int = Field(default=500, ge=10, le=100_000)
+    future: Literal["resample", "observed"] = "resample"
 
 
 @dataclass
@@ -38,12 +48,15 @@ class Hindcast(Job):
     """One fit for each origin. Its priors and its likelihood see only the rows up to then, in every unit.
 
     Later rows stay in the table as unknown ones, which the chain simulates. So all origins share a compilation.
+    Later covariates are resampled from the years so far, as in a forecast, unless the settings ask for the true ones.
+    `period` is the length of such a year, if it is not the usual one.
     """
 
     problem: Problem
     settings: HindcastSettings
     seed: int
     platform: str
+    period: float | None = None
     activity = "Fitting the past"
 
     def __post_init__(self) -> None:
@@ -82,10 +95,26 @@ class Hindcast(Job):
     def pieces(self) -> int:
         return len(self.origins)
 
+    @cached_property
+    def _later_covariates(self) -> list[str]:
+        """The covariates that change over time, and that the calendar does not decide."""
+        known = self.problem.resolved.covariates.known
+        variables = dict.fromkeys(read.variable for read in self.problem.resolved.effects.reads)
+        return [name for name in variables if name in known and known[name].when is not None]
+
+    def _withheld(self, piece: int) -> Withheld | None:
+        if self.settings.future == "observed" or not self._later_covariates:
+            return None
+        steps = cast(Dynamics, self.problem.layout.design).schedule.gap.size
+        paths = int(np.clip(_MOST_IN_PATHS // steps, _FEWEST_PATHS, _MOST_PATHS))
+        return Withheld(float(as_numbers(self.origins[piece])), self.period, paths, (self.seed, piece))
+
     def compute(self, piece: int) -> Partial:
         known = self.when <= self.origins[piece]
-        past = self.problem.knowing(known)
-        posterior = posteriors({piece: past.target}, self.fit_settings, self.seed, self.platform)[piece]
+        past = self.problem.knowing(known, self._withheld(piece))
+        target = past.target.with_rows(*(part.design.rows.uncensored_where_unknown() for part in past.target.parts))
+        to_sample = {piece: target.without_covariate_paths()}
+        posterior = posteriors(to_sample, self.fit_settings, self.seed, self.platform)[piece]
         if posterior is None:
             raise InputError(
                 f"{past.layout.table.source}, up to {as_text(self.origins[piece])}: {NO_START}",
@@ -93,23 +122,20 @@ class Hindcast(Job):
             )
         ahead, no_change = censuses_ahead(past.layout), self._no_change(known)
         rows = np.flatnonzero(np.isfinite(no_change) & (ahead <= self.settings.steps))
-        forecasts = predictions(past.target, posterior, self.seed, piece, self.platform)[0].replicated[:, rows]
+        forecasts = predictions(target, posterior, self.seed, piece, self.platform)[0].replicated[:, rows]
         finite = np.isfinite(forecasts)
         forecasts = np.where(finite, forecasts, np.where(finite, forecasts, 0).max(axis=0))
-        observed = past.target.design.rows.value[rows]
         quantiles = np.quantile(forecasts, list(_QUANTILES.values()), axis=0)
         return {
             "sound": np.array([_is_sound(posterior)]),
             "overflowed": np.array([np.mean(~finite)]),
+            "held": np.array([any(paths.held for paths in past.resolved.paths)]),
             "origin": np.full(len(rows), piece),
             "position": rows,
             "steps": ahead[rows],
             **dict(zip(_QUANTILES, quantiles, strict=True)),
             "persistence": no_change[rows],
-            "coverage_50": scores.coverage(forecasts, observed, 0.5),
-            "coverage_90": scores.coverage(forecasts, observed, 0.9),
-            "crps": scores.crps(forecasts, observed),
-            "crps_persistence": np.abs(observed - no_change[rows]),
+            **_scores(forecasts, no_change[rows], self.problem.target.design.rows, rows),
         }
 
     def finish(self, total: Partial) -> xr.DataTree:
@@ -120,17 +146,22 @@ class Hindcast(Job):
         by_steps = forecasts.groupby("steps")
         horizons = by_steps[_SCORES].mean().assign(forecasts=by_steps.size()).reset_index()
         overall, unsound = forecasts[_SCORES].mean(), [as_text(time) for time in self.origins[~total["sound"]]]
+        is_sound = not unsound and bool(np.isfinite(forecasts[_SCORES].to_numpy()).all())
+        answer = _answer(overall, len(self.origins), int(horizons["steps"].max())) if is_sound else _NO_VERDICT
         return record(
             "hindcast",
-            _answer(overall, len(self.origins), int(horizons["steps"].max())),
+            " ".join([answer, *self._what_was_known()]),
             {"horizons": tabular(horizons), "forecasts": tabular(forecasts), "observed_data": tabular(about)},
             [
                 *self._notes(overall, unsound, total["overflowed"].mean()),
+                *self._covariate_notes(total["held"]),
                 *fit_notes(self.problem),
                 *notices("data", self.problem.remarks),
             ],
-            verdict="Not every fit converged, so do not report these scores." if unsound else "Every fit converged.",
-            converged=not unsound,
+            verdict="Every fit converged." if is_sound else "Not every fit converged, so do not report these scores.",
+            converged=is_sound,
+            future=self.settings.future,
+            later_covariates=self._later_covariates,
             **overall.to_dict(),
             origin_times=[as_text(time) for time in self.origins],
             method="particle-filter" if layout.design.needs_filter else self.fit_settings.method,
@@ -138,9 +169,40 @@ class Hindcast(Job):
             process=layout.process,
             column=layout.column,
             along=layout.along,
+            along_header=layout.table.headers.get(layout.along, layout.along),
+            censored=self.problem.settings.censored,
             panels=panel_order(self.problem, data),
             unit=layout.design.model.unit,
         )
+
+    def _what_was_known(self) -> list[str]:
+        """Sentences on the later covariates and weather."""
+        sentences, names = [], listed(self._later_covariates)
+        if names and self.settings.future == "observed":
+            sentences.append(f"The forecasts used the observed later values of {names}, which a real one would lack.")
+        elif names:
+            sentences.append(f"Later values of {names} were resampled from earlier years, as in a real forecast.")
+        if self.problem.layout.design.model.weather:
+            sentences.append("The forecasts used the observed later weather, which a real one would lack.")
+        return sentences
+
+    def _covariate_notes(self, held: np.ndarray) -> list[Note]:
+        remarks: list[Remark] = []
+        if held.any():
+            text = (
+                f"Up to {listed(map(as_text, self.origins[held]), 4)} there was no whole year of "
+                f"{listed(self._later_covariates)} to resample, so those forecasts hold it at its mean so far. For the "
+                'true later values, set future = "observed".'
+            )
+            remarks.append(Caution(text, code="covariates-held"))
+        leads = [read.key for read in self.problem.resolved.effects.reads if read.shift > 1]
+        if leads and self.settings.future == "resample":
+            text = f"To fit its last steps, {listed(leads)} reads values from after each origin, which flatters it."
+            remarks.append(Caution(text, code="lead-beyond-origin"))
+        if self.problem.settings.censored:
+            text = "Forecasts and data are scored as far as the censoring lets them be told apart."
+            remarks.append(Remark(text, code="censored-scores"))
+        return notices("hindcast", remarks)
 
     def _notes(self, overall: pd.Series, unsound: list[str], overflowed: float) -> list[Note]:
         warnings = []
@@ -158,13 +220,13 @@ class Hindcast(Job):
                     code="overflow",
                 )
             )
-        if overall["coverage_90"] < 0.75:
+        if overall["coverage_90"] < 0.75 and not unsound:
             advice = (
                 'Try process = "state-space" or "stochastic".' if self.problem.layout.process == "trajectory" else ""
             )
             warnings.append(Caution(f"The forecasts are too sure of themselves. {advice}".strip(), code="low-coverage"))
         remarks = []
-        if _OF_A_RANDOM_WALK < overall["crps"] / max(overall["crps_persistence"], 1e-300) < 1:
+        if not unsound and _OF_A_RANDOM_WALK < overall["crps"] / max(overall["crps_persistence"], 1e-300) < 1:
             remarks.append(
                 Remark(
                     '"No change" has no spread; with the right one it would score about 29% lower, '
@@ -180,6 +242,20 @@ class Hindcast(Job):
                 )
             )
         return notices("hindcast", warnings) + notices("hindcast", remarks)
+
+
+def _scores(forecasts: np.ndarray, no_change: np.ndarray, rows: Rows, positions: np.ndarray) -> Partial:
+    """Score forecasts, which are by draw and row, against the rows at these positions."""
+    compared = np.vstack([rows.value[positions], no_change, forecasts])
+    for column, position in enumerate(positions):
+        compared[:, column] = scores.as_recorded(compared[:, column], *scores.censoring_intervals(rows, position))
+    observed, no_change, forecasts = compared[0], compared[1], compared[2:]
+    return {
+        "coverage_50": scores.coverage(forecasts, observed, 0.5),
+        "coverage_90": scores.coverage(forecasts, observed, 0.9),
+        "crps": scores.crps(forecasts, observed),
+        "crps_persistence": np.abs(observed - no_change),
+    }
 
 
 def _is_sound(posterior: Posterior) -> bool:

@@ -42,10 +42,18 @@ def rank_hindcasts(hindcasts: Mapping[str, xr.DataTree]) -> xr.DataTree:
     doubts = [f"Some fits of {name} did not converge; mend that first." for name in table["fit"][~table["reliable"]]]
     if len(by_origin) < _FEWEST_ORIGINS:
         doubts.append(f"Fewer than {_FEWEST_ORIGINS} origins cannot show how much the difference varies.")
+    knew = [
+        facts.get("future") == "observed" and bool(facts["later_covariates"])
+        for facts in map(facts_of, hindcasts.values())
+    ]
+    if any(knew) and not all(knew):
+        doubts.append('Some forecasts knew the true later covariates, which favours them; set future = "resample".')
     second = table.iloc[1]
     figures = f"{number(second['difference'])} ± {number(second['difference_se'], 2)} in CRPS"
     clear = len(by_origin) >= _FEWEST_ORIGINS and second["difference"] > 2 * second["difference_se"]
-    if clear:
+    if not table["reliable"].all():
+        answer = "Some fits did not converge, so there is no verdict on which forecasts are better."
+    elif clear:
         answer = f"{best} forecasts better than {second['fit']}, by {figures}."
     else:
         answer = f"The hindcasts do not clearly tell {best} from {second['fit']}: they differ by {figures}."

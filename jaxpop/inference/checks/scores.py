@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
+from jaxpop.inference.observations.family import Rows
+
 
 def _below_and_up_to(simulated: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.mean(simulated < true, axis=0), np.mean(simulated <= true, axis=0)
@@ -34,3 +36,44 @@ def crps(simulated: np.ndarray, true: np.ndarray) -> np.ndarray:
     count = len(simulated)
     spread = (2 * np.arange(count) + 1 - count) @ np.sort(simulated, axis=0) / (count * max(count - 1, 1))
     return np.mean(np.abs(simulated - true), axis=0) - spread
+
+
+def as_recorded(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return values as they would be recorded if those inside some intervals could not be told apart.
+
+    A value inside an interval becomes its midpoint, or its finite end if it has only one. Overlapping intervals merge.
+
+    Args:
+        values: Of any shape.
+        lower: The lower end of each interval, which may be minus infinity.
+        upper: The upper ends.
+    """
+    merged: list[list[float]] = []
+    for low, high in sorted(set(zip(lower, upper, strict=True))):
+        if merged and low < merged[-1][1]:
+            merged[-1][1] = max(merged[-1][1], high)
+        else:
+            merged.append([low, high])
+    recorded = np.array(values, float)
+    for low, high in merged:
+        ends = [end for end in (low, high) if np.isfinite(end)]
+        recorded[(values >= low) & (values <= high)] = np.mean(ends) if ends else 0
+    return recorded
+
+
+def censoring_intervals(rows: Rows[np.ndarray], row: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the intervals within which the value of one row could not have been told, whatever it turned out to be.
+
+    A score is only proper if its form does not depend on the outcome (Allen, Ginsbourger and Ziegel 2023). So a
+    detection limit applies to every row of its series, and not only to those that passed it. An interval counts as
+    such a limit if no exact value of the series lies inside it. Any other interval is its own row's alone.
+    """
+    if rows.lower is None or rows.upper is None:
+        return np.zeros(0), np.zeros(0)
+    in_series = (rows.unit == rows.unit[row]) & (rows.label == rows.label[row])
+    is_censored = rows.lower <= rows.upper
+    exact = rows.value[in_series & ~is_censored]
+    candidates = np.flatnonzero(in_series & is_censored)
+    has_exact_value = ((exact > rows.lower[candidates, None]) & (exact < rows.upper[candidates, None])).any(axis=1)
+    chosen = candidates[~has_exact_value | (candidates == row)]
+    return rows.lower[chosen], rows.upper[chosen]

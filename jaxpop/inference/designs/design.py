@@ -3,19 +3,20 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, NamedTuple, Self
+from typing import Generic, NamedTuple, Self
 
 import numpy as np
 from jax import Array
 
 from jaxpop.arrays import ArrayT, Numeric, PyTree
-from jaxpop.effects.terms import Influences
+from jaxpop.effects.design_matrices import Influences
 from jaxpop.engine.scenario import STATIC
 from jaxpop.inference.observations.family import Family, OwnParameters, Rows
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.parameters.suggestions import Suggestions
 from jaxpop.models import Model
 from jaxpop.models.parameters import Element
+from jaxpop.results.spec import TimeAxis
 from jaxpop.table import Table
 
 Values = Mapping[str, Array]
@@ -31,6 +32,7 @@ class States(NamedTuple, Generic[ArrayT]):
         path: Those at regular times, where they are latent.
         last_state: The arrays of the whole last state, unless the parameters alone decide it.
         start_key: The data of the random key that drew the first state, where one did.
+        path_sd: Between censuses, the SD of the log abundance around `path`, where the process leaves that open.
     """
 
     first: ArrayT
@@ -38,6 +40,7 @@ class States(NamedTuple, Generic[ArrayT]):
     path: ArrayT | None = None
     last_state: PyTree = None
     start_key: ArrayT | None = None
+    path_sd: ArrayT | None = None
 
 
 class Prediction(NamedTuple):
@@ -134,7 +137,24 @@ class Layout:
     """For each label, the units that start from a count of it, and so need no parameter for that."""
     origins: np.ndarray | None = None
     """When each unit starts, if the table is a time series."""
-    facts: dict[str, Any] = field(default_factory=dict)
+    time: TimeAxis | None = None
+    """The time axis of a time series."""
+    categories: tuple[str, ...] = ()
+    """What a row can hold, if the measurement is a category."""
+
+    @property
+    def origin_texts(self) -> tuple[str, ...]:
+        return self.time.origins if self.time else ()
+
+    @property
+    def time_step(self) -> float:
+        return self.time.time_step if self.time else 1.0
+
+    @property
+    def starting_rows(self) -> int:
+        """How many rows set a first state, and so are not in the likelihood."""
+        rows = self.design.rows
+        return int(np.sum(rows.known & (rows.scored == 0)))
 
     @property
     def unit_names(self) -> list[str]:

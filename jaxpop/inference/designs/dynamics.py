@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpop.arrays import AnyArray, PyTree
-from jaxpop.effects.terms import Influences
+from jaxpop.effects.design_matrices import Influences
 from jaxpop.engine.conditions import by_step_in_conditions, conditions_of, conditions_vary
 from jaxpop.engine.scenario import STATIC
 from jaxpop.engine.stepping import START_STREAM, as_arrays, sets_abundance
@@ -19,9 +20,10 @@ from jaxpop.inference.designs.schedule import Schedule
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.processes import Process, StateSpace
 from jaxpop.inference.processes.census import Census, Counted, Population, Tally
+from jaxpop.inference.processes.process import Shock
 from jaxpop.inference.stacking import take
 from jaxpop.models import Now, Parameters
-from jaxpop.models.safe import log_or_zero
+from jaxpop.models.safe import log_or_zero, ratio
 
 _MOST_IN_PATHS = 5_000  # latent abundances that are kept of each draw
 
@@ -49,13 +51,14 @@ class Unit(NamedTuple):
 
 
 class Run(NamedTuple):
-    """One unit's path: `expected` by tick and series, and `abundance` by tick and label."""
+    """One unit's path: `expected` by tick and series, and `abundance` and any `shocks` by tick and label."""
 
     expected: Array
     abundance: Array
     log_density: Array
     last_state: PyTree
     start_key: Array | None = None
+    shocks: Shock | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -149,14 +152,36 @@ class Dynamics(Design):
         if schedule.fraction is not None:
             following = runs.expected[rows.unit, jnp.minimum(schedule.tick + 1, self.ticks), rows.label]
             expected += schedule.fraction * (following - expected)
+        path, path_sd = self._latent_path(runs)
         states = States(
             first=runs.abundance[:, 0],
             last=runs.abundance[jnp.arange(len(runs.abundance)), schedule.last_tick],
-            path=runs.abundance[:, self.path_ticks] if self.process.has_latent_states else None,
+            path=path,
+            path_sd=path_sd,
             last_state=jax.tree.leaves(runs.last_state) if self.process.is_random or self.influences.effects else None,
             start_key=runs.start_key,
         )
         return Prediction(observer.exposure * expected, runs.log_density, states)
+
+    def _latent_path(self, runs: Run) -> tuple[Array | None, Array | None]:
+        """Return the latent abundances at `path_ticks`, and the SD of their logs that the censuses leave open.
+
+        State-space noise is added at a census, with a variance in proportion to the gap before it. That is the sum of
+        a Brownian motion over the gap, so in between the noise is a Brownian bridge to what the census added.
+        """
+        if not self.process.has_latent_states:
+            return None, None
+        path = runs.abundance[:, self.path_ticks]
+        if runs.shocks is None:
+            return path, None
+        gap, ticks = jnp.asarray(self.schedule.gap), jnp.arange(self.ticks + 1)
+        following = lax.cummin(jnp.where(gap > 0, ticks, self.ticks), axis=1, reverse=True)[:, self.path_ticks]
+        series = jnp.arange(len(gap))[:, None]
+        length = gap[series, following] * self.model.steps_per_unit
+        is_between = (following > self.path_ticks) & (length > 0)
+        elapsed = jnp.where(is_between, 1 - ratio(following - self.path_ticks, length), 0).clip(0, 1)[..., None]
+        shock = take(runs.shocks, (series, following))
+        return path * jnp.exp(elapsed * shock.size), shock.sd * jnp.sqrt(elapsed * (1 - elapsed))
 
     def units(self, values: Values, latent: Array | None, observer: Observer) -> Unit:
         """All units, stacked. Without `latent`, their censuses have no coordinates."""
@@ -236,7 +261,8 @@ class Dynamics(Design):
             part = run(batch._replace(timetable=take(batch.timetable, np.s_[:, : ticks + 1])))
             padding = [(0, 0), (0, self.ticks - ticks), (0, 0)]
             expected, abundance = jnp.pad(part.expected, padding), jnp.pad(part.abundance, padding)
-            parts.append(part._replace(expected=expected, abundance=abundance))
+            shocks = jax.tree.map(partial(jnp.pad, pad_width=padding), part.shocks)
+            parts.append(part._replace(expected=expected, abundance=abundance, shocks=shocks))
         order = np.argsort([number for numbers, _ in self.batches for number in numbers])
         return jax.tree.map(lambda *arrays: jnp.concatenate(arrays)[order], *parts)
 
@@ -262,9 +288,9 @@ class Dynamics(Design):
             if key is not None:
                 census = census._replace(key=stream(tick), observer=self._observer_of(observer, first_row, row_count))
             now = self.now(tick, stream(tick), conditions)
-            state, expected, log_density = self.process.advance(population, state, now, census)
+            state, expected, log_density, shock = self.process.advance(population, state, now, census)
             last_state = jax.tree.map(lambda new, old: jnp.where(tick < unit.last_tick, new, old), state, last_state)
-            return (state, last_state), (expected, population.abundance(state), log_density)
+            return (state, last_state), (expected, population.abundance(state), log_density, shock)
 
         ticks = len(timetable.row_count) - 1
         conditions = take(self.conditions_in(values, unit), slice(ticks))
@@ -274,12 +300,13 @@ class Dynamics(Design):
         if self.model.weather:  # a gradient then reads each day's conditions where they are, and keeps no copies
             advance = jax.checkpoint(advance, prevent_cse=False)
         (_, last_state), later = lax.scan(advance, (first, first), each_step)
-        expected, abundance, log_density = later
+        expected, abundance, log_density, shocks = later
         return Run(
             expected=jnp.vstack([population.expected(first), expected]),
             abundance=jnp.vstack([population.abundance(first), abundance]),
             log_density=log_density.sum(),
             last_state=last_state,
+            shocks=jax.tree.map(lambda by_step: jnp.pad(by_step, [(1, 0), (0, 0)]), shocks),  # none at the start
         )
 
     def _observer_of(self, observer: Observer, first_row: Array, row_count: Array) -> Observer | None:

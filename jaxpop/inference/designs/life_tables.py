@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from jaxpop.effects.terms import Influences
+from jaxpop.effects.design_matrices import Influences
 from jaxpop.engine.spreads import Spread
 from jaxpop.engine.stepping import as_arrays
 from jaxpop.errors import InputError, Remark, listed

@@ -65,7 +65,7 @@ def _clock(layout: Layout, main: Layout) -> Occasions:
     dated = "date" in layout.table
     if main.origins is None or dated != ("date" in main.table):
         return Occasions(0, dated=dated)
-    time_unit = main.facts["time_step"]
+    time_unit = main.time_step
     steps = 1 if layout.origins is None else layout.design.model.steps_per_unit
     return Occasions(
         0, dated=dated, length=time_unit / steps, time_unit=time_unit, origin=as_numbers(main.origins).min()

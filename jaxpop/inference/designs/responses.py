@@ -118,7 +118,7 @@ def lay_out(model: Model, table: Table, settings: FitSettings, groups: Sequence[
         labels=labels,
         suggest=partial(_suggestions, model, table, labels, name),
         counts_animals=observation not in _NO_NUMBER,
-        facts={"categories": response.categories} if response.categories else {},
+        categories=response.categories,
     )
 
 

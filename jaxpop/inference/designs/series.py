@@ -30,6 +30,7 @@ from jaxpop.io.labels import spelt_as
 from jaxpop.io.weather import Weather
 from jaxpop.models import Model
 from jaxpop.models.contract import without_step
+from jaxpop.results.spec import TimeAxis
 from jaxpop.table import Column, Table, as_text
 
 UNIT_COLUMNS = ("culture", "site", "replicate", "cohort")
@@ -135,13 +136,14 @@ def lay_out(
         absent=dict(zip(model.labels, ~present.T, strict=True)),
         counted_first=_counted_first(design, time) if first_observed else {},
         origins=origins,
-        facts={
-            "origins": list(map(as_text, origins)),
-            "last_ticks": schedule.last_tick,
-            "time_step": settings.time_step,
-            "noise_gap": settings.noise_gap,
-            "starting_rows": int(np.sum(~design.rows.scored)),
-        },
+        time=TimeAxis(
+            dated=along == "date",
+            header=table.headers.get(along, along),
+            origins=tuple(map(as_text, origins)),
+            last_ticks=tuple(schedule.last_tick.tolist()),
+            time_step=settings.time_step,
+            noise_gap=settings.noise_gap,
+        ),
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.engine.compiling import kernel
-from jaxpop.inference.methods import importance, independence, sampling
+from jaxpop.inference.methods import importance, independence, numpyro_nuts, sampling
 from jaxpop.inference.methods.evaluating import evaluate_all
 from jaxpop.inference.methods.posterior import Posterior
 from jaxpop.inference.settings import FitSettings
@@ -19,7 +19,7 @@ NO_START = "the model gives no finite likelihood anywhere near its priors; check
 
 def data_sets_per_piece(target: Target, settings: FitSettings, platform: str) -> int:
     """How many data sets like this make one piece of a job. Only NUTS takes several in one call."""
-    if target.design.needs_filter or settings.method == "laplace":
+    if target.design.needs_filter or settings.method in ("laplace", numpyro_nuts.METHOD):
         return 1
     if platform != "cpu":
         return 1024
@@ -64,6 +64,8 @@ def _by_method(targets: Mapping[int, Target], settings: FitSettings, seed: int, 
         from jaxpop.inference.methods.laplace import approximate  # SciPy's optimisers are slow to import
 
         return [approximate(target, number, settings, seed, platform) for number, target in targets.items()]
+    if settings.method == numpyro_nuts.METHOD:
+        return [numpyro_nuts.posterior(target, number, settings, seed, platform) for number, target in targets.items()]
     return sampling.posteriors(list(targets.values()), list(targets), settings, seed, platform)
 
 

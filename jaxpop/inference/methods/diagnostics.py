@@ -31,6 +31,15 @@ def diagnostics(draws: np.ndarray) -> dict[str, np.ndarray]:
     return {name: np.where(is_undefined, np.nan, values) for name, values in found.items()}
 
 
+def e_bfmi(energy: np.ndarray) -> np.ndarray:
+    """Return each chain's energy Bayesian fraction of missing information (Betancourt 2017), as Stan defines it.
+
+    A low value means that new momenta change the energy too little for the chain to explore the posterior's tails.
+    """
+    with np.errstate(all="ignore"):
+        return np.sum(np.diff(energy) ** 2, axis=-1) / (energy.shape[-1] * energy.var(axis=-1))
+
+
 def _halves(draws: np.ndarray) -> np.ndarray:
     """Twice as many chains, of half the length."""
     half = draws.shape[-1] // 2

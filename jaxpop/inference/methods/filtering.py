@@ -79,7 +79,7 @@ def trace_tile(
     def one(point: Array, stream: Array, draw: Array) -> Trace:
         for_paths, for_rows = jax.random.split(jax.random.fold_in(stream_key(stream), 2**31 + draw))
         setting = target.setting(point)
-        main, *others = target.parts_at(setting, point)
+        main, *others = target.on_drawn_covariates(for_rows).parts_at(setting, point)
         design = cast(Dynamics, main.design)
 
         def of_unit(unit: Unit) -> tuple:
@@ -103,7 +103,8 @@ def run_filters(target: Target, points: np.ndarray, streams: np.ndarray, particl
 def trace_filters(target: Target, points: np.ndarray, streams: np.ndarray, particles: int, platform: str) -> Trace:
     """Draw a path of the latent states for each row of `points`, from the filter of that row of `streams`."""
     design = cast(Dynamics, target.design)
-    history = particles * design.ticks * (len(design.model.labels) + len(design.counted.names))
+    per_label = 3 if design.process.has_coordinates else 1  # the abundance, and a shock with its SD
+    history = particles * design.ticks * (per_label * len(design.model.labels) + len(design.counted.names))
     within_limit("numbers in one filter's history", history, _MOST_IN_HISTORY, "lower particles or substeps")
     work = partial(trace_tile, particles=particles, vectorised=platform != "cpu")
     arrays = points, streams, np.arange(len(points), dtype=np.uint32)

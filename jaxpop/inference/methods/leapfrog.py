@@ -16,7 +16,8 @@ from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kineti
 from jaxpop.inference.methods.starts import Position
 
 MOST_PARTS = 64
-_MOST_ENERGY_ERROR = 4.0  # of one step; a weight of 2%
+MOST_TREE_DEPTH = 10
+MOST_ENERGY_ERROR = 4.0  # of one step; a weight of 2%
 
 Potential = Callable[[Array], Array]
 
@@ -50,12 +51,16 @@ def transition(
     for_momentum, for_tree = jax.random.split(key)
     momentum = jax.random.normal(for_momentum, here.point.shape)
     start = here.point, momentum, here.potential, (here.potential, here.gradient)
-    tree = build_tree(step, euclidean_kinetic_energy, start, jnp.ones_like(momentum), size, for_tree)
+    tree = build_tree(
+        step, euclidean_kinetic_energy, start, jnp.ones_like(momentum), size, for_tree, max_tree_depth=MOST_TREE_DEPTH
+    )
     return Position(tree.z_proposal, *tree.z_proposal_grad), {
         "diverging": tree.diverging,
         "energy": tree.z_proposal_energy,
         "lp": -tree.z_proposal_pe,
         "n_steps": tree.num_proposals,
+        "tree_depth": tree.depth,
+        "reached_max_treedepth": tree.depth >= MOST_TREE_DEPTH,
         "acceptance_rate": tree.sum_accept_probs / tree.num_proposals,
         "step_size": size,
     }
@@ -77,7 +82,7 @@ def split_step(potential: Potential, start: IntegratorState, size: Array, most_p
         going_back = search.needed > 0
         part = jnp.where(going_back, -size, size) / search.parts
         end = lax.fori_loop(0, search.parts, lambda _, state: leap(part, mass, state), search.origin)
-        kept = jnp.abs(energy(end) - energy(search.origin)) < _MOST_ENERGY_ERROR
+        kept = jnp.abs(energy(end) - energy(search.origin)) < MOST_ENERGY_ERROR
         arrived = ~going_back & (kept | (search.parts >= most_parts))
         return Splitting(
             origin=_either(arrived, end, search.origin),

@@ -6,12 +6,12 @@ With very many unknowns, only their lengths are kept.
 
 import numpy as np
 
-_MOST_DENSE = 400
+MOST_DENSE = 400
 
 
 def first_axes(hessian: np.ndarray) -> np.ndarray:
     """No axis is longer than the prior is wide."""
-    if len(hessian) > _MOST_DENSE:
+    if len(hessian) > MOST_DENSE:
         return np.clip(np.abs(np.diag(hessian)), 1, 1e16) ** -0.5
     return principal_axes(hessian)
 

@@ -20,6 +20,7 @@ from jaxpop.inference.methods.resampling import Weights, copies
 from jaxpop.inference.observations.measurements import log_normal_density
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.processes.census import Population
+from jaxpop.inference.processes.process import Shock
 from jaxpop.inference.stacking import take
 from jaxpop.models import normal
 
@@ -28,10 +29,12 @@ class Particles(NamedTuple):
     """Each of `states` is the model's state, and the year effects of the step that led to it.
 
     `log_correction` makes up for a proposal that looked at the census; it is None where none did.
+    `shocks` are the process noise of that step, and are kept only while a path is traced.
     """
 
     states: PyTree
     log_correction: Numeric | None
+    shocks: Shock | None = None
 
 
 class History(NamedTuple):
@@ -41,6 +44,7 @@ class History(NamedTuple):
     abundance: Array
     ancestors: Array
     effective_particles: Array
+    shocks: Shock | None
 
 
 @dataclass(frozen=True)
@@ -76,13 +80,15 @@ class ParticleFilter:
             abundance=jnp.zeros((ticks, len(self.design.model.labels), self.particles)),
             ancestors=jnp.zeros((ticks, self.particles), jnp.int32),
             effective_particles=jnp.zeros(ticks),
+            shocks=jax.tree.map(lambda none: jnp.zeros((ticks, *none.shape)), self._no_shocks()),
         )
         _, states, weights, history = self._run(last_tick, empty)
         chosen = jax.random.categorical(key, jnp.log(weights.relative)).astype(jnp.int32)
 
         def back(particle: Array, tick: Array) -> tuple[Array, Any]:
             particle = jnp.where(tick < last_tick, history.ancestors[tick, particle], particle)
-            return particle, (history.expected[tick, :, particle], history.abundance[tick, :, particle])
+            shock = take(history.shocks, (tick, particle))
+            return particle, (history.expected[tick, :, particle], history.abundance[tick, :, particle], shock)
 
         founder, path = lax.scan(back, chosen, jnp.arange(ticks), reverse=True)
         run = Run(
@@ -91,8 +97,14 @@ class ParticleFilter:
             log_density=jnp.zeros(()),
             last_state=take(states[0], chosen),
             start_key=jax.random.key_data(self._keys(START_STREAM)[founder]),
+            shocks=path[2],
         )
         return run, history.effective_particles
+
+    def _no_shocks(self) -> Shock | None:
+        """By particle and label, those of the start."""
+        zeros = jnp.zeros((self.particles, len(self.design.model.labels)))
+        return Shock(zeros, zeros) if self.design.process.has_coordinates else None
 
     def _keys(self, tick: Array | int) -> Array:
         return many_keys(jax.random.fold_in(self.key, tick), self.particles)
@@ -116,14 +128,16 @@ class ParticleFilter:
             log_likelihood, particles, history = carry
             is_census = self.unit.timetable.row_count[tick] > 0
             states, log_mean, ancestors, effective = lax.cond(is_census, resample, keep, tick, particles)
-            history = self._recorded(history, tick, particles.states, ancestors, effective)
-            return log_likelihood + log_mean, self._move(tick, states, take(conditions, tick)), history
+            history = self._recorded(history, tick, particles, ancestors, effective)
+            moved = self._move(tick, states, take(conditions, tick))
+            return log_likelihood + log_mean, moved._replace(shocks=None) if history is None else moved, history
 
         states = jax.vmap(self._start)(self._keys(START_STREAM))
         first = Particles(states, jnp.zeros(self.particles) if self.design.process.has_coordinates else None)
+        first = first if history is None else first._replace(shocks=self._no_shocks())
         log_likelihood, particles, history = lax.fori_loop(0, last_tick, step, (jnp.zeros(()), first, history))
         weights = self._weigh(last_tick, particles)
-        history = self._recorded(history, last_tick, particles.states, 0, weights.effective_particles)
+        history = self._recorded(history, last_tick, particles, 0, weights.effective_particles)
         return log_likelihood + weights.log_mean, particles.states, weights, history
 
     def _start(self, key: Array) -> tuple[Any, Values]:
@@ -150,7 +164,7 @@ class ParticleFilter:
             proposed = design.process.with_coordinate(population, census, coordinate)
             moved = design.process.advance(population, state, now, proposed)
             log_proposal = jnp.where(census.gap > 0, log_normal_density(coordinate, 1.0).sum(), 0)
-            return Particles((moved.state, deviates), moved.log_density - log_proposal)
+            return Particles((moved.state, deviates), moved.log_density - log_proposal, moved.shock)
 
         return jax.vmap(one)(states[0], states[1], self._keys(tick))
 
@@ -171,10 +185,11 @@ class ParticleFilter:
         return Weights.of(lax.fori_loop(0, timetable.row_count[tick], add_row, start))
 
     def _recorded(
-        self, history: History | None, tick: Array, states: PyTree, ancestors: Array | int, effective: Array
+        self, history: History | None, tick: Array, particles: Particles, ancestors: Array | int, effective: Array
     ) -> Any:
         if history is None:
             return None
+        states = particles.states
         abundance = jax.vmap(self.population(0, {}).abundance, out_axes=1)(states[0])
-        now = History(self._expected(tick, states), abundance, jnp.asarray(ancestors), effective)
+        now = History(self._expected(tick, states), abundance, jnp.asarray(ancestors), effective, particles.shocks)
         return jax.tree.map(lambda by_tick, new: by_tick.at[tick].set(new), history, now)

@@ -31,6 +31,15 @@ class Effort(NamedTuple):
     target_accept: float
 
 
+class Attempt(NamedTuple):
+    """One run of NUTS. `non_centred` names the centred parameters that it sampled in the non-centred form."""
+
+    draws: int
+    target_accept: float
+    divergences: int
+    non_centred: tuple[str, ...] = ()
+
+
 class Summary(NamedTuple):
     """Each of `STATISTICS` for each parameter, the number of divergences, and that of all chains' draws."""
 
@@ -62,7 +71,14 @@ class Summary(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """One data set's draws. `method` is nuts, independence, laplace or particle-filter."""
+    """One data set's draws.
+
+    Attributes:
+        method: nuts, numpyro, independence, laplace or particle-filter.
+        earlier_divergences: Those of earlier attempts in the same parameterisation.
+        attempts: Every run of NUTS. The draws are those of the last.
+        funnels: The centred parameters whose SD has mass near 0, which the draws may have missed.
+    """
 
     method: str
     draws: Draws
@@ -70,6 +86,12 @@ class Posterior(NamedTuple):
     effort: Effort
     converged: bool
     earlier_divergences: int = 0
+    attempts: tuple[Attempt, ...] = ()
+    funnels: tuple[str, ...] = ()
+
+    @property
+    def is_hamiltonian(self) -> bool:
+        return self.method in ("nuts", "numpyro")
 
 
 def describe(draws: np.ndarray) -> dict[str, np.ndarray]:

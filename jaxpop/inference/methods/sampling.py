@@ -9,9 +9,10 @@ import numpy as np
 from jaxpop.engine.hardware import meanwhile
 from jaxpop.engine.jobs import report_progress
 from jaxpop.inference.methods import independence, nuts, starts
+from jaxpop.inference.methods.funnels import in_centred_coordinates, open_funnels
 from jaxpop.inference.methods.metric import first_axes
 from jaxpop.inference.methods.nuts import Chain
-from jaxpop.inference.methods.posterior import DRAWS, Effort, Posterior, separated, summarise
+from jaxpop.inference.methods.posterior import DRAWS, Attempt, Effort, Posterior, separated, summarise
 from jaxpop.inference.methods.starts import Survey
 from jaxpop.inference.settings import FitSettings
 from jaxpop.inference.stacking import stack, take
@@ -60,6 +61,7 @@ def posteriors(
         found = independence.posteriors(stack(targets), surveyed, numbers, settings, seed, platform)
     hopeful = [i for i, depths in enumerate(surveyed.depth) if depths.min() < np.inf and found[i] is None]
     pending = dict.fromkeys(hopeful, Effort(settings.draws or DRAWS, settings.target_accept))
+    with_funnels: dict[int, tuple[int, ...]] = {}
     for attempt in range(settings.retries + 1):
         if not pending:
             break
@@ -72,12 +74,34 @@ def posteriors(
             summary = summarise(of_set.reported, of_set.stats["diverging"])
             before = found[i]
             earlier = before.earlier_divergences + before.summary.divergences if before else 0
-            converged = summary.converged and summary.outweighs(earlier)
-            found[i] = posterior = Posterior("nuts", of_set, summary, effort, converged, earlier)
+            attempts = (*(before.attempts if before else ()), Attempt(*effort, summary.divergences))
+            funnels = open_funnels(targets[i], of_set.points, platform)
+            converged = summary.converged and summary.outweighs(earlier) and not funnels
+            found[i] = posterior = Posterior(
+                "nuts", of_set, summary, effort, converged, earlier, attempts, targets[i].names_of(funnels)
+            )
+            if funnels:  # no effort in this parameterisation can be trusted
+                with_funnels[i] = funnels
+                del pending[i]
+                continue
             pending[i] = _more_effort(posterior, settings, has_latent_states=targets[i].design.latents > 0)
             if pending[i] == effort:
                 del pending[i]
+    for i, funnels in with_funnels.items() if settings.retries else ():
+        [again] = posteriors([targets[i].non_centred(funnels)], [numbers[i]], settings, seed, platform)
+        found[i] = _in_place_of(found[i], again, targets[i], funnels)
     return found
+
+
+def _in_place_of(
+    centred: Posterior | None, non_centred: Posterior | None, target: Target, funnels: tuple[int, ...]
+) -> Posterior | None:
+    """The draws of the non-centred form, in the coordinates of the centred `target` and with all attempts."""
+    if centred is None or non_centred is None:
+        return centred
+    points = in_centred_coordinates(non_centred.draws.points, target, funnels)
+    later = [each._replace(non_centred=(*centred.funnels, *each.non_centred)) for each in non_centred.attempts]
+    return non_centred._replace(draws=non_centred.draws._replace(points=points), attempts=(*centred.attempts, *later))
 
 
 def _more_effort(posterior: Posterior, settings: FitSettings, has_latent_states: bool) -> Effort:

@@ -1,12 +1,15 @@
 """Observation models for counts."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpop.engine.spreads import Spread
-from jaxpop.inference.observations.family import TINY, Family, Noise, OwnParameters, Rows, floored
+from jaxpop.inference.observations.family import TINY, Family, Noise, OwnParameters, Rows, floored, mean_log_of_gamma
 from jaxpop.models import Equation, Parameter, binomial, poisson
 from jaxpop.models.counts import log_beta_binomial, log_binomial, log_negative_binomial, log_poisson
 from jaxpop.table import Table
@@ -33,6 +36,9 @@ class Poisson(Family):
 
     def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return mean
+
+    def mean_log_ratio(self, noise: Mapping[str, Any], replicates: int) -> Any:
+        return 0.0
 
     def possible(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return super().possible(rows, mean + noise["background"], noise)
@@ -67,6 +73,9 @@ class NegativeBinomial(Poisson):
 
     def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return mean + (noise["extra_cv"] * mean) ** 2
+
+    def mean_log_ratio(self, noise: Mapping[str, Any], replicates: int) -> Any:
+        return mean_log_of_gamma(noise["extra_cv"], replicates)
 
 
 class Binomial(Family):

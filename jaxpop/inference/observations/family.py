@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Generic, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxpop.arrays import ArrayT
 from jaxpop.engine.values import Value
@@ -74,12 +75,20 @@ class Rows(NamedTuple, Generic[ArrayT]):
             label=label,
         )
 
+    def uncensored_where_unknown(self: "Rows") -> "Rows":
+        """Return the rows without the bounds of those that are not known, since a bound gives the value away."""
+        if self.lower is None or self.upper is None:
+            return self
+        return self._replace(
+            lower=np.where(self.known, self.lower, np.inf), upper=np.where(self.known, self.upper, -np.inf)
+        )
+
     def knowing(self: "Rows", known: np.ndarray) -> "Rows":
         """The same rows, of which the fit sees only these."""
         return self._replace(known=self.known & known, scored=self.scored * known)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Family(ABC):
     """How a measurement scatters around the prediction `mean`.
 
@@ -95,6 +104,15 @@ class Family(ABC):
     kind: ClassVar[Kind] = "amount"
     needs_trials: ClassVar[bool] = False
     takes_se: ClassVar[bool] = False
+
+    def __eq__(self, other: object) -> bool:
+        """Equal families share compiled code, so attributes that a plain `__init__` sets must count too."""
+        if type(self) is not type(other) or vars(self).keys() != vars(other).keys():
+            return False
+        return self is other or all(np.array_equal(value, vars(other)[name]) for name, value in vars(self).items())
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
     def parameters(self, rows: Rows[np.ndarray]) -> OwnParameters:
         """Its own parameters, each with a number or a prior that suits these rows.
@@ -164,6 +182,17 @@ class Family(ABC):
         """New measurements that follow `tails`."""
         return self.draw(key, rows, mean, noise)
 
+    def mean_log_ratio(self, noise: Mapping[str, Any], replicates: int) -> Any:
+        """Return the mean of log(measurement / prediction) for a large prediction, or None to have it simulated.
+
+        A one-step fit takes measurements as the true state, so this adds to the population's long-run growth rate.
+
+        Args:
+            noise: The values of this family's `parameters`, as NumPy arrays by posterior draw.
+            replicates: How many rows are averaged into the measurement.
+        """
+        return None
+
     def possible(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         """False where the true likelihood is zero, as when animals were seen and none are predicted."""
         return jnp.isfinite(mean) if self.kind == "number" else (mean > 0) | (rows.value == 0)
@@ -175,6 +204,12 @@ class Family(ABC):
     def simulated(self, key: Array, rows: Rows[Array], mean: Array, noise: Noise) -> Rows:
         """The same rows with new measurements."""
         return rows._replace(value=self.draw(key, rows, mean, noise))
+
+
+def mean_log_of_gamma(cv: Any, replicates: int) -> Any:
+    """Return the mean log of the average of so many gamma variables with a mean of 1 and this CV."""
+    shape = replicates / (cv + TINY) ** 2
+    return special.digamma(shape) - np.log(shape)
 
 
 def floored(mean: Array, value: Array | int) -> Array:

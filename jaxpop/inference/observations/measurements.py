@@ -1,6 +1,7 @@
 """Observation models for densities and other continuous measurements."""
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpop.engine.spreads import Spread
-from jaxpop.inference.observations.family import TINY, Family, Noise, OwnParameters, Rows, floored
+from jaxpop.inference.observations.family import TINY, Family, Noise, OwnParameters, Rows, floored, mean_log_of_gamma
 from jaxpop.models import Equation, Parameter, normal
 from jaxpop.models.counts import log_poisson
 from jaxpop.models.logarithm import vector_log
@@ -51,6 +52,9 @@ class Normal(Family):
     def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return _error_variance(rows, noise)
 
+    def mean_log_ratio(self, noise: Mapping[str, Any], replicates: int) -> Any:
+        return 0.0
+
     def tails(self, rows: Rows[Array], mean: Array, noise: Noise) -> tuple[Array, Array]:
         return _normal_tails(rows.value - mean, rows, noise)
 
@@ -88,6 +92,9 @@ class LogNormal(Normal):
 
     def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return mean**2 * jnp.expm1(_error_variance(rows, noise))
+
+    def mean_log_ratio(self, noise: Mapping[str, Any], replicates: int) -> Any:
+        return 0.0 if replicates == 1 else None
 
     def possible(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return (mean != 0) & (rows.value > 0)
@@ -161,6 +168,9 @@ class ZeroGamma(Family):
 
     def variance(self, rows: Rows[Array], mean: Array, noise: Noise) -> Array:
         return mean**2 * ((1 + noise["cv"] ** 2) / jax.nn.sigmoid(self._log_odds(mean, noise)) - 1)
+
+    def mean_log_ratio(self, noise: Mapping[str, Any], replicates: int) -> Any:
+        return mean_log_of_gamma(noise["cv"], replicates)  # a large population leaves no sample empty
 
     def tails(self, rows: Rows[Array], mean: Array, noise: Noise) -> tuple[Array, Array]:
         mean, shape = floored(mean, 1), noise["cv"] ** -2

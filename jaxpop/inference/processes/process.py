@@ -13,6 +13,13 @@ from jaxpop.inference.processes.census import Census, Population
 from jaxpop.models import Equation, Model, Now, Parameter
 
 
+class Shock(NamedTuple):
+    """The process noise of one census on the log scale, by label: its `size`, and the `sd` that it was drawn with."""
+
+    size: Array
+    sd: Array
+
+
 class Transition(NamedTuple):
     """One step of a process.
 
@@ -20,11 +27,13 @@ class Transition(NamedTuple):
         state: The state from which the next step starts.
         expected: By series, the abundance around which the rows of this census scatter.
         log_density: The density of the census's coordinate, where the process has one.
+        shock: The noise that the census added, where the process keeps it apart from the step.
     """
 
     state: PyTree
     expected: Array
     log_density: Numeric = 0.0
+    shock: Shock | None = None
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from jaxpop.inference.observations.measurements import log_normal_density
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.processes.census import Census, Population
 from jaxpop.inference.processes.innovation import Innovation
-from jaxpop.inference.processes.process import Process, Transition
+from jaxpop.inference.processes.process import Process, Shock, Transition
 from jaxpop.models import Equation, Model, Parameter, normal
 from jaxpop.models.safe import log_or_zero, ratio
 
@@ -64,7 +64,8 @@ class StateSpace(Process):
             drawn = predicted * jnp.exp(sd * normal(census.key, predicted.shape))
             abundance = jnp.where(census.ahead, drawn, abundance)
         state = population.model.with_abundance(state, abundance)
-        return Transition(state, population.expected(state), jnp.where(census.gap > 0, log_density, 0))
+        shock = Shock(log_or_zero(ratio(abundance, predicted)), sd)
+        return Transition(state, population.expected(state), jnp.where(census.gap > 0, log_density, 0), shock)
 
     def _from_coordinate(self, predicted: Array, sd: Array, census: Census) -> tuple[Array, Array]:
         """The true abundances, and their coordinates' log density. An absent label's is standard normal, and idle."""

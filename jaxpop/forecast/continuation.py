@@ -1,4 +1,4 @@
-"""A fitted chain as a model, so that the ensemble engine can run it on. It has no law of its own."""
+"""A fitted model and its process as one model, so that the ensemble engine can run it on."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,14 +13,16 @@ from jaxpop.engine.scenario import Resuming
 from jaxpop.engine.stepping import as_arrays, sets_abundance
 from jaxpop.engine.streams import root_key
 from jaxpop.engine.traits import constant_parts
-from jaxpop.inference.census_plan import CensusPlan
+from jaxpop.forecast.census_plan import CensusPlan
 from jaxpop.inference.observations.observer import Observer
 from jaxpop.inference.processes import Process
 from jaxpop.inference.processes.census import Census, Population, Tally
-from jaxpop.inference.states import LastState
 from jaxpop.models import Metric, Model, Now, Parameter, Parameters
+from jaxpop.models.safe import ratio
+from jaxpop.results.fitted_model import LastState
 
 _CENSUS_STREAM = 2**32 - 1
+_LARGE = 1e10  # animals; the largest count that the exact draws are tested for
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,18 @@ class Continuation(Resuming):
     def step(self, p: Parameters, state: PyTree, now: Now) -> PyTree:
         population = Population(self.base, p, p, self.plan.counted)
         return self.process.advance(population, state, now, self._census(p, now)).state
+
+    def census_factor(self, p: Parameters, abundance: Array, now: Now) -> Array:
+        """Return, by label, the factor by which the census after this step changes a large population.
+
+        `abundance` gives the composition only. In a large population the noise of a census no longer depends on its
+        size, and the mean log of these factors is what that noise adds to the long-run growth rate.
+        """
+        large = _LARGE * ratio(abundance, abundance.sum())
+        state = self.with_abundance(as_arrays(self.base.start(p, None, 1)), large)
+        population = Population(self.base, p, p, self.plan.counted)
+        after = population.abundance(self.process.at_census(population, state, self._census(p, now)).state)
+        return jnp.where((large > 0) & (after > 0), ratio(after, large), 1)
 
     def _census(self, p: Parameters, now: Now) -> Census:
         """What follows the step that begins now. No row of it is known."""

@@ -5,7 +5,6 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 from jax import Array, lax
 
 from jaxpop.arrays import PyTree
@@ -15,25 +14,26 @@ from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import as_arrays, sets_abundance
 from jaxpop.engine.traits import constant_parts, state_shapes
 from jaxpop.errors import InputError
-from jaxpop.inference.continuation import Continuation
+from jaxpop.forecast.continuation import Continuation
 from jaxpop.inference.stacking import take
-from jaxpop.inference.states import LastState, stored_last_state
 from jaxpop.models import Model, Now
-from jaxpop.record import facts_of
+from jaxpop.results.fitted_model import FittedModel, LastState
 
 
-def last_states(fit: xr.DataTree, fitted_model: Model, unit: int, past: Scenario, float64: bool) -> LastState:
+def last_states(fitted: FittedModel, fitted_model: Model, series: int, past: Scenario, float64: bool) -> LastState:
     """What the fit stored; or else what its expected steps lead to, under the fitted values and no scenario's.
 
     Args:
-        fit: The fit of a time series.
+        fitted: The fit of a time series.
         fitted_model: The model with the options that it was fitted with.
-        unit: The unit to carry on.
+        series: The position of the series to carry on.
         past: The model that is forecast, with the fitted values and first abundances.
         float64: Whether the forecast has the fit's precision, and so its random streams.
     """
     continuation = cast(Continuation, past.model)
-    model, stored = continuation.base, take(stored_last_state(fit, unit), past.draw_order)
+    model = continuation.base
+    assert fitted.states is not None
+    stored = take(fitted.states.whole, (past.draw_order, series))
     if stored and stored.parts and len(state_shapes(fitted_model)) == 1 < len(stored.parts):
         stored = stored._replace(parts=[np.stack(stored.parts, axis=-1)])  # a long vector, stored number by number
     if stored and state_shapes(model) == state_shapes(fitted_model):
@@ -47,7 +47,7 @@ def last_states(fit: xr.DataTree, fitted_model: Model, unit: int, past: Scenario
         return stored
     if sets_abundance(model) and sum(np.prod(shape) for shape in state_shapes(model)) == len(model.labels):
         return LastState(None)
-    if "fitted_effects" in facts_of(fit):
+    if fitted.spec.effects:
         raise InputError(
             'that option changes the state that was fitted; fit again with it, or set start = "beginning"',
             code="changed-since-fit",
