@@ -54,11 +54,12 @@ class PredictSettings(ForecastSettings, EnsembleSettings): ...
 
 
 class Outlook(NamedTuple):
-    """A posterior as a scenario."""
+    """A run or a posterior as a scenario. `conditions` names the site that it is for, if a fit had several."""
 
     scenario: Scenario
     timeline: Timeline
     notes: list[Note]
+    conditions: str = ""
 
 
 @dataclass
@@ -101,7 +102,8 @@ class Forecast:
             *self._fixed_notes(outlook.scenario),
             *forecast_notes.inherited(self.fitted),
         ]
-        return outlook._replace(notes=notes)
+        conditions = self.site.description if len(self.spec.sites) > 1 else ""
+        return outlook._replace(notes=notes, conditions=conditions)
 
     def _from_initial_state(self, weather_from: WeatherFrom) -> Outlook:
         """The forecast of a fit that had no time series, from the model's own first state."""

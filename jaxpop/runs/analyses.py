@@ -17,11 +17,12 @@ from jaxpop.io.source import Source, WeatherSource
 from jaxpop.record import INTERVAL, add_notes, facts_of, notices, record, tabular
 from jaxpop.results.groups import fitted_model_of
 from jaxpop.runs.changes import Changes, ModelOrRun, changed_source, put
-from jaxpop.runs.derived import demography_of, typical_scenario
+from jaxpop.runs.derived import demography_of, typical_conditions, typical_scenario
 from jaxpop.runs.loading import described
 from jaxpop.runs.request import Request
 from jaxpop.runs.sources import provenance, source_described
 from jaxpop.runs.tasks import fit_first, is_stored, loaded, request_after
+from jaxpop.studies.headline import with_conditions
 
 
 class Plot(NamedTuple):
@@ -183,12 +184,17 @@ def _of_model(name: str, run: str | None, changes: Changes) -> tuple[Any, dict[s
         raise InputError(
             f"{name} does not apply to a model that is driven by weather; simulate it instead", code="unsupported-model"
         )
-    scenario = typical_scenario(request, model, None if fit is None else fitted_model_of(fit))
+    fitted = None if fit is None else fitted_model_of(fit)
+    scenario = typical_scenario(request, model, fitted)
     settings = {"model": described(request.run.model, model), "parameters": scenario.described()}
+    found: Any
     if name == "equilibria":
-        return analysis.equilibria(model, scenario.centre()), settings
-    at = scenario.centre() | scenario.draws
-    return analysis.eigen_analysis(analysis.projection_matrices(model, at), birth_matrices(model, at)), settings
+        found = analysis.equilibria(model, scenario.centre())
+    else:
+        at = scenario.centre() | scenario.draws
+        found = analysis.eigen_analysis(analysis.projection_matrices(model, at), birth_matrices(model, at))
+    found.attrs["answer"] = with_conditions(found.attrs["answer"], typical_conditions(model, fitted))
+    return found, settings
 
 
 def _eigen_groups(found: xr.Dataset) -> dict[str, xr.Dataset]:

@@ -38,6 +38,7 @@ from jaxpop.runs.request import ON_DATA, Request
 from jaxpop.runs.scenarios import BASELINE, notes_of_all, outlooks
 from jaxpop.runs.sources import provenance, source_described, with_observation_described
 from jaxpop.studies import elasticity, screening
+from jaxpop.studies.headline import with_conditions
 from jaxpop.studies.power import Power
 from jaxpop.studies.sobol import Sobol
 from jaxpop.studies.study import Study
@@ -58,6 +59,7 @@ class Task:
     sources: tuple[str, ...] = ()
     posterior: xr.DataTree | None = None
     completion: FitCompletion | None = None
+    conditions: str = ""
 
     def __post_init__(self) -> None:
         # Both read the input files. If one is moved or edited during a long run, the result must not be lost.
@@ -107,6 +109,8 @@ class Task:
             for name in unread
         ]
         add_notes(tree, [*self.notes, *notices("unused", texts)])
+        if self.conditions:
+            tree.attrs["answer"] = with_conditions(tree.attrs["answer"], self.conditions)
         tree = stamp(tree, self.settings(), self.request.run.seed)
         keep_recipe(tree, self._recipe)
         if self.completion:
@@ -211,14 +215,14 @@ def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
     if request.command == "viability":
         each = outlooks(Forward(request, model, fitted, run.viability), run.scenarios)
         scenarios = {name: outlook.scenario for name, outlook in each.items()}
-        scenario, timeline, _ = each[BASELINE]
+        scenario, timeline, _, conditions = each[BASELINE]
         work = Viability(scenarios, run.viability, run.seed, platform_of(run.device), timeline)
         notes = notes_of_all(each)
         if posterior is not None and not request.name and (name := settings_of(posterior)["run"]):
             text = f"A stored fit keeps no level, steps or scenarios; for those of {name}, give that run, and --fit."
             notes.append(Note("note", "viability", text, code="scenarios-not-stored"))
     else:
-        scenario, timeline, notes = Forward(request, model, fitted, run.predict).outlook()
+        scenario, timeline, notes, conditions = Forward(request, model, fitted, run.predict).outlook()
         work = _work_with(scenario, timeline, request)
     notes += _of_signs(request, model, posterior)
     is_read = {"covariates": bool(scenario.effects), "matrices": True}
@@ -226,7 +230,7 @@ def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
     notes += _of_sources(request, sources, has_no_effects=not scenario.effects)
     if model.weather:
         sources.insert(0, "weather")
-    return Task(request, model, work, notes, tuple(sources), posterior)
+    return Task(request, model, work, notes, tuple(sources), posterior, conditions=conditions)
 
 
 def _of_signs(request: Request, model: Model, posterior: xr.DataTree | None) -> list[Note]:

@@ -46,6 +46,11 @@ def demography_of(request: Request, model: Model, fitted: FittedModel | None) ->
     return record("demography", text, tables, [*answer.notes, *notes])
 
 
+def typical_conditions(model: Model, fitted: FittedModel | None) -> str:
+    """Say which site and covariate values `typical_scenario` stands for."""
+    return FitAtSite(fitted, model, fitted.site()).conditions(long_run=False) if fitted else ""
+
+
 def typical_scenario(request: Request, model: Model, fitted: FittedModel | None) -> Scenario:
     """Return a model's own parameters at typical covariates; of a fit, those of its default site."""
     known = elements(model.parameters())

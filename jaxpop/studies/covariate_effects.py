@@ -17,7 +17,7 @@ from jaxpop.inference.parameters.anchors import Anchor
 from jaxpop.record import INTERVAL, probability
 from jaxpop.results.fitted_model import FittedModel
 from jaxpop.results.spec import Site
-from jaxpop.studies.evaluation import covariate_text, describe_covariate, describe_site
+from jaxpop.studies.evaluation import covariate_text, describe_covariate
 from jaxpop.studies.quantities import CLEAR, quantity
 
 _POINTS = 41
@@ -136,7 +136,7 @@ def _settings(fitted: FittedModel, site: Site, effect: Effect, read: Read) -> li
     settings = []
     for each_site, codes in product(sites, product(*choices)):
         covariates = {other.key: code for other, code in zip(others, codes, strict=True)}
-        parts = [describe_site(each_site)] if is_by_site else []
+        parts = [each_site.description] if is_by_site else []
         parts += [describe_covariate(fitted, other, code) for other, code in zip(others, codes, strict=True)]
         settings.append(_Setting(each_site, covariates, ", ".join(parts)))
     return settings

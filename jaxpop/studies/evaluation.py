@@ -92,7 +92,7 @@ class FitAtSite:
         effects = fitted.spec.effects.on(names)
         parts = []
         if site.name and fitted.differs_between_sites(names):
-            parts.append(describe_site(site))
+            parts.append(site.description)
         varying = []
         for read in effects.reads:
             if read.variable in changed:
@@ -128,11 +128,6 @@ class FitAtSite:
             if (name in of_model and of_model[name].declared.role != "initial")
             or parameter_of(name) in (*of_process, *of_censuses)
         ]
-
-
-def describe_site(site: Site) -> str:
-    """Write a site for a sentence, as in `culture = mixed`."""
-    return ", ".join(f"{column} = {site.labels[column]}" for column in site.columns) or site.name
 
 
 def describe_covariate(fitted: FittedModel, read: Read, code: float) -> str:

@@ -53,7 +53,8 @@ def test_a_forecast_takes_a_table_while_it_lasts_and_then_past_years(herd):
     assert row["sd"] == pytest.approx(past.std(ddof=0) * np.sqrt(3) / 4, rel=0.03)
     assert abs(row["mean"] - (last + 3 * past.mean()) / 4) < 4 * row["sd"] / np.sqrt(20_000)
     row, notes = forecast(4, {"snow": "+ 5"}, covariates={"year": [2021, 2022, 2023], "snow": [80, 90, 70]})
-    assert "resampled" not in notes and row["mean"] == pytest.approx((last + 0.4 + 0.2 + 0.6) / 4 - 0.1)
+    assert "resampled" not in notes
+    assert row["mean"] == pytest.approx((last + 0.3 + 0.1 + 0.5) / 4)  # the snow of the last census has fallen
     with pytest.raises(jaxpop.InputError, match="snow for 2021"):
         forecast(4, **{"covariates.future": "table"})
 

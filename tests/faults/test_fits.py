@@ -13,7 +13,7 @@ from scipy import special, stats
 import jaxpop
 from jaxpop.engine.streams import root_key
 from jaxpop.inference.checks import convergence
-from jaxpop.inference.methods.posterior import Draws, Effort, Posterior, Summary, summarise
+from jaxpop.inference.methods.posterior import Attempt, Draws, Effort, Posterior, Summary, summarise
 from jaxpop.inference.settings import FitSettings
 from jaxpop.models import Model, Parameter, Response, Weibull, poisson
 from tests.notes import texts
@@ -157,7 +157,10 @@ def posterior_with(ess_tail=4000.0, divergences=0, earlier=0, accept=0.9):
     draws = np.random.default_rng(0).normal(size=(4, 1000, 1))
     summary = Summary(summarise(draws, np.zeros(0)).statistics | {"ess_tail": np.array([ess_tail])}, divergences)
     converged = summary.converged and summary.outweighs(earlier)
-    return Posterior("nuts", Draws(draws, draws, {}), summary, Effort(1000, accept), converged, earlier)
+    effort = Effort(1000, accept)
+    attempts = (Attempt(*effort, earlier),) * bool(earlier) + (Attempt(*effort, divergences),)
+    figures = {"energy": draws[..., 0], "reached_max_treedepth": np.zeros((4, 1000), bool)}
+    return Posterior("nuts", Draws(draws, draws, figures), summary, effort, converged, earlier, attempts)
 
 
 def advice(posterior):

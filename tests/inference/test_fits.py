@@ -55,7 +55,7 @@ def test_a_fit_is_an_arviz_tree_that_survives_storage(emigration, tmp_path):
     )
     assert stored.to_json() == emigration.to_json()
     assert all(stored[name].to_dataset().equals(group.to_dataset()) for name, group in emigration.children.items())
-    assert (stored.attrs["format_version"], stored.attrs["seed"]) == (4, 0)
+    assert (stored.attrs["format_version"], stored.attrs["seed"]) == (5, 0)
     assert json.loads(stored.attrs["versions"])["jax"] == jax.__version__
     assert float(arviz_stats.ess(stored)["A"]) == pytest.approx(stored.summary()["ess_bulk"]["A"])
     with pytest.raises(jaxpop.InputError, match="exists already"):

@@ -24,7 +24,7 @@ def ends(model, values, starts):
 
 
 def chances(found):
-    return dict(zip(found["derived"]["quantity"].to_numpy(), found["derived"]["median"].to_numpy(), strict=True))
+    return {row["quantity"]: row["median"] for row in found.rows}
 
 
 @pytest.mark.parametrize("model", [Recovery(SPECIES), Community(SPECIES)])
@@ -48,11 +48,11 @@ def test_predator_and_prey_are_called_stable_where_they_settle(crowding, stable)
     values = {"r": np.array([0.8, -0.2]), "interaction": np.array([-crowding, -0.02, 0.006, -0.0001])}
     found = of_community(model, SimpleNamespace(**{name: np.outer(x, [1, 1.001]) for name, x in values.items()}))
     fixed = of_community(model, SimpleNamespace(**{name: np.outer(x, [1, 1]) for name, x in values.items()}))
-    assert "lowers" not in fixed.attrs["answer"]
+    assert "lowers" not in fixed.text
     with jax.enable_x64(True):
         late = np.asarray(trajectory(model, values | {"initial": np.array([35.0, 30.0])}, steps=600)["b"][-50:])
     assert (np.ptp(late) < 1e-3 < late.min()) == stable == chances(found)["p_stable"]
-    assert "b lowers the growth of a" in found.attrs["answer"]
+    assert "b lowers the growth of a" in found.text
 
 
 def test_a_subclass_of_one_population_keeps_its_derived_quantities():
@@ -81,5 +81,5 @@ def test_competition_is_judged_in_the_culture_where_the_species_meet():
     data = pd.DataFrame(rows, columns=["culture", "time", "species", "density"])
     known = {"r": R, "competition": loss, "initial": 5, "sigma": 0.02}
     found = jaxpop.fit("recovery", data, known, groups={"K": "separate(culture)"}, method="laplace")
-    assert found.answer.startswith("a excludes b with a probability of over 0.99, for mixed.")
-    assert chances(found)["invasion[b]"] == pytest.approx(0.8 - 0.005 * 200, abs=0.02)
+    assert found.answer.startswith("a excludes b with a probability of over 0.99. That holds for culture = mixed.")
+    assert found.to_json()["derived"]["invasion[b]"]["median"] == pytest.approx(0.8 - 0.005 * 200, abs=0.02)

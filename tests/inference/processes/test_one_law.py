@@ -13,15 +13,14 @@ import pytest
 
 import jaxpop
 from jaxpop.engine.streams import root_key
-from jaxpop.inference import fit as fitting
 from jaxpop.inference.methods.evaluating import evaluate_all, from_prior, numbered_streams
 from jaxpop.inference.methods.filtering import run_filters
-from jaxpop.inference.methods.posterior import Draws, Effort, Posterior, summarise
 from jaxpop.inference.processes import PROCESSES
 from jaxpop.runs.changes import Changes
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.request import Request
 from jaxpop.runs.tasks import task_for
+from tests.given_posterior import fit_at_points
 
 NOISE = {
     "poisson": {},
@@ -71,15 +70,6 @@ def likelihood_by_site(problem):
     return np.exp(np.bincount(rows.unit, chain.log_likelihood[0] * rows.scored, sites))
 
 
-def prior_as_fit(task, problem):
-    """The result of a fit whose one free parameter is all but fixed, without the cost of sampling it."""
-    points = problem.target.draw(np.random.default_rng(0), 20)[None]
-    stats = {"filter": np.arange(20)[None], "particles": np.full((1, 20), 2)}
-    draws = Draws(points, problem.target.reported_at(points[0])[None], stats)
-    posterior = Posterior("nuts", draws, summarise(draws.reported, np.zeros(0)), Effort(20, 0.9), True)
-    return task.stamped(fitting._result(problem, posterior, 0, "cpu"))
-
-
 @pytest.mark.parametrize(("process", "family", "gap", "substeps", "seed"), list(cases()))
 def test_forecasts_and_simulated_tables_follow_the_likelihood(process, family, gap, substeps, seed):
     r, capacity, detection, process_sd = np.random.default_rng(seed).uniform([0.2, 14, 0.7, 0.05], [0.4, 18, 1, 0.12])
@@ -101,7 +91,8 @@ def test_forecasts_and_simulated_tables_follow_the_likelihood(process, family, g
         nearly_fixed = values | {"r": f"Uniform({r}, {r + 1e-9})"}
         changes = {"data": table([(9, 11)], gap, process), "parameters": nearly_fixed, **settings}
         problem = posed(changes)
-        fit = prior_as_fit(task_for("recovery", "fit", Changes(by_name=changes)), problem)
+        prior_draws = problem.target.draw(np.random.default_rng(0), 20)
+        fit = fit_at_points(task_for("recovery", "fit", Changes(by_name=changes)), prior_draws)
         scored = problem.target.design.rows.scored
         simulated = from_prior(problem.target, MEMBERS, 0, 0, "cpu").replicated[:, scored]
 
