@@ -12,6 +12,7 @@ from jaxpop.table import as_text
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64("1970-01-01", "s")
 _MONTH = 365.2425 / 12
+_CALENDAR_SLACK = 3  # days, by which months differ in length
 CALENDAR = ("time", "year", "month", "doy")
 """The covariates that follow from the time itself."""
 
@@ -43,18 +44,18 @@ class Occasions:
 
     def later(self, when: np.ndarray | float, time_units: np.ndarray | float) -> np.ndarray:
         """So many time units after `when`. A unit of a mean month or year follows the calendar, and so never drifts."""
-        if not self._months:
+        if not self.months:
             return np.asarray(when + time_units * self.time_unit)
-        return _months_as_days(_days_as_months(when) + time_units * self._months)
+        return _months_as_days(_days_as_months(when) + time_units * self.months)
 
     def elapsed(self, when: np.ndarray | float) -> np.ndarray:
         """The time units from the origin until then."""
-        if not self._months:
+        if not self.months:
             return np.asarray(when - self.origin) / self.time_unit
-        return (_days_as_months(when) - _days_as_months(self.origin)) / self._months
+        return (_days_as_months(when) - _days_as_months(self.origin)) / self.months
 
     @property
-    def _months(self) -> int:
+    def months(self) -> int:
         """How many months one time unit is, if it is whole months."""
         months = self.time_unit / _MONTH
         return round(months) if self.dated and abs(months - round(months)) < 0.003 * months else 0
@@ -84,6 +85,31 @@ class Occasions:
         began = self.later(self.origin, np.floor(self.elapsed(self.when) + 1e-6))
         distinct, place = np.unique(began, return_inverse=True)
         return np.array([written(each, self.dated) for each in distinct], object)[place]
+
+
+def time_units_between(origins: np.ndarray, times: np.ndarray, time_step: float) -> np.ndarray:
+    """Return the time units from each origin to its time or date.
+
+    Dates such as the first of each month are unevenly spaced. If `time_step` is a mean month or year, and all dates
+    lie within a few days of whole calendar months or years after their origins, they count as whole time units.
+    """
+    if times.dtype.kind != "M":
+        return (times - origins) / time_step
+    units = (times - origins) / _DAY / time_step
+    whole = np.round(units)
+    clock = Occasions(0, dated=True, time_unit=time_step)
+    days_off = np.abs(as_numbers(times) - clock.later(as_numbers(origins), whole))
+    return whole if clock.months and np.all(days_off <= _CALENDAR_SLACK) else units
+
+
+def dates_after(origins: ArrayLike, time_units: np.ndarray | float, time_step: float) -> np.ndarray:
+    """Return the dates so many time units after these. A mean month or year follows the calendar."""
+    start = as_numbers(origins)
+    if time_step % 1 == 0:
+        days = start + time_units * time_step
+    else:
+        days = Occasions(0, dated=True, time_unit=time_step).later(start, time_units)
+    return as_dates(days).astype("datetime64[ns]")
 
 
 def as_numbers(times: ArrayLike) -> np.ndarray:

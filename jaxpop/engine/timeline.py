@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpop.effects.occasions import as_numbers, written
+from jaxpop.effects.occasions import as_numbers, dates_after, written
 from jaxpop.engine.scenario import Scenario
 
 
@@ -29,12 +29,11 @@ class Timeline(NamedTuple):
 
     def coords(self, scenario: Scenario) -> dict[str, Any]:
         """The `time` coordinate of a run, and its `date`."""
-        elapsed = self.step * (scenario.lead + np.arange(scenario.steps + 1))
-        time = self.origin + elapsed
+        time_units = scenario.lead + np.arange(scenario.steps + 1)
+        time = self.origin + self.step * time_units
         whole = time.astype(int) if np.all(time % 1 == 0) else time
         about = {"unit": scenario.model.time_unit} | ({"header": self.header} if self.header else {})
         coords: dict[str, Any] = {"time": ("time", whole, about)}
         if self.first_date:
-            days = (elapsed * 86400).astype("timedelta64[s]")
-            coords["date"] = ("time", (np.datetime64(self.first_date) + days).astype("datetime64[ns]"))
+            coords["date"] = ("time", dates_after(np.datetime64(self.first_date), time_units, self.step))
         return coords

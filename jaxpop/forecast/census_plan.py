@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxpop.inference.designs.schedule import DAY, split_ticks, whole_ticks
+from jaxpop.effects.occasions import time_units_between
+from jaxpop.inference.designs.schedule import split_ticks, whole_ticks
 from jaxpop.inference.designs.series import counted_series
 from jaxpop.inference.labelling import panel_name
 from jaxpop.inference.observations import FAMILIES
@@ -47,8 +48,8 @@ class CensusPlan:
         by_panel = {panel_name(site.name, name): site.series for site in spec.sites for name in counted.names}
         of_row = np.array([by_panel[panel] for panel in table["panel"]])
         origins = np.array(time.origins, "datetime64[ns]" if time.dated else float)
-        elapsed = (table[spec.observation.along] - origins[of_row]) / (DAY if time.dated else 1)
-        tick, _ = split_ticks(elapsed / time.time_step * model.steps_per_unit)
+        elapsed = time_units_between(origins[of_row], table[spec.observation.along], time.time_step)
+        tick, _ = split_ticks(elapsed * model.steps_per_unit)
 
         counted_later = of_row[tick > 0]
         if len(counted_later) and series not in counted_later:

@@ -126,7 +126,9 @@ class ForecastCovariates:
         if passed is not None and not self.new.long_run:
             scenario = self._with_fitted_years(scenario, steps)
         notes += recorded_past_notes(scenario, self.changes)
-        return scenario, notes + notices("covariates", remarks + self._remarks())
+        return scenario, notes + notices(
+            "covariates", remarks + self._remarks(keeps_years=bool(scenario.course.fitted))
+        )
 
     def _driving(self, timeline: Timeline) -> Driving:
         dated = timeline.first_date is not None
@@ -212,13 +214,15 @@ class ForecastCovariates:
         text = f"Setting {listed(sorted(unused))} changes nothing: it acts only on observations, not on this forecast."
         return [Caution(text, code="covariate-has-no-effect")]
 
-    def _remarks(self) -> list[Remark]:
+    def _remarks(self, keeps_years: bool) -> list[Remark]:
         """On the random effects that are drawn anew, and on trends that are extrapolated."""
         remarks = []
         kept = self.site_deviates()
         drawn = [chance.sd for chance in self.effects.chances if chance.deviate not in kept]
         if drawn:
-            remarks.append(Remark(f"Each member draws new levels for {listed(drawn)}.", code="new-random-levels"))
+            exception = ", except in the years that the fit estimated" if keeps_years else ""
+            text = f"Each member draws new levels for {listed(drawn)}{exception}."
+            remarks.append(Remark(text, code="new-random-levels"))
         variables = {read.variable for read in self.effects.reads} - self.changes.keys()
         trends = sorted(filter(self.fitted.covariates.is_trend, variables))
         if trends and not self.new.long_run:

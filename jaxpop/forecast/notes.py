@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from jaxpop.effects.terms import Effects
 from jaxpop.engine.timeline import Timeline
 from jaxpop.errors import listed
 from jaxpop.forecast.continuation import Continuation
@@ -59,6 +60,21 @@ def of_a_partial_start(model: Model, stated: Collection[str]) -> list[Note]:
         f"Give a number for each {model.dim}, even if it is 0."
     )
     return [Note("warning", "parameters", text, code="partial-initial-state")]
+
+
+def of_new_intercepts(effects: Effects, changed: Collection[str]) -> list[Note]:
+    """Return a warning for each parameter that was given a new value while its formula still acts on it."""
+    notes = []
+    for effect in effects.on(changed).each:
+        acting = [slope.coefficient for slope in effect.slopes if slope.coefficient not in changed]
+        if acting:
+            text = (
+                f"The value given for {effect.target} replaces only its intercept, and {listed(acting)} still adds to "
+                f'that. To hold {effect.target} at this value, set {listed(acting)} to 0 too. A change such as "* 0.5" '
+                "acts on the whole parameter."
+            )
+            notes.append(Note("warning", "values", text, code="intercept-replaced"))
+    return notes
 
 
 def of_the_series(model: Model, timeline: Timeline, abundances: np.ndarray) -> list[Note]:

@@ -100,6 +100,7 @@ class Forecast:
             *forecast_notes.of_the_fit(self.fitted, self.site, is_chosen=self.settings.unit is not None),
             *outlook.notes,
             *self._fixed_notes(outlook.scenario),
+            *forecast_notes.of_new_intercepts(outlook.scenario.effects, self._new_values(outlook.scenario.model)),
             *forecast_notes.inherited(self.fitted),
         ]
         conditions = self.site.description if len(self.spec.sites) > 1 else ""

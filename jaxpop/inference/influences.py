@@ -23,6 +23,7 @@ from jaxpop.inference.designs import occasions
 from jaxpop.inference.designs.design import Layout
 from jaxpop.inference.stacking import take
 from jaxpop.io.labels import natural_order
+from jaxpop.models.parameters import parameter_of
 from jaxpop.table import Table
 
 
@@ -62,18 +63,21 @@ class Reading:
         return [of_model, cls(layout, noise, rows)]
 
     def is_withheld(self, withheld: Withheld, main: "Reading") -> np.ndarray:
-        """Return which occasions come after a hindcast's origin, and read covariates that it may not know.
-
-        What acts on the observation of a row is known with that row, as its effort is. In a one-step fit, though,
-        the observation model is the process noise.
-        """
+        """Return which occasions come after a hindcast's origin."""
         occasions = self.occasions
-        is_observed_with_row = self.grid is None and self.layout.time and self.layout.process != "one-step"
-        if occasions.when is None or occasions.dated != main.occasions.dated or is_observed_with_row:
+        if occasions.when is None or occasions.dated != main.occasions.dated:
             return np.zeros(occasions.count, bool)
         if self.grid is None:
             return ~self.layout.design.rows.known & (occasions.when > withheld.origin)
         return occasions.when > withheld.origin - 1e-3 * occasions.length
+
+    def is_known_with_the_row(self, target: str) -> bool:
+        """Whether the covariates of this parameter are recorded with a count, as its effort is.
+
+        Those of the observation model are. In a one-step fit, though, all of it but detection is the process noise.
+        """
+        is_of_a_count = self.grid is None and self.layout.time is not None
+        return is_of_a_count and (self.layout.process != "one-step" or parameter_of(target) == "detection")
 
     @property
     def rows(self) -> Table | None:
@@ -108,16 +112,21 @@ class Resolved:
     def _true(self) -> list[dict[Read, np.ndarray]]:
         return [{read: coded(read, x, self.categories) for read, x in found.items()} for found in self._found]
 
+    def unknown_in_advance(self, reading: Reading) -> list[Read]:
+        """Return what a forecast could not know: covariates that change over time, and not by the calendar."""
+        aims = [aim for aim in self.aims if aim.target in reading.targets]
+        with_row = {read for aim in aims if reading.is_known_with_the_row(aim.target) for read in aim.formula.reads}
+        changing = {name for name, covariate in self.covariates.known.items() if covariate.when is not None}
+        reads = dict.fromkeys(read for aim in aims for read in aim.formula.reads)
+        return [read for read in reads if read.variable in changing and read not in with_row]
+
     @cached_property
     def paths(self) -> list[Paths]:
         """For each reading, the paths that withheld covariates may take after a hindcast's origin."""
         found = []
         for reading, true in zip(self.readings, self._true, strict=True):
             is_later = reading.is_withheld(self.withheld, self.readings[0]) if self.withheld else np.zeros(0, bool)
-            known = self.covariates.known
-            changing = {
-                read: x for read, x in true.items() if read.variable in known and known[read.variable].when is not None
-            }
+            changing = {read: true[read] for read in self.unknown_in_advance(reading)}
             if self.withheld and changing and is_later.any():
                 found.append(
                     self.withheld.draw(changing, self.covariates, self.categories, reading.occasions, is_later)

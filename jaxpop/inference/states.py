@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxpop.effects.occasions import dates_after
 from jaxpop.inference.designs.design import States
 from jaxpop.inference.designs.dynamics import Dynamics
 from jaxpop.inference.problem import Problem
@@ -44,10 +45,11 @@ def _latent_table(problem: Problem, path: np.ndarray) -> pd.DataFrame:
     layout, design = problem.layout, cast(Dynamics, problem.layout.design)
     within = design.path_ticks[None] <= design.schedule.last_tick[:, None]
     unit, moment, label = np.nonzero(within[:, :, None] & design.present[:, None])
-    elapsed = design.path_ticks[moment] / design.model.steps_per_unit * problem.settings.time_step
+    time_units = design.path_ticks[moment] / design.model.steps_per_unit
+    elapsed = time_units * layout.time_step
     origin = np.array(layout.origin_texts)[unit]
     dated = layout.along == "date"
-    when = pd.to_datetime(origin, format="ISO8601") + pd.to_timedelta(elapsed, "D") if dated else None
+    when = dates_after(origin.astype("datetime64[s]"), time_units, layout.time_step) if dated else None
     draws = path[:, unit, moment, label]
     median, low, high = np.quantile(draws, [0.5, *INTERVAL], axis=0)
     return pd.DataFrame(

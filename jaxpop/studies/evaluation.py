@@ -121,7 +121,7 @@ class FitAtSite:
         spec = self.fitted.spec
         of_model = elements(self.model.parameters())
         of_process = PROCESSES[spec.process].parameters(self.model) if spec.time else {}
-        of_censuses = spec.observation.parameters if self._draws_censuses else ()
+        of_censuses = set(spec.observation.parameters) - {"detection"} if self._draws_censuses else ()
         return [
             name
             for name in self.values

@@ -130,11 +130,11 @@ def census_effect(scenario: Scenario, seed: int) -> np.ndarray:
 
 
 def _exact_census_effect(scenario: Scenario, model: Continuation, count: int) -> np.ndarray | None:
-    """The closed form, if the family has one, its parameters never change, and no row counts a sum of labels."""
-    names = {indexed(name, label) for name in model.noise for label in model.noise_labels}
-    varying = set(scenario.effects.targets) - scenario.effects.steady
+    """The closed form, if the family has one, it stays the same over time, and no row counts a sum of labels."""
+    names = {indexed(name, label) for name in model.noise if name != "detection" for label in model.noise_labels}
+    noise_varies = bool(names & (set(scenario.effects.targets) - scenario.effects.steady))
     counted = model.plan.counted
-    if names & varying or any(len(members) > 1 for members in counted.members):
+    if any(len(members) > 1 for members in counted.members):
         return None
     values = scenario.typical(scenario.fixed | scenario.draws)
     by_label = np.zeros((len(model.labels), count))
@@ -144,7 +144,7 @@ def _exact_census_effect(scenario: Scenario, model: Continuation, count: int) ->
             continue
         noise = {parameter: values[indexed(parameter, name)] for parameter in model.noise}
         effect = model.plan.family.mean_log_ratio(noise, replicates)
-        if effect is None:
+        if effect is None or (noise_varies and np.any(effect)):
             return None
         by_label[members[0]] = effect
     return by_label

@@ -97,10 +97,9 @@ class Hindcast(Job):
 
     @cached_property
     def _later_covariates(self) -> list[str]:
-        """The covariates that change over time, and that the calendar does not decide."""
-        known = self.problem.resolved.covariates.known
-        variables = dict.fromkeys(read.variable for read in self.problem.resolved.effects.reads)
-        return [name for name in variables if name in known and known[name].when is not None]
+        resolved = self.problem.resolved
+        reads = (read for reading in resolved.readings for read in resolved.unknown_in_advance(reading))
+        return list(dict.fromkeys(read.variable for read in reads))
 
     def _withheld(self, piece: int) -> Withheld | None:
         if self.settings.future == "observed" or not self._later_covariates:

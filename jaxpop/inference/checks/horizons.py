@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from jaxpop.effects.occasions import dates_after
 from jaxpop.errors import InputError
 from jaxpop.inference.designs.choosing import lay_out
 from jaxpop.inference.designs.design import Layout
@@ -40,8 +41,7 @@ def with_more_censuses(problem: Problem, table: Table, weather: Weather | None, 
     from_the_end = when.groupby(design.rows.unit).rank(method="dense", ascending=False).to_numpy()
     last = table.frame[table.frame.index.isin(layout.table.frame.index[from_the_end == 1])]
     gap = np.quantile(design.schedule.gap[design.schedule.gap > 0], 0.5, method="lower") if design.ticks > 1 else 1
-    gap = gap * problem.settings.time_step * (pd.Timedelta(days=1) if layout.along == "date" else 1)
-    added = [last.assign(**{layout.along: last[layout.along] + steps * gap}) for steps in range(1, count + 1)]
+    added = [_later(last, layout, steps * gap) for steps in range(1, count + 1)]
     added_frame = pd.concat(added).set_axis(-1 - np.arange(count * len(last)))  # no file has such row numbers
     longer = replace(table, frame=pd.concat([table.frame, added_frame]))
     try:
@@ -50,3 +50,9 @@ def with_more_censuses(problem: Problem, table: Table, weather: Weather | None, 
     except InputError:
         censuses = when.groupby(design.rows.unit).transform("nunique").to_numpy()
         return problem.with_layout(layout.knowing(from_the_end > np.minimum(count, (censuses - 1) // 2)))
+
+
+def _later(rows: pd.DataFrame, layout: Layout, time_units: float) -> pd.DataFrame:
+    if layout.along == "date":
+        return rows.assign(date=dates_after(rows["date"].to_numpy(), time_units, layout.time_step))
+    return rows.assign(time=rows["time"] + time_units * layout.time_step)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.arrays import ArrayT
+from jaxpop.effects.occasions import time_units_between
 from jaxpop.engine.scenario import MOST_STEPS
 from jaxpop.errors import Caution, InputError, Remark, remark, within_limit
 from jaxpop.inference.settings import FitSettings
@@ -118,8 +119,7 @@ def times_since_start(
             )
         origins = np.full_like(origins, start)
         table.refuse(when < origins[0], along, f"{{}} is before start = {as_text(start)}; move it, or filter rows")
-    elapsed = when - origins[unit]
-    return origins, (elapsed / DAY if along == "date" else elapsed) / settings.time_step
+    return origins, time_units_between(origins[unit], when, settings.time_step)
 
 
 def time_notes(table: Table, along: str, unit: np.ndarray, model: Model, settings: FitSettings) -> list[Remark]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxpop.effects.expressions import numbers_of
+from jaxpop.effects.expressions import numbers_of, reads
 from jaxpop.effects.terms import Effect
 from jaxpop.engine.spreads import Spread
 from jaxpop.engine.values import Value
@@ -38,10 +38,25 @@ def effect_priors(effect: Effect, inputs: Mapping[str, np.ndarray], intercept: V
     width = _WIDTHS.get(effect.link, intercept_scale)
     priors: dict[str, Value] = {chance.sd: Spread.of("HalfNormal", width) for chance in effect.chances}
     for name, column in effect.slopes:
-        numbers = numbers_of(column, inputs)
-        scatter = numbers.std() if np.ptp(numbers) > 1e-12 * np.abs(numbers).max() else 0
+        related = [other for _, other in effect.slopes if other != column and set(reads(other)) & set(reads(column))]
+        scatter = _own_scatter(numbers_of(column, inputs), [numbers_of(other, inputs) for other in related])
         priors[name] = Spread.of("Normal", 0, width / scatter) if scatter else np.nan
     return priors
+
+
+def _own_scatter(term: np.ndarray, related: list[np.ndarray]) -> float:
+    """Return the SD of a term, but at most twice that of the part which the related terms do not explain.
+
+    Far from 0, a covariate and its square are nearly collinear, and a moderate curve needs large coefficients that
+    cancel. Priors that go by each term's whole SD would flatten that curve.
+    """
+    if np.ptp(term) <= 1e-12 * np.abs(term).max():
+        return 0.0
+    others = np.column_stack([np.zeros(len(term)), *(other - other.mean() for other in related)])
+    centred = term - term.mean()
+    unexplained = np.std(centred - others @ np.linalg.lstsq(others, centred)[0])
+    is_redundant = unexplained < 1e-6 * term.std()
+    return float(term.std() if is_redundant else min(term.std(), 2 * unexplained))
 
 
 def refuse_constant(values: Mapping[str, Value]) -> None:
