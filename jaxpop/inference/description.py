@@ -107,8 +107,13 @@ def _of_groups(problem: Problem) -> Iterator[Equation]:
         kind, column = Pooling.parse(name, text)
         if kind in ("partial", "centred"):
             mean, sd = as_name(f"{name}_mean"), as_name(f"{name}_sd")
-            latex = rf"g({as_name(name)}_j) \sim \operatorname{{Normal}}(g({mean}), {sd})"
-            yield Equation(latex, f"For each {column} j. g is the log, or a logit, where the prior has bounds.")
+            meaning = f"For each {column} j. g is the log, or a logit, where the prior has bounds."
+            star = ""
+            if where := problem.pooled_combinations.get(name):
+                star = "^*"
+                meaning += f" The star marks the value {where}, whereas the tables give {name} itself."
+            latex = rf"g({as_name(name)}_j{star}) \sim \operatorname{{Normal}}(g({mean}{star}), {sd})"
+            yield Equation(latex, meaning)
         elif column:
             yield Equation(
                 "", f"{name} {'is the same for every' if kind == 'shared' else 'has a value for each'} {column}."

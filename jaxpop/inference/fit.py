@@ -16,7 +16,7 @@ from jaxpop.inference import labelling, states
 from jaxpop.inference.checks import collapse, convergence
 from jaxpop.inference.checks.bounds import bound_notes, piles
 from jaxpop.inference.checks.information import information_notes
-from jaxpop.inference.checks.model import all_die_out, decline_notes, model_notes
+from jaxpop.inference.checks.model import all_die_out, decline_notes, model_notes, pooling_notes
 from jaxpop.inference.description import description
 from jaxpop.inference.fitted import FittedTable
 from jaxpop.inference.fixed_values import fit_notes
@@ -127,6 +127,7 @@ def _result(problem: Problem, posterior: Posterior | None, seed: int, platform: 
         causes += decline
         parts.notes += bound_notes(piles(problem, posterior.draws.reported))
         parts.notes += model_notes(problem, _upper_ends(problem, posterior))
+        parts.notes += pooling_notes(problem)
     with optional_step("equations and the list of fixed values", parts.notes):
         parts.facts["equations"] = description(problem)
         parts.notes += fit_notes(problem)

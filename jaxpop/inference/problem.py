@@ -18,6 +18,7 @@ from jaxpop.inference.slots import Slot
 from jaxpop.inference.target import Target
 from jaxpop.io.weather import Weather
 from jaxpop.models import Model, Parameter
+from jaxpop.models.parameters import parameter_of
 from jaxpop.table import Table
 
 MOST_UNKNOWNS = 5_000
@@ -120,6 +121,20 @@ class Problem:
                 others[name] = other.knowing(other_times < last if other.origins is None else other_times <= last)
         drivers = self.drivers._replace(withheld=withheld)
         return replace(self, others=others, drivers=drivers).with_layout(self.layout.knowing(known))
+
+    @property
+    def pooled_combinations(self) -> dict[str, str]:
+        """The parameters that are pooled not by themselves, but together with others that differ between groups.
+
+        A default prior may hold at mean covariates, say, and so does the pooling. Each name comes with those words.
+        """
+        unknowns = self.target.unknowns
+        grouped = {name for unknown in unknowns if unknown.levels > 1 for name in unknown.targets}
+        found = {}
+        for unknown, coordinates in zip(unknowns, self.target.slices, strict=True):
+            if unknown.pooled and any(grouped.intersection(anchor.terms) for anchor in unknown.anchors):
+                found[parameter_of(unknown.targets[0])] = self.slots[coordinates.start].where
+        return found
 
     def views(self) -> dict[str, "Problem"]:
         """Each table as if it were the only one, to label and to check. The main one has the name ""."""

@@ -25,6 +25,7 @@ class Slot(NamedTuple):
         prior: Its prior in words.
         distribution: Its prior, or for a pooled level that of the mean.
         is_direct: Whether that is the prior of this very number, and not of a combination with others.
+        where: That combination in words, such as "at mean covariates".
     """
 
     variable: str
@@ -33,6 +34,7 @@ class Slot(NamedTuple):
     prior: str
     distribution: Spread | None = None
     is_direct: bool = False
+    where: str = ""
 
     @property
     def name(self) -> str:
@@ -138,7 +140,8 @@ class Estimated:
             )
         defaults = self.defaults.get(targets[0], ())
         written = str(prior) if targets[0] in self.stated else prior.text(digits=3)
-        text = " ".join([written, *(each.where for each in defaults if each.where)])
+        where = " ".join(each.where for each in defaults if each.where)
+        text = f"{written} {where}".strip()
         place = dict(zip((self.dim, f"other_{self.dim}"), element.place, strict=False))
         levels: Sequence[str] = []
         group, level = "", None
@@ -155,7 +158,8 @@ class Estimated:
             return
         if estimated.pooled:
             spread = f"HalfNormal({estimated.width:.3g})"
-            self.slots += [Slot(f"{name}_mean", place, unit, text, prior), Slot(f"{name}_sd", place, "", spread)]
+            self.slots.append(Slot(f"{name}_mean", place, unit, text, prior, where=where))
+            self.slots.append(Slot(f"{name}_sd", place, "", spread))
         self.sources[targets[0]] = (len(self.slots) + level).tolist()
         self.slots += [
             Slot(name, place | {group: each}, unit, "pooled" if estimated.pooled else text, prior) for each in levels

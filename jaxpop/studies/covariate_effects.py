@@ -147,7 +147,8 @@ def _findings(fitted: FittedModel, site: Site, effect: Effect, read: Read) -> It
     settings = _settings(fitted, site, effect, read)
     if not fitted.spec.formulas.ranges[effect.target][read.key].levels:
         ends = " to ".join(covariate_text(fitted, read, end) for end in grid[[0, -1]])
-        observed = f"over its observed range ({ends})"
+        is_by_site = len({setting.site.name for setting in settings}) > 1
+        observed = f"over its observed range ({ends}{' at all sites together' if is_by_site else ''})"
         claims = {
             "rises": f"rises with {read.key} {observed}",
             "falls": f"falls with {read.key} {observed}",

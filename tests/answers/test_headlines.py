@@ -179,3 +179,30 @@ def test_lognormal_noise_leaves_the_growth_rate_alone_whatever_acts_on_it(parame
     fit = fit_with_draws("community", {"r": np.full(20, 0.1)}, **settings)
     assert derived(fit)["lambda"] == pytest.approx(np.exp(0.1))
     assert "median-growth-differs" not in codes(fit)
+
+
+@pytest.mark.slow
+def test_an_interaction_far_from_zero_is_that_of_least_squares():
+    rng = np.random.default_rng(0)
+    p, u = rng.normal(1000, 5, 61), rng.normal(50, 2, 61)
+    terms = np.column_stack([np.ones(61), p - 1000, u - 50, (p - 1000) ** 2, (p - 1000) * (u - 50)])[:-1]
+    growth = terms @ [0.1, 0, 0, -0.004, 0.004] + rng.normal(0, 0.07, 60)
+    data = {"time": range(61), "density": 100 * np.exp(np.append(0, growth.cumsum())), "p": p, "u": u}
+    fit = jaxpop.fit("community", data, effects={"r": "p*u + I(p^2)"}, method="laplace", **GROWTH).summary()
+    assert abs(fit["median"]["r:p:u"] - np.linalg.lstsq(terms, growth)[0][-1]) < 0.2 * fit["sd"]["r:p:u"]
+
+
+@pytest.mark.slow
+def test_a_pooled_sd_says_what_it_is_the_sd_of():
+    rng = np.random.default_rng(0)
+    temp = rng.normal(20, 1, (4, 12))
+    growth = np.array([[-0.1], [0], [0.1], [0.2]]) * (temp[:, :-1] - 20) + rng.normal(0, 0.03, (4, 11))
+    density = 100 * np.exp(np.column_stack([np.zeros(4), growth.cumsum(axis=1)]))
+    data = {"site": np.repeat(list("abcd"), 12), "time": np.tile(range(12), 4)}
+    data |= {"density": density.ravel(), "temp": temp.ravel()}
+    groups = {"r": "partial(site)", "r:temp": "separate(site)"}
+    fit = jaxpop.fit("community", data, effects={"r": "temp"}, groups=groups, method="laplace", **GROWTH)
+    medians = fit.summary()["median"]
+    assert medians["r_sd"] < 0.1 and medians[[f"r[{site}]" for site in "abcd"]].std() > 2
+    assert "pooled-combination" in codes(fit, "warning")
+    assert any("the value at mean covariates" in line["meaning"] for line in fit.to_json()["equations"])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from pydantic import Field
+from scipy import special
 
 from jaxpop.effects.occasions import as_numbers
 from jaxpop.effects.withheld import Withheld
@@ -152,7 +153,7 @@ class Hindcast(Job):
             " ".join([answer, *self._what_was_known()]),
             {"horizons": tabular(horizons), "forecasts": tabular(forecasts), "observed_data": tabular(about)},
             [
-                *self._notes(overall, unsound, total["overflowed"].mean()),
+                *self._notes(overall, forecasts["coverage_90"], unsound, total["overflowed"].mean()),
                 *self._covariate_notes(total["held"]),
                 *fit_notes(self.problem),
                 *notices("data", self.problem.remarks),
@@ -203,7 +204,7 @@ class Hindcast(Job):
             remarks.append(Remark(text, code="censored-scores"))
         return notices("hindcast", remarks)
 
-    def _notes(self, overall: pd.Series, unsound: list[str], overflowed: float) -> list[Note]:
+    def _notes(self, overall: pd.Series, coverage: pd.Series, unsound: list[str], overflowed: float) -> list[Note]:
         warnings = []
         if unsound:
             warnings.append(
@@ -219,7 +220,7 @@ class Hindcast(Job):
                     code="overflow",
                 )
             )
-        if overall["coverage_90"] < 0.75 and not unsound:
+        if _is_overconfident(coverage) and not unsound:
             advice = (
                 'Try process = "state-space" or "stochastic".' if self.problem.layout.process == "trajectory" else ""
             )
@@ -255,6 +256,11 @@ def _scores(forecasts: np.ndarray, no_change: np.ndarray, rows: Rows, positions:
         "crps": scores.crps(forecasts, observed),
         "crps_persistence": np.abs(observed - no_change),
     }
+
+
+def _is_overconfident(coverage: pd.Series) -> bool:
+    """Whether the 90% intervals held too little of what came, and less than chance explains in so few forecasts."""
+    return bool(coverage.mean() < 0.75 and special.bdtr(int(coverage.sum()), len(coverage), 0.9) < 0.05)
 
 
 def _is_sound(posterior: Posterior) -> bool:

@@ -41,6 +41,18 @@ def model_notes(problem: Problem, estimated: Mapping[str, float]) -> list[Note]:
     return notes
 
 
+def pooling_notes(problem: Problem) -> list[Note]:
+    """Return a warning for each SD between groups that is not that of the values reported beside it."""
+    notes = []
+    for name, where in problem.pooled_combinations.items():
+        text = (
+            f"{name}_sd is the SD between groups of {name} {where}, which is what the default prior pools. The values "
+            f"of {name} itself can differ far more. To pool those, give {name} a prior of your own."
+        )
+        notes.append(Note("warning", "groups", text, code="pooled-combination"))
+    return notes
+
+
 def _at_means(effect: Effect, values: Mapping[str, float], inputs: Mapping[str, np.ndarray]) -> float:
     return float(effect.value(values, {key: column.mean() for key, column in inputs.items()}))
 

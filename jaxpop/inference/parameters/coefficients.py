@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxpop.effects.expressions import numbers_of, reads
+from jaxpop.effects.expressions import Expression, numbers_of, reads
 from jaxpop.effects.terms import Effect
 from jaxpop.engine.spreads import Spread
 from jaxpop.engine.values import Value
@@ -38,10 +38,20 @@ def effect_priors(effect: Effect, inputs: Mapping[str, np.ndarray], intercept: V
     width = _WIDTHS.get(effect.link, intercept_scale)
     priors: dict[str, Value] = {chance.sd: Spread.of("HalfNormal", width) for chance in effect.chances}
     for name, column in effect.slopes:
-        related = [other for _, other in effect.slopes if other != column and set(reads(other)) & set(reads(column))]
-        scatter = _own_scatter(numbers_of(column, inputs), [numbers_of(other, inputs) for other in related])
+        related = [numbers_of(other, inputs) for other in _related_terms(effect, column)]
+        scatter = _own_scatter(numbers_of(column, inputs), related)
         priors[name] = Spread.of("Normal", 0, width / scatter) if scatter else np.nan
     return priors
+
+
+def _related_terms(effect: Effect, term: Expression) -> list[Expression]:
+    """Return the other terms that share a covariate with this one, directly or through an interaction."""
+    others = [slope.column for slope in effect.slopes if slope.column != term]
+    covariates = set(reads(term))
+    for _ in others:  # each pass follows the interactions one link further
+        related = [other for other in others if covariates.intersection(reads(other))]
+        covariates.update(read for other in related for read in reads(other))
+    return [other for other in others if covariates.intersection(reads(other))]
 
 
 def _own_scatter(term: np.ndarray, related: list[np.ndarray]) -> float:
