@@ -59,7 +59,7 @@ class Influences:
         return replace(self, inputs=self.inputs | chosen, paths={})
 
     def given(self, deviates: Mapping[str, Array]) -> "Influences":
-        """The same, once these deviates are known by level."""
+        """Return these influences with the deviates of their random effects, which are by level."""
         known = {name: deviates[name][level] for name, level in self.levels.items() if name in deviates}
         return Influences(self.effects, self.inputs | known, {n: x for n, x in self.levels.items() if n not in known})
 

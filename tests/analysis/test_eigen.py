@@ -9,6 +9,7 @@ from jaxpop.analysis import eigen, eigen_analysis, equilibria, projection_matric
 from jaxpop.models import Leslie, Model, Parameter, Recovery
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.floats(0.1, 1))
 def test_lambda_is_lapacks_for_any_sparse_matrix(seed, filled):
     rng = np.random.default_rng(seed)
@@ -29,6 +30,7 @@ def test_vectors_and_damping_are_lapacks_over_many_matrices():
     np.testing.assert_allclose(found["elasticity"].sum(["stage", "to_stage"]), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_the_gradient_of_lambda_is_the_sensitivity_even_for_a_cycle():
     matrix = np.array([[0, 0, 9], [0.5, 0, 0], [0, 0.4, 0]])

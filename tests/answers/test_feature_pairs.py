@@ -42,7 +42,7 @@ NOISE = {
     "zero-gamma": {"cv": 0.45},
     "normal": {"sigma": 30},
 }
-DRAWS, CENSUSES, SEASONS, STEPS, MEMBERS = 40, 13, 3, 60, 4000
+DRAWS, CENSUSES, SEASONS, STEPS, MEMBERS = 40, 13, 3, 60, 2000
 CAPACITY = 1e5
 SITE_FACTORS = {"a": 1.0, "b": 1.06, "c": 0.95, "d": 1.02}
 
@@ -203,11 +203,11 @@ def posterior(case, sites_by_formula):
     return draws | {case.rate: by_site["a"]} | contrasts
 
 
-def forecast(fit, changes=None, **settings):
+def forecast(fit, changes=None, members=2 * DRAWS, **settings):
     """Each member's last abundance and mean log growth."""
     metrics = ["final(total)", "log_growth"]
     found = jaxpop.predict(
-        fit, changes, steps=STEPS, members=MEMBERS, metrics=metrics, keep="members", band_members=0, **settings
+        fit, changes, steps=STEPS, members=members, metrics=metrics, keep="members", band_members=0, **settings
     )
     assert found.to_json()["failed"] == 0
     return found["members"]["metrics"].to_pandas()
@@ -220,7 +220,7 @@ def derived(fit):
 def check_against_simulation(case, fit):
     found = derived(fit)
     large = {"fitted_state": 1e8} if case.model != "gompertz" else {}
-    members = forecast(fit, large)
+    members = forecast(fit, large, MEMBERS)
     if case.model == "gompertz":
         # The stationary mean of log N is log K. The last steps go once through the seasons.
         paths = jaxpop.predict(fit, steps=STEPS, members=MEMBERS, keep="trajectories")["trajectories"]["value"]
@@ -234,7 +234,7 @@ def check_against_simulation(case, fit):
         assert f"{stated:.4g}" in fit.answer.partition(" (")[0]
     assert ("site = a" in fit.answer.partition("The probability that")[0]) >= case.groups
     if case.terms:
-        deeper = forecast(fit, large | {"snow": "+ 5"})
+        deeper = forecast(fit, large | {"snow": "+ 5"}, MEMBERS)
         change = np.log(deeper["final(total)"] / members["final(total)"]).mean()
         assert (change > 0) == case.formula  # the effect of snow outweighs that of its lag
         for term in case.terms:

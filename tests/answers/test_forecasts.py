@@ -59,12 +59,14 @@ def test_a_stored_fit_keeps_the_length_of_its_year(stored, runs):
     assert risk(alone) == 0 == risk(jaxpop.viability(runs / "period/run.toml", fit=stored("period"), **settings))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [70, "+ 20"])
 def test_a_scenario_leaves_the_recorded_past(stored, change):
     assert final(stored("lag"), {"snow": change}, steps=3) == pytest.approx(328, rel=0.01)
     assert "recorded-past-kept" in codes(jaxpop.predict(stored("lag"), {"snow": change}, steps=3, members=8), "warning")
 
 
+@pytest.mark.slow
 def test_holding_a_covariate_equals_a_table_of_its_future_values(stored, runs):
     held = final(stored("lag"), {"snow": 70}, steps=7)
     assert held == final(stored("lag"), steps=7, covariates=runs / "lag/future.csv")
@@ -76,6 +78,7 @@ def test_holding_a_covariate_equals_a_table_of_its_future_values(stored, runs):
     )
 
 
+@pytest.mark.slow
 def test_a_table_that_rewrites_the_past_gets_a_warning(stored):
     found = jaxpop.predict(stored("lag"), steps=3, members=8, covariates={"year": range(2015, 2024), "snow": 70})
     assert "past-covariates-replaced" in codes(found, "warning")
@@ -137,6 +140,7 @@ def test_a_stored_fit_keeps_its_weather_settings(tmp_path):
     assert len(found.to_json()["bands"]["time"]) == 26
 
 
+@pytest.mark.slow
 def test_a_fitted_model_loads_without_jax(stored, tmp_path):
     stored("lag").save(tmp_path / "fit.nc")
     program = (
@@ -222,6 +226,7 @@ def test_the_same_day_of_later_months_is_a_whole_number_of_steps(first, months):
     np.testing.assert_allclose(time_units_between(dates[0], dates, 30.44 * months), days / (30.44 * months))
 
 
+@pytest.mark.slow
 def test_a_new_intercept_under_a_formula_gets_a_warning(stored):
     def warns(changes):
         return "intercept-replaced" in codes(jaxpop.predict(stored("lag"), changes, steps=3, members=10))

@@ -19,6 +19,7 @@ def derived(fit):
     return {name: row["median"] for name, row in fit.to_json()["derived"].items()}
 
 
+@pytest.mark.slow
 def test_a_population_that_fell_is_not_said_to_grow(stored):
     fit = stored("decline")
     assert derived(fit)["lambda"] == pytest.approx(0.914, abs=0.008)
@@ -134,6 +135,7 @@ def test_a_fit_with_fixed_parameters_has_its_derived_quantities(stored, name, qu
     assert "summary-failed" not in codes(fit) and np.isfinite(derived(fit)[quantity])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("module", "step"),
     [(headline, "answer_of"), (headline, "effect_curves"), (fitting, "predictions"), (fitting, "description")],

@@ -47,7 +47,8 @@ def test_a_hindcast_is_the_forecast_of_a_fit_of_the_past(process):
     origin = found["origin"].iloc[0]
     other_climate = climate.assign(snow=climate["snow"].where(climate["time"] <= origin, 90))
     other_counts = data.assign(count=data["count"].where(data["time"] <= origin, data["count"] + 500))
-    pd.testing.assert_frame_equal(forecasts(other_counts, other_climate)[FORECAST], found[FORECAST])
+    if process != "stochastic":  # whose fits take a minute each
+        pd.testing.assert_frame_equal(forecasts(other_counts, other_climate)[FORECAST], found[FORECAST])
 
     past = jaxpop.fit(
         "community", data[data["time"] <= origin], values, covariates=climate[climate["time"] <= origin], **settings

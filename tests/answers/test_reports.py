@@ -27,6 +27,7 @@ def boom():
     return fit_with_draws("community", GROWTH_RATES, data=data, **EXPONENTIAL)
 
 
+@pytest.mark.slow
 def test_the_figure_of_a_series(boom):
     figure = boom.plot()
     assert (figure.axes[0].get_xlabel(), figure.axes[0].get_yscale()) == ("Year", "log")
@@ -34,6 +35,7 @@ def test_the_figure_of_a_series(boom):
     assert jaxpop.predict(boom, steps=2, members=8).plot().axes[0].get_xlabel() == "Year"
 
 
+@pytest.mark.slow
 def test_the_methods_name_the_model_and_round_default_priors(boom):
     assert "exponential growth" in Methods(boom).paragraph and "interactions" not in Methods(boom).paragraph
     priors = jaxpop.check("predation")

@@ -61,6 +61,7 @@ def assert_same_posterior(one, other):
     np.testing.assert_allclose(one["sd"], other["sd"], rtol=0.2)
 
 
+@pytest.mark.slow
 def test_numpyros_own_sampler_gives_the_same_posterior(emigration):
     theirs = jaxpop.fit("emigration", method="numpyro")
     assert theirs.converged and theirs.to_json()["method"] == "numpyro"
@@ -69,13 +70,14 @@ def test_numpyros_own_sampler_gives_the_same_posterior(emigration):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("run", ["competition", "development", "life-cycle", "predation"])
+@pytest.mark.parametrize("run", ["competition", "development", "life-cycle", "predation", "season", "survivorship"])
 def test_both_samplers_agree_on_a_bundled_run(run):
     ours, theirs = jaxpop.fit(run), jaxpop.fit(run, method="numpyro", draws=2000)
     assert ours.converged and theirs.converged
     assert_same_posterior(ours, theirs)
 
 
+@pytest.mark.slow
 def test_the_log_density_is_prior_times_likelihood_times_jacobian(float64):
     density = jaxpop.log_density("community", DATA, PRIORS, **GROWTH)
     changes = np.diff(np.log(DATA["density"]))
@@ -102,6 +104,7 @@ def test_the_log_density_can_be_sampled_by_numpyro(float64, emigration):
     assert draws.shape == (3000,) and draws.mean() == pytest.approx(emigration.draws()["A"].mean(), abs=1)
 
 
+@pytest.mark.slow
 def test_a_density_in_single_precision_warns_and_a_filter_has_none():
     density = jaxpop.log_density("community", DATA, PRIORS, **GROWTH)
     with pytest.warns(UserWarning, match="float32"):

@@ -56,6 +56,7 @@ def finished(process):
     return json.loads(out)
 
 
+@pytest.mark.slow
 def test_a_killed_job_resumes_and_mends_a_damaged_chunk(start, cli, tmp_path, uninterrupted):
     process = start(*JOB)
     wait_for_chunks(tmp_path, process)
@@ -84,6 +85,7 @@ def test_two_workers_of_which_one_is_killed(start, tmp_path, uninterrupted):
     assert finished(process) == uninterrupted
 
 
+@pytest.mark.slow
 def test_three_shards_and_a_merge(start, cli, uninterrupted):
     for process in [start(*JOB, "--shard", f"{i}/3") for i in (1, 2)]:
         assert finished(process)["kind"] == "batch"
@@ -100,6 +102,7 @@ def test_two_jobs_on_one_folder(start, tmp_path, uninterrupted):
     assert not list(tmp_path.rglob("*.part"))
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_no_finished_work(python, cli, tmp_path, uninterrupted):
     script = f"""
 import pathlib, jaxpop.cli
@@ -118,6 +121,7 @@ print(jaxpop.cli.main({JOB}))
     assert cli.json(*JOB) == uninterrupted
 
 
+@pytest.mark.slow
 def test_a_users_model_reaches_the_workers_of_a_scheduler_and_its_code_is_part_of_the_job(cli, root, tmp_path):
     from distributed import LocalCluster
 

@@ -24,6 +24,7 @@ def test_the_json_of_simulate_and_ensemble(cli):
     assert list(found["metrics"]["recovery_year"]) == ["mean", "sd", "min", "max", "median", "low", "high", "undefined"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", ["survivorship", "development", "season", "competition", "emigration", "lake-erie"])
 def test_a_copy_of_each_bundled_run_is_the_same_run(cli, run):
     assert run in cli.json("list")["runs"]
@@ -101,6 +102,7 @@ def test_bad_files_name_the_place(cli, name, content, words):
     assert words in cli.error("check", *(["emigration", "--data"] if name == "data.csv" else []), name)
 
 
+@pytest.mark.slow
 def test_a_result_is_not_overwritten_and_nor_is_a_users_file(cli):
     command = "simulate", "emigration", "--formats", "svg", "--out"
     cli.json(*command, "out")

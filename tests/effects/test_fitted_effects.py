@@ -29,6 +29,7 @@ def herd(tmp_path_factory):
     return jaxpop.load(path)
 
 
+@pytest.mark.slow
 def test_a_one_step_fit_is_the_regression_of_growth_on_a_covariate_far_from_zero(herd):
     line, table = stats.linregress(CLIMATE["snow"][:-1], CHANGES), herd.summary()
     for name, estimate, se in (("r:snow", line.slope, line.stderr), ("r", line.intercept, line.intercept_stderr)):
@@ -39,6 +40,7 @@ def test_a_one_step_fit_is_the_regression_of_growth_on_a_covariate_far_from_zero
     assert "With 95% intervals, r:snow is" in herd.attrs["answer"]
 
 
+@pytest.mark.slow
 def test_a_forecast_takes_a_table_while_it_lasts_and_then_past_years(herd):
     def forecast(steps, values=(), **settings):
         values = {"r": 2, "r:snow": -0.02, "sigma": 0, **dict(values)}
@@ -59,6 +61,7 @@ def test_a_forecast_takes_a_table_while_it_lasts_and_then_past_years(herd):
         forecast(4, **{"covariates.future": "table"})
 
 
+@pytest.mark.slow
 def test_sites_share_a_years_effect_which_the_likelihood_integrates_out():
     rng, years = np.random.default_rng(0), np.arange(7)
     sites = {"a": years, "b": years[2:]}
@@ -76,6 +79,7 @@ def test_sites_share_a_years_effect_which_the_likelihood_integrates_out():
     assert se < 0.01 and abs(found - law.logpdf(later["change"]) + np.log(later["density"]).sum()) < 4 * se
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sites", [1, 2])
 def test_year_effects_in_the_particle_filter_follow_the_normal_law(sites):
     one = HERD[:6]
@@ -103,6 +107,7 @@ def test_year_effects_in_the_particle_filter_follow_the_normal_law(sites):
     assert se < 0.15 and abs(found - exact) < 4 * se
 
 
+@pytest.mark.slow
 def test_rows_have_their_own_covariates_and_detection_its_own_effects():
     trials = pd.DataFrame({"initial": [10, 20, 30, 40], "emigrants": [1, 8, 6, 25], "fish": [0, 5, 1, 9]})
     values = {"alpha": 0.2, "alpha:fish": 0.15}
@@ -203,6 +208,7 @@ def test_dated_steps_follow_the_calendar(frequency, days):
     assert read.pose(read.table).resolved.inputs("r")["rain"][:13].tolist() == list(range(13))
 
 
+@pytest.mark.slow
 def test_a_monthly_projection_lies_over_a_yearly_table(herd):
     values, months = {"r": 2, "r:snow": -0.02, "sigma": 0}, pd.period_range("2021-01", "2021-12", freq="M")
     projection = pd.DataFrame({"date": months.astype(str), "snow": 80})

@@ -69,6 +69,7 @@ def test_resampled_years_stay_whole_and_a_lag_reads_the_year_that_was_drawn():
     assert np.all(np.abs(np.bincount(a)[1:] - 100) < 4 * np.sqrt(300 * 2 / 9))
 
 
+@pytest.mark.slow
 def test_a_year_effect_is_drawn_once_a_year_and_shared_only_on_request():
     def spread(effects, values):
         found = jaxpop.ensemble(

@@ -32,6 +32,7 @@ def assert_lowers(kernel, *arguments, **options):
     assert "callback" not in exported.mlir_module()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", ["survivorship", "season", "competition", "emigration"])
 def test_ensemble_gradient_and_sampler_lower_for_cuda(run):
     job = task_for(run, "ensemble", Changes(by_name={"noise": "binomial"} if run == "emigration" else {})).work

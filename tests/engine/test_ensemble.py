@@ -78,6 +78,7 @@ def test_a_member_depends_only_on_the_seed_and_its_number(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_several_devices_give_the_same_answer_in_float64_after_jax_was_used(python):
     script = """
 import json, jax
@@ -134,6 +135,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.slow
 def test_every_distribution_is_drawn_and_inverted_as_scipy_does():
     class Many(Growth):
         def parameters(self):
@@ -171,6 +173,7 @@ def test_a_distribution_is_parsed_and_never_evaluated(text):
         as_value(text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [Leslie(), DegreeDay(), Recovery(), Dispersal()])
 def test_float32_stays_within_its_stated_error(model, root):
     names, _, errors = (line.split("|")[1:-1] for line in (root / "docs/batch.md").read_text("utf-8").splitlines()[-3:])
@@ -190,6 +193,7 @@ def test_float32_stays_within_its_stated_error(model, root):
     assert np.abs(paths[1] - paths[0]).max() < stated[type(model).__name__.lower()] * paths[0].max()
 
 
+@pytest.mark.slow
 def test_a_float32_ensemble_agrees_with_float64():
     narrow, wide = erie(precision="float32").summary(), erie().summary()
     assert np.all(np.abs(narrow["mean"] - wide["mean"]) < 5 * wide["sd"] * np.sqrt(2 / 70_000))

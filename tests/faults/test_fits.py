@@ -23,6 +23,7 @@ def median(fit, name):
     return fit.summary().loc[name, "median"]
 
 
+@pytest.mark.slow
 def test_lake_erie_does_not_act_on_other_data_unless_asked(files):
     fit = jaxpop.fit("recovery", files / "one-species.csv")
     assert median(fit, "r") == pytest.approx(0.602, abs=0.005) and median(fit, "K") == pytest.approx(19_909, rel=0.005)
@@ -37,6 +38,7 @@ def test_the_papers_two_species_in_a_jar_are_both_estimated(root):
     assert found["parameters"]["r[Chironomus]"]["value"].startswith("TruncatedNormal") and "Kolar" not in texts(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "keys", "shown"),
     [
@@ -57,6 +59,7 @@ def test_one_cold_animal_does_not_decide_the_threshold(files):
     assert low < 10 < high < low + 2
 
 
+@pytest.mark.slow
 def test_a_posterior_against_its_priors_bound_says_so(emigration):
     assert "bound" not in texts(emigration)
     bounded = jaxpop.fit("emigration", A="Uniform(20, 100)")
@@ -133,6 +136,7 @@ def share_below(fit, levels):
     return np.mean(fit.draws()["x_sd"][:, None] < levels, axis=0)
 
 
+@pytest.mark.slow
 def test_pooling_agrees_with_quadrature():
     fit, wanted = (
         jaxpop.fit(Line(), SCHOOLS, x="Normal(0, 1)", groups={"x": "partial(site)"}),
@@ -194,6 +198,7 @@ class TwoPeaks(Line):
         return {"level": Response("y", ("dose",), distance)}
 
 
+@pytest.mark.slow
 def test_peaks_are_weighed_by_their_mass():
     row = {"dose": [0], "y": [0], "se": [1]}
     fit = jaxpop.fit(TwoPeaks(), row, x="Normal(0, 2)")
@@ -265,6 +270,7 @@ def test_no_parameter_matters_most_to_a_constant():
     assert "is the same in every run" in found.answer
 
 
+@pytest.mark.slow
 def test_float32_poisson_draws_have_no_false_tail():
     largest = jax.jit(lambda seed, mean: poisson(root_key(seed), jnp.full(3_000_000, mean)).max())
     with jax.enable_x64(False):

@@ -186,6 +186,7 @@ def test_check_shows_the_account_of_every_row_and_column(cli, competition, tmp_p
     ]
 
 
+@pytest.mark.slow
 def test_check_refuses_what_a_fit_would(cli, files):
     too_many = "competition", "--set", "draws=1000000"
     assert cli.error("check", *too_many) == cli.error("fit", *too_many)

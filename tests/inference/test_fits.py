@@ -95,6 +95,7 @@ def test_a_fit_that_does_not_converge_exits_3_and_is_still_written(cli, tmp_path
     assert not jaxpop.load(tmp_path / "fit").converged
 
 
+@pytest.mark.slow
 def test_compare_is_arviz_loo_and_finds_the_dependence(emigration):
     table = jaxpop.compare({"flat": jaxpop.fit("emigration", emigration="independent"), "curved": emigration}).summary()
     assert list(table.index) == ["curved", "flat"] and table["difference"]["flat"] < -20
@@ -122,6 +123,7 @@ def test_predict_feeds_the_posterior_to_the_engine(emigration):
         jaxpop.sensitivity(emigration, method="sobol")
 
 
+@pytest.mark.slow
 def test_sites_are_fitted_together_and_one_bad_site_loses_no_other(cli, tmp_path):
     counts = np.random.default_rng(0).binomial(INITIAL, INITIAL / 200, (18, 12))
     data = pd.DataFrame(
@@ -167,6 +169,7 @@ def test_season_recovers_its_true_values_and_replays_its_weather():
     np.testing.assert_allclose(both["median"], both["expected"], rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_competition_recovers_its_true_values_and_forecasts_from_the_last_census():
     result = jaxpop.fit("competition")
     truth = {"r": (0.9, 0.6), "K": (350, 100), "competition": (1e-4, 1e-3)}
@@ -183,6 +186,7 @@ def test_competition_recovers_its_true_values_and_forecasts_from_the_last_census
     assert "recovery_year of Hexagenia lies before the forecast" in recovered.answer and "upper limit" in str(recovered)
 
 
+@pytest.mark.slow
 def test_a_forecast_keeps_fractional_time_and_absent_species():
     time = np.arange(7) / 4
     count = np.round(1000 * 1.25 ** np.arange(7))
@@ -203,6 +207,7 @@ def test_a_forecast_keeps_fractional_time_and_absent_species():
         jaxpop.predict(result, substeps=1)
 
 
+@pytest.mark.slow
 def test_a_fit_warns_of_growth_near_instability_and_of_events_that_it_leaves_out():
     count = [10.0]
     for _ in range(9):

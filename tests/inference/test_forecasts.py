@@ -31,6 +31,7 @@ def small_stock():
     return jaxpop.fit(Ricker(), DATA / "small-stock.csv", values, process="one-step", observation="poisson")
 
 
+@pytest.mark.slow
 def test_a_small_stock_has_the_extinction_risk_of_its_markov_chain(small_stock):
     last = pd.read_csv(DATA / "small-stock.csv")["count"].iloc[-1]
     exact = np.linalg.matrix_power(ricker_transitions(0.8, 10), 50)[last, 0]
@@ -41,6 +42,7 @@ def test_a_small_stock_has_the_extinction_risk_of_its_markov_chain(small_stock):
     assert 'process = "stochastic"' in notes(small_stock) and 'process = "stochastic"' in notes(forecast)
 
 
+@pytest.mark.slow
 def test_the_default_prior_lets_a_steady_population_show_its_growth_rate():
     """The series never rises far, and was simulated with r = 0.8."""
     fit = jaxpop.fit(Ricker(), DATA / "small-stock.csv", process="one-step", observation="poisson")
@@ -58,6 +60,7 @@ def test_a_random_walk_is_forecast_as_its_fitted_law_simulates():
     assert stats.ks_2samp(forecast.ravel(), sizes).statistic < 0.01 and (forecast == 0).any()
 
 
+@pytest.mark.slow
 def test_one_step_noise_comes_once_for_each_census():
     density = 100 * np.exp(np.cumsum(np.random.default_rng(0).normal(0, 0.19, 12)))
     data, values = {"time": 9 * np.arange(12), "density": density}, {"sigma": 0.19, "growth": "Uniform(1, 1.000001)"}
@@ -71,6 +74,7 @@ def test_one_step_noise_comes_once_for_each_census():
         jaxpop.predict(fit, model=Geometric(), census_gap=1.5)
 
 
+@pytest.mark.slow
 def test_state_space_noise_is_not_damped_between_censuses():
     """The logistic forgets each shock within five steps, so noise that was spread over them would shrink."""
     density = 500 * np.exp(np.random.default_rng(0).normal(0, 0.24, 30))
@@ -95,6 +99,7 @@ def test_more_members_than_draws_do_not_shrink_a_probabilitys_error(emigration):
     assert found["probabilities"][event]["se"] == pytest.approx(expected, rel=0.25)
 
 
+@pytest.mark.slow
 def test_hypoxia_that_a_fit_left_out_comes_only_with_a_scenario():
     data = {"time": range(8), "species": ["a"] * 8, "count": [10, 19, 33, 55, 76, 92, 99, 101]}
     fit = jaxpop.fit("recovery", data, {"hypoxia_events": 3}, species=["a"], method="laplace")
@@ -125,6 +130,7 @@ def test_a_forecast_of_a_trajectory_keeps_the_ages_and_a_scenario_leaves_the_pas
     np.testing.assert_allclose(barren.iloc[:10], carried_on["adult"].iloc[:10], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_one_step_fit_of_format_1_is_forecast_under_its_own_law():
     """Each stored draw has a Markov chain, whose chance of extinction is exact."""
     fit = jaxpop.load(FORMAT_1 / "ricker-one-step.nc")

@@ -183,6 +183,7 @@ def test_conflicting_duplicates_need_a_policy(cli, root, tmp_path):
     assert cli.json("check", "competition", "--data", "twice.csv", "--set", "data.duplicates=replicates")["rows"] == 105
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "date", "temperature", "year"),
     [("suwon100.csv", "날짜", "평균기온(℃)", 1998), ("temp1.csv", "일시", "평균 5cm 지중온도(°C)", 2015)],

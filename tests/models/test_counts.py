@@ -47,6 +47,7 @@ def by_member(draw):
     return jax.jit(lambda key, *law: jax.vmap(draw)(jax.random.split(key, DRAWS), *jnp.broadcast_arrays(*law)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", [draw_binomial, by_member(binomial)], ids=["array", "members"])
 @pytest.mark.parametrize(
     ("n", "p"), [(10, 0.02), (80, 0.16), (80, 0.9), (48, 0.5), (50, 0.5), (1e4, 0.0023), (1e10, 0.3)]
@@ -56,6 +57,7 @@ def test_binomial_draws_are_exact(draw, n, p):
     assert chi_square_p(sample, stats.binom(int(n), p)) > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", [draw_poisson, by_member(poisson)], ids=["array", "members"])
 @pytest.mark.parametrize("mean", [0.05, 3, 23.9, 24.1, 500, 1e4, 1e10])
 def test_poisson_draws_are_exact_and_have_their_mean_as_variance(draw, mean):
@@ -64,6 +66,7 @@ def test_poisson_draws_are_exact_and_have_their_mean_as_variance(draw, mean):
     assert sample.var() / mean == pytest.approx(1, abs=5 * np.sqrt((2 + 1 / mean) / DRAWS))
 
 
+@pytest.mark.slow
 def test_the_far_tail_of_a_small_mean_is_drawn_too():
     sample = np.concatenate([draw_poisson(root_key(seed), jnp.full(DRAWS, 24, float)) for seed in range(25)])
     assert stats.binomtest(int(np.sum(sample > 48)), len(sample), stats.poisson.sf(48, 24)).pvalue > 1e-4

@@ -107,6 +107,7 @@ def assert_uncorrelated(first, second):
     assert abs(np.corrcoef(first, second)[0, 1]) < Z / np.sqrt(len(first))
 
 
+@pytest.mark.slow
 @each_model
 @settings(max_examples=25)
 @given(abundance=st.tuples(numbers, numbers, numbers), day=st.integers(0, 29), hypoxic=st.booleans())
@@ -234,6 +235,7 @@ def test_poisson_eggs_split_into_independent_poisson_classes_and_adults_survive_
     assert_uncorrelated(drawn[:, entered[0]], drawn[:, entered[1]])
 
 
+@pytest.mark.slow
 def test_an_ensemble_dies_out_as_often_as_its_branching_process():
     """A young animal matures with chance s. An adult has Poisson(f) young, and lives on with chance a.
 

@@ -74,6 +74,7 @@ def test_a_matrix_follows_its_equation(count, density):
     np.testing.assert_allclose(paths(found, options["stages"]), expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, 10])
 def test_whole_individuals_have_multinomial_fates_and_poisson_births(count, x64):
     options, values, moves, births = life_cycle(count)

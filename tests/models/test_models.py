@@ -22,6 +22,7 @@ def series(result, name):
     return np.array(result.to_json()["series"][name], float)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
     ("model", "edges"),
@@ -158,6 +159,7 @@ class LeslieOfTuples(Leslie):
         return tuple(super().step(p, state, now))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("kind", [Leslie, LeslieOfTuples])
 @pytest.mark.parametrize("count", [2, 65])

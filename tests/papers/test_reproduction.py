@@ -21,6 +21,7 @@ def claims(tree):
     return lambda paper, pattern: table[(table["paper"] == paper) & table["item"].str.contains(pattern)]
 
 
+@pytest.mark.slow
 def test_the_status_follows_from_the_tolerance_and_each_difference_has_a_reason(claims, tree):
     for paper in ("horst", "choi", "kolar", "chang"):
         checked = claims(paper, "").query("status != 'not checkable'")
@@ -30,6 +31,7 @@ def test_the_status_follows_from_the_tolerance_and_each_difference_has_a_reason(
     assert len(plots_of(tree)) == 11
 
 
+@pytest.mark.slow
 def test_horst(claims):
     """The reference growth rates come from Table 1's rounded survivorships, which moves them by up to 0.001."""
     assert claims("horst", "Growth rate")["computed"].tolist() == pytest.approx([0.128, 0.221, 0.308, 0.171], abs=1e-3)
@@ -48,12 +50,14 @@ def test_horst(claims):
     assert lines["slope"].tolist() == pytest.approx([-0.00247, -0.00376, -0.0189, -0.0163, -0.252], rel=3e-3)
 
 
+@pytest.mark.slow
 def test_choi(claims):
     assert claims("choi", "Lactin")["computed"].tolist() == pytest.approx([8.85, 28.84, 25.02], abs=0.005)
     assert set(claims("choi", "half leave")["status"]) == {"matches"}
     assert claims("choi", "r²")["status"].item() == "not checkable"
 
 
+@pytest.mark.slow
 def test_kolar(claims):
     def gaps(pattern):
         return (claims("kolar", pattern)["computed"] - claims("kolar", pattern)["published"]).abs()
@@ -66,6 +70,7 @@ def test_kolar(claims):
     assert claims("kolar", "full model, capacity")["computed"].tolist() == pytest.approx([311, 332, 338, 341], abs=0.5)
 
 
+@pytest.mark.slow
 def test_kolars_table_7_is_a_plain_simulation(claims):
     """Within the sampling error of both; and within 5% of the reference means, which are of fewer runs."""
     rng, runs, means, errors = np.random.default_rng(0), 50_000, [], []

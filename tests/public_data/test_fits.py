@@ -76,6 +76,7 @@ def test_tribolium_with_a_model_of_ones_own(fit, root):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "rows"), [("culex", 1754), ("lake-erie-surveys", 170)])
 def test_the_slower_runs_are_understood(public, root, cli, name, rows):
     assert cli.json("check", root / "fits" / f"{name}.toml")["rows"] == rows
@@ -89,6 +90,7 @@ def ricker(public):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("r", "sd", "detection", "recorded"),
     [(np.exp(3.8), 0.3, 10, -139.03), (45.2445, 0.22679, 10.0957, -137.40), (40, 0.5, 12, -156.74)],

@@ -42,6 +42,7 @@ def test_grizzlies_grow_as_computed(root):
     assert abs(table.loc["sigma", "median"] - 0.01305**0.5) < 0.25 * table.loc["sigma", "sd"]
 
 
+@pytest.mark.slow
 def test_the_tortoise_and_mpm1_give_their_values(root):
     assert jaxpop.demography(root / "fits/tortoise.toml").summary().loc["log_lambda_s", "median"] == pytest.approx(
         -0.0545, abs=2e-4

@@ -61,6 +61,7 @@ def test_the_options_parameters_and_metrics_of_the_built_in_models(each_release)
     assert flat(each_release["models"]) - flat(names.model_names()) == set()
 
 
+@pytest.mark.slow
 def test_commands_and_flags(each_release):
     def flat(commands):
         for command, has in commands.items():
@@ -97,6 +98,7 @@ def test_run_file_keys_and_their_values(each_release):
     assert refusal("fit", "process", "no-such-process")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LIVE)
 def test_a_command_prints_its_keys(name, released):
     found = cases.document(cases.COMMANDS[name])
@@ -108,6 +110,7 @@ def test_a_command_prints_its_keys(name, released):
         assert differences(numbers, found, rtol=1e-9) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.FITS)
 def test_a_fit_still_takes_its_data_and_names_its_parameters_alike(name):
     command = cases.FITS[name].replace("fit", "check", 1).replace("--laplace", "")

@@ -79,6 +79,7 @@ def width(result, series):
     return np.log(band(result, series)["q75"][-1] / band(result, series)["q25"][-1])
 
 
+@pytest.mark.slow
 def test_seeded_runs_of_a_model_with_its_own_state():
     once = jaxpop.simulate(Frogs(arrivals=10), {"survival": 0.7}, steps=5, seed=3).to_json()
     assert once["series"]["frogs"] == pytest.approx(
@@ -96,12 +97,14 @@ def test_a_run_is_a_jax_function():
     assert float(slope) == pytest.approx(215.53771956611115, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_model_may_have_a_parameter_named_detection(frogs):
     assert list(frogs.draws()) == ["detection"] and frogs.draws()["detection"].shape == (40,)
     assert frogs.summary()["median"]["detection"] == pytest.approx(0.4, abs=0.05)  # and not its square root
     assert frogs["posterior"]["detection"].dims == ("chain", "draw")
 
 
+@pytest.mark.slow
 def test_a_new_fit_has_the_groups_and_variables_of_an_old_one(frogs):
     old = jaxpop.load("ricker-one-step.nc")
     with xr.open_datatree("ricker-one-step.nc", engine="h5netcdf") as raw:
@@ -113,6 +116,7 @@ def test_a_new_fit_has_the_groups_and_variables_of_an_old_one(frogs):
         assert set(table["columns"]) <= set(frogs.tables[name])
 
 
+@pytest.mark.slow
 def test_save_load_predict_and_compare(frogs, tmp_path, released):
     frogs.save(tmp_path / "frogs.nc")
     with pytest.raises(jaxpop.InputError):
@@ -144,6 +148,7 @@ def test_calibrate():
     assert found["datasets"] == 10 and 0.5 <= found["parameters"]["A"]["coverage_90"] <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fit", "noise"),
     [
@@ -167,6 +172,7 @@ def test_a_forecast_takes_another_state_and_other_parameters():
     assert band(forecast, "a")["median"][:2] == pytest.approx([50, 62.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", ["x", "y"])
 def test_a_forecast_of_one_unit_from_either_end(unit):
     states = jaxpop.load("trajectory.nc")["states"]

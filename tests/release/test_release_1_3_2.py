@@ -23,11 +23,13 @@ def release_folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases_1_3_2.RESULTS)
 def test_a_stored_result_opens_whole(name):
     assert_opens_whole(name, format_version=4, release="1.3.2")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases_1_3_2.FORECASTS)
 def test_a_stored_fit_forecasts_as_it_did(name):
     found, old = cases.document(cases_1_3_2.FORECASTS[name]), stored_json(name)

@@ -12,6 +12,7 @@ from tests.release import cases
 from tests.release.matching import assert_opens_whole, differences, stored_json
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases.RESULTS)
 def test_a_stored_result_opens_whole(name):
     assert_opens_whole(name, format_version=1, release="1.0.0")
@@ -42,6 +43,7 @@ def test_a_finished_batch_folder():
 
 
 # Each forecast compiles anew. `test_program.py` has those from the other series and from emigration.
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ricker-one-step", "weather", "life-table", "laplace"])
 def test_a_stored_fit_can_be_predicted_from(name):
     model = "ricker.py" if name.startswith("ricker") else None
@@ -68,6 +70,7 @@ def test_format_2_opens_whole_and_forecasts_as_it_did():
     assert found == pytest.approx(old["forecast"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_format_3_opens_whole_and_forecasts_as_it_did(tmp_path):
     """1.2.0 wrote both files. It stored the last state of these 26 stages as 26 arrays."""
     with tarfile.open(Path(__file__).parent / "format-3/leslie.tar.xz") as archive:

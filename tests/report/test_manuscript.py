@@ -71,6 +71,7 @@ def test_the_run_file_gives_the_same_fit_wherever_its_folder_goes(saved, emigrat
     assert jaxpop.fit(tmp_path / "moved/run.toml").to_json() == emigration.to_json()
 
 
+@pytest.mark.slow
 def test_the_run_file_holds_what_python_and_a_posterior_gave(emigration, tmp_path):
     model, values = Dispersal(("a", "b")), {"A": dist.Uniform(100 + 1 / 3, 200), "immigration[b]": np.float64(2)}
     run = jaxpop.ensemble(model, values, members=100, steps=3, seed=4, immigration=1)
@@ -129,6 +130,7 @@ def test_the_equations_say_how_many_steps_make_a_time_unit():
     assert found.to_json()["log_likelihood"] == pytest.approx(stats.poisson.logpmf([10, 14], [10, number]).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "prediction"), [({"process": "one-step"}, r"\cdot N'$$"), ({"first_state": "observed"}, "$$N_0 =")]
 )

@@ -25,6 +25,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_labels_stay_text_in_the_page_the_terminal_and_a_spreadsheet(folder, cli):
     assert "<script" not in (folder / "report.html").read_text("utf-8")
     assert "'=1+1" in set(pd.read_csv(folder / "bands.csv")["series"])
@@ -33,6 +34,7 @@ def test_labels_stay_text_in_the_page_the_terminal_and_a_spreadsheet(folder, cli
     assert "<script" not in jaxpop.load(folder)._repr_html_()
 
 
+@pytest.mark.slow
 def test_figures_are_exported_in_three_formats(folder):
     assert [(folder / f"fan.{kind}").read_bytes()[:4] for kind in ("png", "svg", "pdf")] == [
         b"\x89PNG",
@@ -41,6 +43,7 @@ def test_figures_are_exported_in_three_formats(folder):
     ]
 
 
+@pytest.mark.slow
 def test_the_page_shows_all_its_pictures_offline_in_a_browser(folder, tmp_path):
     browser = shutil.which("chromium") or shutil.which("google-chrome") or pytest.skip("needs Chromium on the PATH")
     page = (folder / "report.html").read_text("utf-8")
@@ -76,6 +79,7 @@ def test_a_fits_page_has_the_answer_and_verdict_first_and_the_means_to_repeat_it
     assert emigration.plot().axes[0].get_xlabel() == "initial (individuals)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [

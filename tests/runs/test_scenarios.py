@@ -28,7 +28,7 @@ def totals(keys):
     }
     request = Request.of("community", "viability", Changes(parameters=GROWTH, by_name=settings))
     forward = Forward(request, request.model(), None, request.run.viability)
-    scenario, timeline, _ = outlooks(forward, request.run.scenarios)["changed"]
+    scenario, timeline, *_ = outlooks(forward, request.run.scenarios)["changed"]
     return simulate(scenario, (), 0, timeline)["trajectory"]["value"].sel(series="total").to_numpy()
 
 

@@ -5,6 +5,7 @@ import pytest
 import jaxpop
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "saturation", "power"),
     [

@@ -70,6 +70,7 @@ def test_density_dependence_that_sampling_error_made_comes_with_a_warning():
     assert "Warning: Sampling error alone" in str(found)
 
 
+@pytest.mark.slow
 def test_competition_is_judged_in_the_culture_where_the_species_meet():
     """At their capacities alone they would coexist. Together a's capacity is 200, and b cannot invade."""
     loss, rows = np.array([0.002, 0.005]), []

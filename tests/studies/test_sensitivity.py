@@ -47,6 +47,7 @@ def test_sobol_gives_ishigamis_exact_indices_and_noise_inflates_none(noise, offs
     assert result.to_json()["noise"]["share"] == pytest.approx(noise**2 / variance, abs=0.01)
 
 
+@pytest.mark.slow
 def test_sobol_intervals_cover_as_often_as_they_say():
     tables = [
         jaxpop.sensitivity(Ishigami(), INPUTS, samples=1024, seed=seed).summary().loc[NAMES] for seed in range(60)
@@ -89,6 +90,7 @@ def test_sobol_says_how_it_treated_years_never_reached():
     assert found["noise"]["share"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", ["bundled/survivorship", "bundled/season", "bundled/competition", "tribolium"])
 def test_sensitivity_and_power_work_for_every_model(root, run):
     path = root / "fits" / f"{run}.toml"

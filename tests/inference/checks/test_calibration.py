@@ -11,6 +11,7 @@ from tests.inference.posing import problem
 from tests.inference.small_models import Geometric, Ricker
 
 
+@pytest.mark.slow
 def test_calibration_fails_for_a_sampler_that_ignores_the_data(monkeypatch):
     real = calibration.posteriors
 

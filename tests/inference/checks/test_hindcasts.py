@@ -34,6 +34,7 @@ def walk():
     return jaxpop.hindcast(Geometric(), WALK, KNOWN_LAW, process="one-step", origins=5, steps=3, draws=2000)
 
 
+@pytest.mark.slow
 def test_hindcasts_of_a_random_walk_are_its_closed_form(walk):
     forecasts = walk.tables["forecasts"]
     last = np.exp(LOGS[forecasts["origin"].to_numpy(int) // 2])
@@ -48,6 +49,7 @@ def test_hindcasts_of_a_random_walk_are_its_closed_form(walk):
     assert all(walk.plot(name).axes for name in ("hindcast", "scores"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("process", ["trajectory", pytest.param("state-space", marks=pytest.mark.slow)])
 def test_a_hindcast_sees_nothing_of_the_future_even_in_its_priors(process):
     def forecasts(data):
@@ -60,6 +62,7 @@ def test_a_hindcast_sees_nothing_of_the_future_even_in_its_priors(process):
     pd.testing.assert_frame_equal(forecasts(WALK), forecasts(changed), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_hindcasts_rank_what_loo_cannot(walk):
     plan = {"origins": 5, "steps": 3, "draws": 2000}
     overdone = jaxpop.hindcast(Geometric(), WALK, KNOWN_LAW | {"sigma": 1.2}, process="one-step", **plan)
@@ -73,6 +76,7 @@ def test_hindcasts_rank_what_loo_cannot(walk):
         jaxpop.compare({"other": other, "right": walk})
 
 
+@pytest.mark.slow
 def test_a_hindcast_in_shards_is_the_plain_one(cli, tmp_path):
     WALK[:12].to_csv(tmp_path / "walk.csv", index=False)
     run = "dispersal", "--data", "walk.csv", "--set", "process=one-step", "--set", "origins=2"

@@ -42,6 +42,7 @@ def test_sums_of_stages():
     assert sorted(at(target).mean.tolist()) == pytest.approx([12, 14, 12 + 5 + 2])
 
 
+@pytest.mark.slow
 def test_equal_rows_are_condensed_without_changing_the_density(root):
     target = problem("development", pd.concat([pd.read_csv(root / "fits/bundled/development.csv")] * 3)).target
     assert len(target.condensed().design.rows.value) < 600

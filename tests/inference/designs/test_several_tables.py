@@ -61,6 +61,7 @@ def plants(tmp_path_factory):
     return jaxpop.load(path)
 
 
+@pytest.mark.slow
 def test_fates_and_offspring_give_their_conjugate_posteriors(plants):
     exact = {
         "survival[seed]": stats.beta(17, 15),
@@ -76,6 +77,7 @@ def test_fates_and_offspring_give_their_conjugate_posteriors(plants):
         assert table.loc[name, "sd"] == pytest.approx(law.std(), rel=0.07)
 
 
+@pytest.mark.slow
 def test_the_growth_rate_has_the_interval_of_the_draws(plants):
     draws = plants.draws()
     seed, small, large = (draws[f"survival[{stage}]"] for stage in ("seed", "small", "large"))
@@ -92,6 +94,7 @@ def test_the_growth_rate_has_the_interval_of_the_draws(plants):
     )
 
 
+@pytest.mark.slow
 def test_every_table_is_shown_and_scored(plants, tmp_path):
     plants.save(tmp_path / "out", formats=["svg"])
     assert {"shares.svg", "fitted-offspring.svg", "elasticities.svg"} <= {
@@ -135,6 +138,7 @@ def test_a_filter_fit_keeps_the_other_tables():
     assert gain == pytest.approx(stats.binom.logpmf([3, 5], [10, 20], 0.2).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("observation", "noise", "law"),
     [
@@ -151,6 +155,7 @@ def test_censored_rows_have_the_chance_between_their_bounds(observation, noise, 
     assert log_likelihood(Line(), rows, noise, observation=observation, censored=True) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_development_is_fitted_between_checks_or_as_rates():
     values, stages = {"threshold": 10, "median": 100, "shape": 4}, {"stages": "egg,adult", "shifted": False}
     rows = {"temperature": [15, 20], "lower": [14, 7], "upper": [21, None]}
@@ -205,6 +210,7 @@ def test_capture_histories_become_releases_and_json_tables_stack(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_a_forecast_refuses_a_family_that_has_changed_since_the_fit(tmp_path):
     file, counts = tmp_path / "heavy.py", {"time": range(6), "density": [50, 56, 59, 67, 72, 81]}
     file.write_text(FAMILY)

@@ -79,6 +79,7 @@ def test_pareto_k_is_the_shape_of_the_weights_tail():
     assert k == pytest.approx(0.8, abs=0.2) and np.corrcoef(smoothed, log_weights)[0, 1] > 0.99
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_the_forward_algorithms():
     found = jaxpop.likelihood("dispersal", TABLE, KNOWN | {"alpha": 0.3, "immigration": 1.2}, **DISPERSAL).to_json()
     assert_within_error(found, sum(np.log(likelihood) for likelihood, _ in exact(0.3, 1.2)))
@@ -100,6 +101,7 @@ def grid():
     return points, weights / weights.sum(), np.array([pond[1] for pond, _ in found])
 
 
+@pytest.mark.slow
 def test_the_posterior_is_the_forward_algorithms(fitted, grid):
     points, weights, _ = grid
     table, facts = fitted.summary().loc[["alpha", "immigration"]], fitted.to_json()
@@ -111,6 +113,7 @@ def test_the_posterior_is_the_forward_algorithms(fitted, grid):
     np.testing.assert_allclose(table["sd"], sd, rtol=4 / table["ess_bulk"].min() ** 0.5)
 
 
+@pytest.mark.slow
 def test_the_latent_states_are_the_smoothed_ones(fitted, grid):
     law = np.tensordot(grid[1], grid[2], 1)
     mean, sd = law @ SIZES, np.sqrt(np.maximum(law @ SIZES**2 - (law @ SIZES) ** 2, 1e-9))
@@ -119,6 +122,7 @@ def test_the_latent_states_are_the_smoothed_ones(fitted, grid):
     assert (np.abs(pond["mean"] - mean) < 4 * sd / fitted.summary()["ess_bulk"].min() ** 0.5).all()
 
 
+@pytest.mark.slow
 def test_the_chance_of_extinction_is_the_markov_chains(fitted, grid, tmp_path):
     survival = [
         laws[-1, 1:] @ np.linalg.matrix_power(dispersal_transitions(*point)[1:, 1:], 10).sum(axis=1)
@@ -130,6 +134,7 @@ def test_the_chance_of_extinction_is_the_markov_chains(fitted, grid, tmp_path):
     assert found["probability"] == pytest.approx(1 - grid[1] @ survival, abs=4 * found["se"]) and found["se"] < 0.01
 
 
+@pytest.mark.slow
 def test_a_batch_gives_the_plain_fit(cli, fitted, tmp_path):
     TABLE.to_csv(tmp_path / "counts.csv", index=False)
     options = [part for name, value in (KNOWN | PRIORS | DISPERSAL).items() for part in ("--set", f"{name}={value}")]
@@ -190,6 +195,7 @@ def test_a_fit_whose_filter_collapses_names_the_row_and_its_advice_mends_it():
     assert jaxpop.fit(small_models.Ricker(), wrong, values, process="stochastic").converged
 
 
+@pytest.mark.slow
 def test_a_hidden_state_is_filtered_and_carried_on():
     """The log sizes are jointly normal, so the likelihood and the forecast have closed forms."""
     times, sd, sigma = np.array([1, 2, 4, 5, 7, 8]), 0.05, 0.1
@@ -220,6 +226,7 @@ def logistic(years, event):
 HYPOXIA = {"r": 0.8, "K": 200, "initial": 20, "hypoxia_events": 1, "hypoxia_window": 40, "sigma": 0.3}
 
 
+@pytest.mark.slow
 def test_the_likelihood_of_hypoxia_is_the_mean_over_its_years():
     data = {"time": [0, 3, 6, 9, 12], "species": ["a"] * 5, "density": [22, 80, 150, 35, 120]}
     by_year = [stats.lognorm.logpdf(data["density"], 0.3, scale=logistic(12, year)[::3]).sum() for year in range(40)]
@@ -227,6 +234,7 @@ def test_the_likelihood_of_hypoxia_is_the_mean_over_its_years():
     assert_within_error(found, logsumexp(by_year) - np.log(40))
 
 
+@pytest.mark.slow
 def test_a_forecast_knows_whether_the_one_hypoxia_event_is_past():
     sites = {"struck": logistic(12, 5), "spared": logistic(12, None)}
     data = pd.concat(pd.DataFrame({"site": name, "time": range(13), "density": y}) for name, y in sites.items())

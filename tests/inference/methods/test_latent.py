@@ -28,6 +28,7 @@ def kalman(growth, process_sd, sigma, first_sd=0.0):
     return stats.multivariate_normal(np.log(50) + TIMES * np.log(growth), covariance).logpdf(LOGS) - LOGS.sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.25, 1e-4])
 def test_the_state_space_likelihood_is_the_kalman_filters(sigma):
     values = {"growth": 1.05, "process_sd": 0.3, "sigma": sigma, "initial": 50}
@@ -38,6 +39,7 @@ def test_the_state_space_likelihood_is_the_kalman_filters(sigma):
     assert found["log_likelihood"] == pytest.approx(kalman(1.05, 0.3, sigma) - first_row, abs=4 * found["se"] + 1e-3)
 
 
+@pytest.mark.slow
 def test_exact_likelihoods_have_all_constants(cli, tmp_path):
     values = {"growth": 1.05, "sigma": 0.3, "initial": 50, "detection": 0.5}
     expected = {
@@ -65,6 +67,7 @@ def test_the_likelihood_of_a_life_table_is_its_integral():
     assert found["log_likelihood"] == pytest.approx(expected, abs=4 * found["se"]) and found["se"] < 0.01
 
 
+@pytest.mark.slow
 def test_laplace_finds_the_peak_of_the_kalman_posterior():
     priors = {"growth": "LogNormal(0, 1)", "process_sd": "LogNormal(-1, 1)", "sigma": "LogNormal(-1, 1)"}
     first = {"initial": f"LogNormal({np.log(50)}, 0.5)"}
@@ -81,6 +84,7 @@ def test_laplace_finds_the_peak_of_the_kalman_posterior():
     np.testing.assert_allclose(draws.std(axis=1), np.sqrt(np.diag(np.linalg.inv(hessian))), rtol=4 / 4000**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["nuts", "particle-filter"])
 def test_the_state_space_posterior_and_its_forecast_are_the_kalman_filters(method):
     values = {"growth": 1.05, "process_sd": "Uniform(0.05, 0.8)", "sigma": 0.25, "initial": 50}
@@ -111,6 +115,7 @@ def test_laplace_integrates_out_pooled_sites():
     assert fit.converged and fit.summary()["median"]["K_sd[Dap]"] == pytest.approx(0.27, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("process", ["state-space", "one-step"])
 def test_a_site_has_the_same_density_alone_and_padded(process):
     short = pd.DataFrame({"site": "a", "time": [0, 1, 2, 3], "density": [10, 30, 9, 25.0]})

@@ -17,6 +17,7 @@ from jaxpop.runs.tasks import task_for
 INITIAL = np.array([10, 20, 40, 80])
 
 
+@pytest.mark.slow
 def test_sites_drawn_by_the_independence_sampler_agree_with_quadrature():
     emigrants = {"many": [1, 3, 9, 35], "one": [0, 0, 1, 0], "none": [0, 0, 0, 0]}
     data = pd.concat(pd.DataFrame({"site": s, "initial": INITIAL, "emigrants": y}) for s, y in emigrants.items())
@@ -40,6 +41,7 @@ class Square(Model):
         return {"square": Response("y", (), lambda p: p.x**2)}
 
 
+@pytest.mark.slow
 def test_a_site_with_two_peaks_goes_to_nuts_and_is_not_called_converged():
     data = {"site": ["flat"] * 3 + ["two"] * 3, "y": [0.1, -0.2, 0.0, 4.1, 3.9, 4.0]}
     found = jaxpop.fit(Square(), data, {"x": "Normal(0, 2)", "sigma": 0.3}, by="site")
@@ -84,6 +86,7 @@ def test_thinned_rows_are_those_of_the_same_draws(emigration, monkeypatch):
     assert jaxpop.fit("emigration", pointwise_draws=4000)["log_likelihood"].sizes["draw"] == 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [{}, {"threshold": "Normal(8, 1)"}, {"threshold": "Normal(8, 1)", "groups": {"threshold": "separate(site)"}}],

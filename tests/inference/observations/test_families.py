@@ -27,6 +27,7 @@ def rows(value, se=0.0, limit=20.0, completed=1.0):
     return Rows(jnp.asarray(value, float), True, True, True, se, 1.0, jnp.asarray(limit), completed, 0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "law"),
     [
@@ -46,6 +47,7 @@ def test_each_observation_model_is_scipys_and_draws_what_it_scores(name, law):
     np.testing.assert_allclose([np.mean(drawn <= x) for x in value], law.cdf(value), atol=0.01)
 
 
+@pytest.mark.slow
 def test_zero_gamma_is_a_distribution_whose_mean_is_the_prediction():
     x = np.append(0, np.geomspace(1e-8, 500, 20_000))
     empty, *density = np.exp(FAMILIES["zero-gamma"].log_density(rows(x), jnp.full(len(x), 6.0), NOISE))
@@ -60,6 +62,7 @@ def test_censored_times_are_intervals_of_the_weibull_curve():
     np.testing.assert_allclose(np.exp(found), [law.cdf(17) - law.cdf(16), law.sf(17)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["poisson", "negative-binomial", "binomial", "zero-gamma"])
 def test_a_prediction_of_zero_is_never_nan(name):
     slope = jax.value_and_grad(lambda mean, seen: FAMILIES[name].log_density(rows(seen), mean, NOISE))

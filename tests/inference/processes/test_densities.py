@@ -11,6 +11,7 @@ from tests.inference.posing import at, one_stage
 pytestmark = pytest.mark.usefixtures("float64")
 
 
+@pytest.mark.slow
 def test_one_step_ahead_starts_each_step_from_the_last_count():
     found = at(one_stage({"time": [0, 1, 3, 4], "count": [100, 40, 12, 7]}, process="one-step", observation="poisson"))
     np.testing.assert_allclose(found.log_likelihood[1:], stats.poisson.logpmf([40, 12, 7], [50, 10, 6]))

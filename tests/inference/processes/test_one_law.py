@@ -70,6 +70,7 @@ def likelihood_by_site(problem):
     return np.exp(np.bincount(rows.unit, chain.log_likelihood[0] * rows.scored, sites))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("process", "family", "gap", "substeps", "seed"), list(cases()))
 def test_forecasts_and_simulated_tables_follow_the_likelihood(process, family, gap, substeps, seed):
     r, capacity, detection, process_sd = np.random.default_rng(seed).uniform([0.2, 14, 0.7, 0.05], [0.4, 18, 1, 0.12])
