@@ -7,6 +7,7 @@ from scipy import special
 
 import jaxpop
 from jaxpop.inference import fit as fitting
+from jaxpop.record import facts_of
 from jaxpop.studies import headline
 from tests.given_posterior import fit_with_draws
 from tests.notes import codes
@@ -207,4 +208,4 @@ def test_a_pooled_sd_says_what_it_is_the_sd_of():
     medians = fit.summary()["median"]
     assert medians["r_sd"] < 0.1 and medians[[f"r[{site}]" for site in "abcd"]].std() > 2
     assert "pooled-combination" in codes(fit, "warning")
-    assert any("the value at mean covariates" in line["meaning"] for line in fit.to_json()["equations"])
+    assert any("the value at mean covariates" in line["meaning"] for line in facts_of(fit)["equations"])

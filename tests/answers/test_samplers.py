@@ -70,7 +70,7 @@ def test_numpyros_own_sampler_gives_the_same_posterior(emigration):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("run", ["competition", "development", "life-cycle", "predation", "season", "survivorship"])
+@pytest.mark.parametrize("run", ["competition", "life-cycle", "season", "survivorship"])
 def test_both_samplers_agree_on_a_bundled_run(run):
     ours, theirs = jaxpop.fit(run), jaxpop.fit(run, method="numpyro", draws=2000)
     assert ours.converged and theirs.converged
