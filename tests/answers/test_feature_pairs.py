@@ -42,7 +42,7 @@ NOISE = {
     "zero-gamma": {"cv": 0.45},
     "normal": {"sigma": 30},
 }
-DRAWS, CENSUSES, SEASONS, STEPS, MEMBERS = 40, 13, 3, 60, 2000
+DRAWS, CENSUSES, SEASONS, STEPS, MEMBERS = 40, 13, 3, 60, 4000
 CAPACITY = 1e5
 SITE_FACTORS = {"a": 1.0, "b": 1.06, "c": 0.95, "d": 1.02}
 

@@ -121,9 +121,8 @@ def test_tree_depth_and_e_bfmi_are_those_of_the_draws(emigration):
     assert found["max_tree_depth_hits"] == np.sum(sampled["tree_depth"] >= 10) == 0
     assert np.all(sampled["n_steps"] < 2.0 ** sampled["tree_depth"])
     theirs = arviz.bfmi(emigration.to_arviz())
-    assert found["e_bfmi"] == pytest.approx(
-        np.min(theirs if isinstance(theirs, np.ndarray) else theirs["energy"]), rel=0.01
-    )
+    by_chain = theirs if isinstance(theirs, np.ndarray) else theirs["energy"].to_numpy()
+    assert found["e_bfmi"] == pytest.approx(by_chain.min(), rel=0.01)
 
 
 def test_saturated_trees_and_a_low_e_bfmi_get_warnings():
