@@ -227,7 +227,7 @@ def _checked_times(table: Table, along: str, schedule: Schedule, process: Proces
     if schedule.fraction is not None and not isinstance(process, Trajectory):
         advice = "set time_step or substeps so that every time is a whole step"
         if along == "date":
-            advice += ", or give the year or month of each census as its time, in place of the date"
+            advice += ", or replace the dates by a running number of years or months and remove time_step"
         table.refuse(schedule.fraction > 0, along, f"{{}} falls between the steps of a {process.name} fit; {advice}")
     if not schedule.last_tick.any():
         raise InputError(f"{table.source}: a time series needs values at two or more times", code="too-few-data")
