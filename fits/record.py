@@ -21,6 +21,17 @@ from jaxpop.report.formatting import cell_text
 from jaxpop.report.style import BLUE, ORANGE, panels, styled
 
 HERE = Path(__file__).parent
+BUNDLED_FITS = (
+    "competition",
+    "development",
+    "emigration",
+    "herd",
+    "laboratory",
+    "life-cycle",
+    "predation",
+    "season",
+    "survivorship",
+)
 COLUMNS = ["median", "low", "high", "ess_bulk", "r_hat"]
 
 
@@ -143,6 +154,31 @@ def growth() -> list[str]:
     return [markdown(pd.DataFrame(found, ["jaxpop", "reference"]).T.reset_index(names="quantity"))]
 
 
+def samplers() -> list[str]:
+    """Each bundled fit by jaxpop's NUTS and by NumPyro's."""
+    rows = []
+    for run in BUNDLED_FITS:
+        ours = jaxpop.fit(run)
+        theirs = jaxpop.fit(run, method="numpyro")
+        one = ours.summary()
+        other = theirs.summary()
+        error = np.hypot(one["sd"] / np.sqrt(one["ess_bulk"]), other["sd"] / np.sqrt(other["ess_bulk"]))
+        difference = (one["mean"] - other["mean"]).abs() / error
+        sd_ratio = one["sd"] / other["sd"]
+        rows.append(
+            {
+                "run": run,
+                "parameters": len(one),
+                "largest difference of means, in Monte Carlo SEs": f"{difference.max():.1f}",
+                "ratios of SDs": f"{sd_ratio.min():.2f} to {sd_ratio.max():.2f}",
+                "jaxpop converged": "yes" if ours.converged else "no",
+                "NumPyro converged": "yes" if theirs.converged else "no",
+                "its divergences": theirs.to_json()["divergences"],
+            }
+        )
+    return [markdown(pd.DataFrame(rows))]
+
+
 def manual_pictures() -> list[str]:
     """For the README and the tutorial. No page here has their markers."""
     with styled():
@@ -204,6 +240,7 @@ RECORDS: dict[str, Callable[[], list[str]]] = {
     "lynx-hare": partial(beside, "lynx-hare", "Stan", lambda _: other_tools.STAN),
     "woodchat": partial(beside, "woodchat", "JAGS", lambda _: other_tools.JAGS),
     "growth": growth,
+    "samplers": samplers,
     "calibration-effects": partial(calibration, "two-species"),
     "manual-pictures": manual_pictures,
 }

@@ -1,5 +1,6 @@
 """Shared fixtures. Tests use a cache of their own, which the command-line tests' processes share."""
 
+import gc
 import json
 import os
 import re
@@ -16,6 +17,11 @@ from jaxpop.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+# Most of a test's time goes into tracing and compiling. These make that cheaper, and change no compiled code.
+gc.set_threshold(200_000, 20, 20)
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
 
 ROOT = Path(__file__).parents[1]
 

@@ -73,6 +73,11 @@ class Case(NamedTuple):
         return set(itertools.combinations(enumerate(self), 2))
 
     @property
+    def cost(self):
+        """Roughly how long the case takes to compile. Whole animals in a matrix take longest."""
+        return (1.6 if self.process == "stochastic" else 1) * (1.6 if self.model == "matrix" else 1)
+
+    @property
     def rate(self):
         """The parameter that groups and formulas act on."""
         return "fecundity[adult]" if self.model == "matrix" else "r"
@@ -95,20 +100,21 @@ def possible_pairs():
                 yield (Case._fields.index(one), first), (Case._fields.index(other), second)
 
 
-def covering_cases():
-    """Add the best of many random cases, until no pair is left."""
-    rng, left, cases = np.random.default_rng(0), set(possible_pairs()), []
+def covering_cases(seed):
+    """Add the random case with the most new pairs for its cost, until no pair is left."""
+    rng, left, cases = np.random.default_rng(seed), set(possible_pairs()), []
     while left:
         choices = rng.integers(0, [len(values) for values in FEATURES.values()], (300, len(FEATURES)))
         candidates = (Case(*(values[i] for values, i in zip(FEATURES.values(), row, strict=True))) for row in choices)
-        best = max((case for case in candidates if case.is_possible), key=lambda case: len(case.pairs & left))
+        possible = [case for case in candidates if case.is_possible]
+        best = max(possible, key=lambda case: len(case.pairs & left) / case.cost)
         if best.pairs & left:
             cases.append(best)
             left -= best.pairs
     return cases
 
 
-CASES = covering_cases()
+CASES = min(map(covering_cases, range(3)), key=lambda cases: sum(case.cost for case in cases))
 
 
 def test_the_cases_hold_every_pair():

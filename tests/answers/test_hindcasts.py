@@ -36,7 +36,7 @@ def test_a_hindcast_is_the_forecast_of_a_fit_of_the_past(process):
     data = pd.DataFrame({"site": np.repeat(list("ab"), 21), "time": np.tile(range(21), 2), "count": counts.ravel()})
     climate = pd.DataFrame({"site": np.repeat(list("ab"), 22), "time": np.tile(range(-1, 21), 2), "snow": snow.ravel()})
     settings = {"form": "exponential", "process": process, "effects": {"r": "scale(snow) + lag(snow)"}}
-    settings |= {"observation": "poisson"} | ({"noise": "demographic"} if process == "stochastic" else {})
+    settings |= {"observation": "poisson"} | ({"noise": "demographic", "draws": 200} if process == "stochastic" else {})
     values = {"initial": 300} if process != "one-step" else {}
 
     def forecasts(data, climate):
@@ -120,3 +120,13 @@ def test_a_covariate_of_detection_is_known_with_its_count():
     np.testing.assert_allclose(forecasts["median"], forecasts["density"], rtol=0.2)
     assert (forecasts["high_90"] < 1.3 * forecasts["low_90"]).all()
     assert "resampled" not in found.answer
+
+
+def test_low_coverage_is_overconfidence_only_beyond_chance():
+    def is_overconfident(held, missed):
+        return hindcast._is_overconfident(pd.Series([True] * held + [False] * missed))
+
+    # Of right 90% intervals, 2 of 3 or fewer hold with probability 0.27, and 14 of 20 or fewer with 0.011.
+    assert not is_overconfident(2, 1)
+    assert is_overconfident(14, 6)
+    assert not is_overconfident(800, 200)

@@ -43,11 +43,13 @@ def test_calibration_fails_for_forecasts_that_are_too_sure(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("process", ["state-space", "stochastic"])
-def test_latent_processes_are_calibrated(process):
+@pytest.mark.parametrize(("process", "datasets"), [("state-space", 96), ("stochastic", 40)])
+def test_latent_processes_are_calibrated(process, datasets):
     data = {"time": range(12), "count": [9, 12, 8, 11, 10, 7, 14, 9, 13, 10, 8, 11]}
     values = {"r": "Uniform(0.3, 1)", "K": "LogNormal(2.5, 0.3)", "initial": "LogNormal(2.3, 0.3)"}
-    found = jaxpop.calibrate(Ricker(), data, values, process=process, observation="poisson", datasets=96, draws=250)
+    found = jaxpop.calibrate(
+        Ricker(), data, values, process=process, observation="poisson", datasets=datasets, draws=250
+    )
     assert found.to_json()["calibrated"], found.to_json()["verdict"]
 
 

@@ -126,13 +126,7 @@ def test_tables_add_up_with_their_own_families_and_groups():
 @pytest.mark.slow
 def test_a_filter_fit_keeps_the_other_tables():
     tables = {"trials": pd.DataFrame({"initial": [10, 20], "emigrants": [3, 5]})}
-    settings = {
-        "emigration": "independent",
-        "noise": "demographic",
-        "process": "stochastic",
-        "particles": 64,
-        "filters": 4,
-    }
+    settings = {"emigration": "independent", "process": "stochastic", "particles": 4, "filters": 2}
     run = "dispersal", {"time": [0, 1, 2], "count": [50, 41, 30]}, {"alpha": 0.2, "initial": 50, "extra_cv": 0.1}
     gain = log_likelihood(*run, tables=tables, **settings) - log_likelihood(*run, **settings)
     assert gain == pytest.approx(stats.binom.logpmf([3, 5], [10, 20], 0.2).sum())

@@ -190,7 +190,9 @@ def test_a_count_that_few_particles_live_to_is_named_until_there_are_enough():
 def test_a_fit_whose_filter_collapses_names_the_row_and_its_advice_mends_it():
     wrong = pd.DataFrame({"time": range(12), "count": [9, 12, 8, 11, 10, 7, 160, 9, 13, 10, 8, 11]})
     values = {"K": 10, "initial": 10, "r": "Uniform(0.5, 1)"}
-    failed = jaxpop.fit(small_models.Ricker(), wrong, values, process="stochastic", observation="poisson")
+    failed = jaxpop.fit(
+        small_models.Ricker(), wrong, values, process="stochastic", observation="poisson", particles=256
+    )
     assert not failed.converged and "(count 160 at time 6)" in failed.to_json()["notes"][0]["text"]
     assert jaxpop.fit(small_models.Ricker(), wrong, values, process="stochastic").converged
 

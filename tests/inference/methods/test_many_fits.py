@@ -71,7 +71,9 @@ def test_a_posterior_with_a_thin_tail_is_never_left_to_the_independence_sampler(
 @pytest.mark.slow
 def test_the_independence_sampler_is_calibrated():
     data = {"site": "a", "initial": np.tile(INITIAL, 2), "emigrants": [1, 3, 9, 35, 0, 5, 12, 28]}
-    found = jaxpop.calibrate("emigration", pd.DataFrame(data), observation="beta-binomial", **{"fit.by": "site"})
+    found = jaxpop.calibrate(
+        "emigration", pd.DataFrame(data), observation="beta-binomial", datasets=96, **{"fit.by": "site"}
+    )
     assert found.to_json()["calibrated"]
 
 

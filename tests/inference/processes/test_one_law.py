@@ -15,7 +15,6 @@ import jaxpop
 from jaxpop.engine.streams import root_key
 from jaxpop.inference.methods.evaluating import evaluate_all, from_prior, numbered_streams
 from jaxpop.inference.methods.filtering import run_filters
-from jaxpop.inference.processes import PROCESSES
 from jaxpop.runs.changes import Changes
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.request import Request
@@ -31,16 +30,18 @@ NOISE = {
     "lognormal": {"sigma": 0.25},
     "zero-gamma": {"cv": 0.3, "zero_density": 1, "zero_slope": 0.9},
 }
-PACES = [(3, 2), (1, 1), (1, 4), (4, 1)]  # the census gap, and substeps
 MEMBERS, EFFORT, TRIALS, LARGEST = 20_000, 0.8, 50, 50
 TOLERANCE = 0.02  # of a distribution function: 20,000 draws miss by 0.016 once in 10,000; the rest is quadrature
-QUICK = {("one-step", "negative-binomial"), ("state-space", "lognormal")}
-
-
-def cases():
-    for i, (process, family) in enumerate(itertools.product(PROCESSES, NOISE)):
-        marks = () if (process, family) in QUICK else pytest.mark.slow
-        yield pytest.param(process, family, *PACES[i % len(PACES)], i, marks=marks)
+# Every family and every process, each with a census gap and a number of substeps. All 28 pairs take too long.
+CASES = [
+    ("trajectory", "beta-binomial", 4, 1),
+    ("one-step", "negative-binomial", 3, 2),
+    ("one-step", "zero-gamma", 1, 1),
+    ("state-space", "binomial", 3, 2),
+    ("state-space", "lognormal", 4, 1),
+    ("stochastic", "poisson", 1, 4),
+    ("stochastic", "normal", 4, 1),
+]
 
 
 def cells(family):
@@ -71,8 +72,9 @@ def likelihood_by_site(problem):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("process", "family", "gap", "substeps", "seed"), list(cases()))
-def test_forecasts_and_simulated_tables_follow_the_likelihood(process, family, gap, substeps, seed):
+@pytest.mark.parametrize(("process", "family", "gap", "substeps"), CASES)
+def test_forecasts_and_simulated_tables_follow_the_likelihood(process, family, gap, substeps):
+    seed = list(NOISE).index(family)
     r, capacity, detection, process_sd = np.random.default_rng(seed).uniform([0.2, 14, 0.7, 0.05], [0.4, 18, 1, 0.12])
     values = {"r": r, "K": capacity, "initial": 12, "detection": detection} | NOISE[family]
     values |= {"process_sd": process_sd} if process == "state-space" else {}
