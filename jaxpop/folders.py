@@ -1,9 +1,11 @@
 """Where jaxpop keeps files, and how it writes them without ever leaving half of one."""
 
 import os
+import shutil
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
 from platformdirs import user_cache_path
@@ -36,10 +38,65 @@ def writing(path: Path, replace: bool = True) -> Iterator[Path]:
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else str(error)
-        raise InputError(
-            f"cannot write {path}: {reason}; free some space or choose another folder", code="cannot-write"
-        ) from None
+        raise _cannot_write(path, error) from None
+
+
+def _cannot_write(path: Path, error: OSError) -> InputError:
+    reason = os.strerror(error.errno) if error.errno else str(error)
+    is_locked = isinstance(error, PermissionError)
+    advice = "close any program that has it open" if is_locked else "free some space"
+    return InputError(f"cannot write {path}: {reason}; {advice} or choose another folder", code="cannot-write")
+
+
+def replace_files(folder: Path, files: Iterable[tuple[str, bytes]], outdated: Collection[str] = ()) -> None:
+    """Write several files and delete others, all together or not at all. The folder's other files are left alone.
+
+    Every new file is on disk before the first old one is touched. If one cannot be replaced, as when a spreadsheet
+    program has it open, those that were are put back.
+
+    Args:
+        folder: Where they go.
+        files: Each one's path in the folder, and its content.
+        outdated: The paths to delete, unless they are among the new ones.
+    """
+    scratch = folder / f".{uuid.uuid4().hex}.part"
+    path = folder
+    try:
+        staged: dict[Path, Path | None] = {folder / name: None for name in outdated}
+        for number, (name, content) in enumerate(files):
+            path = folder / name
+            staged[path] = new = scratch / f"new-{number}"
+            scratch.mkdir(parents=True, exist_ok=True)
+            with new.open("wb") as file:
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())
+        with ExitStack() as undo:
+            for number, (path, replacement) in enumerate(staged.items()):
+                restore = _swap(path, replacement, scratch / f"old-{number}")
+                undo.callback(restore)
+            undo.pop_all()
+    except OSError as error:
+        raise _cannot_write(path, error) from None
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _swap(path: Path, replacement: Path | None, backup: Path) -> Callable[[], object]:
+    """Replace a file, or delete it if there is no replacement. Return the action that undoes this."""
+    existed = os.path.lexists(path)
+    if existed:
+        backup.parent.mkdir(exist_ok=True)
+        try:
+            os.link(path, backup, follow_symlinks=False)
+        except (OSError, NotImplementedError):  # this file system has no links
+            shutil.copy2(path, backup, follow_symlinks=False)
+    if replacement is None:
+        path.unlink(missing_ok=True)
+    else:
+        path.parent.mkdir(exist_ok=True)
+        replacement.replace(path)
+    return partial(backup.replace, path) if existed else partial(path.unlink, missing_ok=True)
 
 
 def _link(scratch: Path, path: Path) -> None:

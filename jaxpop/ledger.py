@@ -31,12 +31,28 @@ class Ledger:
         reasons: Why some were left out.
         absorbed: Those that count through another row, as in a sum.
         unread: The cells of the columns that nothing asked for.
+        files: If the rows are numbered through several files, each one's name and the number of rows before it.
+        joined: For a column that was joined from another file, the row that each of its cells came from.
     """
 
     rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     reasons: Mapping[str, np.ndarray] = field(default_factory=dict)
     absorbed: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     unread: pd.DataFrame = field(default_factory=pd.DataFrame)
+    files: tuple[tuple[str, int], ...] = ()
+    joined: Mapping[str, pd.Series] = field(default_factory=dict)
+
+    def file_of(self, row: int) -> tuple[str, int]:
+        """Which of several files a row is in, and its number there."""
+        name, rows_before = next(file for file in reversed(self.files) if file[1] < max(row, 1))
+        return name, row - rows_before
+
+    def place(self, source: str, row: int, header: str = "") -> str:
+        """The file and the row of a cell, for a message."""
+        if not self.files:
+            return f"{source}, row {row}"
+        name, own_row = self.file_of(self.joined[header].get(row, row) if header in self.joined else row)
+        return f"{name}, row {own_row}" + (f" (row {row} of all files)" if own_row != row else "")
 
     def leaving_out(self, rows: ArrayLike, reason: str) -> "Ledger":
         """`reason` completes "left out: …"."""

@@ -129,10 +129,11 @@ class Result(xr.DataTree):
             formats: Those of the figures.
         """
         if Path(path).suffix == ".nc":
-            return storage.save(self, Path(path), force)
+            storage.save(self, Path(path), force)
+            return
         from jaxpop.report.folder import write_folder
 
-        return write_folder(self, Path(path), formats, force)
+        write_folder(self, Path(path), formats, force)
 
     def __repr__(self) -> str:  # type: ignore[override]
         if "answer" not in self.attrs:

@@ -38,11 +38,25 @@ class Settings(BaseModel):
         *path, key = (str(part) for part in problem["loc"] if _is_key(part))
         section = f" in [{'.'.join(path)}]" if path else ""
         if problem["type"] == "extra_forbidden":
+            if homes := cls._sections_with(key):
+                raise InputError(f"unknown key{section} '{key}'; it belongs under {homes}", code="unknown-name")
             raise unknown(f"key{section}", key, cls._section(path).model_fields)
         if problem["type"] == "missing":
             raise InputError(f"'{key}' is missing{section}; add it", code="missing-setting")
         advice = problem["msg"].replace("Input should be", "it should be").removeprefix("Value error, ")
         raise InputError(f"{key} = {problem['input']!r}{section} cannot be used: {advice}", code="invalid-value")
+
+    @classmethod
+    def _sections_with(cls, key: str) -> str:
+        """The tables that have a key, for a message about one that stands in the wrong place."""
+        names = []
+        for name, field in cls.model_fields.items():
+            kinds = () if get_origin(field.annotation) is dict else (field.annotation, *get_args(field.annotation))
+            if any(
+                isinstance(kind, type) and issubclass(kind, Settings) and key in kind.model_fields for kind in kinds
+            ):
+                names.append(f"[{name}]")
+        return " or ".join(names)
 
     @classmethod
     def _section(cls, path: list[str]) -> type["Settings"]:

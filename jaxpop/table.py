@@ -106,7 +106,8 @@ class Table:
         if not rows.size:
             return
         first = min(rows, key=lambda position: self.frame.index[position])  # in the file, however rows were sorted
-        place = f"{self.source}, row {self.frame.index[first]}, column '{self.headers.get(column, column)}'"
+        header = self.headers.get(column, column)
+        place = f"{self.ledger.place(self.source, self.frame.index[first], header)}, column '{header}'"
         others = f" ({rows.size - 1} more like it)" if rows.size > 1 else ""
         value = as_text(self.frame[column].iloc[first])
         raise InputError(f"{place}: {problem.replace('{}', value, 1)}{others}", code="invalid-cell")

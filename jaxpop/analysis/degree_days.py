@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.analysis.findings import finding
-from jaxpop.errors import InputError, unknown
+from jaxpop.errors import InputError, counted, unknown
 from jaxpop.io.source import Data, WeatherSource
 from jaxpop.io.weather import Weather
 from jaxpop.table import as_text
@@ -77,6 +77,10 @@ def degree_days(
         f"{heat.sum():.2f} degree-days above {base:g} °{unit} from {as_text(window.dates[0])} to "
         f"{as_text(window.dates[-1])}, {_METHODS[method]}."
     )
+    is_recorded = weather.daily["temperature"].reindex(window.dates).notna().to_numpy()
+    if not is_recorded.all():
+        gaps = counted(int(np.sum(~is_recorded)), "interpolated day")
+        answer += f" Without the {gaps}, the sum is {heat[is_recorded].sum():.2f}."
     rows = {"date": window.dates, "degree_days": heat, "cumulative": heat.cumsum(), "method": method}
     return finding(rows, answer, window.notes)
 

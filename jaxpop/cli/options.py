@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxpop.runs import changes
 
 RunName = Annotated[str, Parameter(help="A run file, or the name of a bundled run.")]
+Files = Annotated[list[Path] | None, Parameter(consume_multiple=False, json_list=False)]
 Pairs = Annotated[list[str] | None, Parameter(allow_leading_hyphen=False, consume_multiple=False, json_list=False)]
 
 
@@ -35,10 +36,10 @@ class Output:
 @Parameter(name="*", group="Changes to the run")
 @dataclass(kw_only=True)
 class Changes:
-    data: Path | None = None
-    """A table in place of the run's: CSV, TSV, Excel, Parquet, JSON, .rds or .rda, perhaps packed."""
-    weather: Path | None = None
-    """A weather file in place of the run's."""
+    data: Files = None
+    """A table in place of the run's: CSV, TSV, Excel, Parquet, JSON, .rds or .rda, perhaps packed. Repeatable."""
+    weather: Files = None
+    """A weather file in place of the run's. Repeatable."""
     covariates: Path | None = None
     """A table of covariates in place of the run's; for a forecast, their future values."""
     column: Pairs = None

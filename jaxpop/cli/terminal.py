@@ -88,19 +88,23 @@ def show(tree: "xr.DataTree", as_json: bool) -> int:
 def deliver(compute: Callable[[], "xr.DataTree"], output: Output) -> int:
     """Compute with progress, store if asked to, and print. Slow imports belong inside `compute`."""
     with working():
-        tree = compute() if output.out is None else _stored(compute, output.out, output)
+        tree, copied = (compute(), []) if output.out is None else _stored(compute, output.out, output)
     status = show(tree, output.json)
     if output.out is not None:
-        print(f"Open {output.out / 'report.html'}", file=sys.stderr if output.json else sys.stdout)
+        stream = sys.stderr if output.json else sys.stdout
+        if copied:
+            names = "".join(filter(str.isprintable, ", ".join(copied)))
+            print(f"Copied into {output.out}: {names}", file=stream)
+        print(f"Open {output.out / 'report.html'}", file=stream)
     return status
 
 
-def _stored(compute: Callable[[], "xr.DataTree"], folder: Path, output: Output) -> "xr.DataTree":
+def _stored(compute: Callable[[], "xr.DataTree"], folder: Path, output: Output) -> tuple["xr.DataTree", list[str]]:
+    """The result, and the inputs that were copied into its folder."""
     from jaxpop.engine.jobs import report_progress
     from jaxpop.report.folder import check_folder, write_folder
 
     check_folder(folder, output.format_list, output.force)
     tree = compute()
     report_progress("Writing", 0, 1)
-    write_folder(tree, folder, output.format_list, output.force)
-    return tree
+    return tree, write_folder(tree, folder, output.format_list, output.force)

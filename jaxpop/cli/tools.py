@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from cyclopts import Parameter
 
 from jaxpop.cli.commands import TO_TERMINAL
-from jaxpop.cli.options import Output, Pairs, pairs, values
+from jaxpop.cli.options import Files, Output, Pairs, pairs, values
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,9 +20,9 @@ def analyze(
     run: str | None = None,
     /,
     *,
-    data: Path | None = None,
+    data: Files = None,
     column: Pairs = None,
-    weather: Path | None = None,
+    weather: Files = None,
     weather_column: Pairs = None,
     set: Pairs = None,
     output: Output = TO_TERMINAL,
@@ -32,11 +32,11 @@ def analyze(
     Args:
         name: The analysis, such as life-table, eigen or degree-days.
         run: A run or a stored fit, whose data or model to analyse.
-        data: The table to analyse.
+        data: The table to analyse. Repeat it for several files.
         column: NAME=HEADER says which column of the table is NAME. Repeatable.
         weather: The same as --data, for degree-days.
         weather_column: The same as --column, for degree-days.
-        set: NAME=VALUE sets an argument of the analysis, or with data.NAME a reader setting. Repeatable.
+        set: NAME=VALUE sets an argument of the analysis, or a key of the reader. Repeatable.
     """
     from jaxpop.cli.terminal import deliver, print_json, print_rows
 

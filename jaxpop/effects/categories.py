@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from jaxpop.effects.expressions import Read
 from jaxpop.errors import InputError, unknown
+from jaxpop.expressions import Read
 from jaxpop.io.labels import natural_order
 from jaxpop.table import as_text
 

@@ -14,10 +14,10 @@ from jax import Array
 from jaxpop.effects.categories import Categories, coded
 from jaxpop.effects.covariates import Covariates
 from jaxpop.effects.expanding import refuse_undefined
-from jaxpop.effects.expressions import Read
 from jaxpop.effects.occasions import CALENDAR, Occasions, days_as_years, written, years_as_days
 from jaxpop.effects.terms import Effects
 from jaxpop.errors import Remark, listed, remark, within_limit
+from jaxpop.expressions import Read
 from jaxpop.models import normal
 
 _MOST_NUMBERS = 50_000_000

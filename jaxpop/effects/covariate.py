@@ -183,7 +183,10 @@ class Covariate:
             begin = holes[:1] if self._holding(rows, begin[:1])[1][0] and len(holes) else begin[:1]
         times = listed(dict.fromkeys(written(each, self.dated) for each in begin), 5)
         if self._is_inside(first)[0]:
-            advice = "fill it in, or let the value before a gap hold with covariates.max_gap"
+            advice = (
+                "fill it in; let the value before a gap hold with covariates.max_gap; or if the counts have that gap "
+                "too, start a new series after it with restart_after_gap"
+            )
         where = f" ({place})" if place else ""
         span = " to ".join(written(each, self.dated) for each in self.when[rows][[0, -1]])
         return InputError(

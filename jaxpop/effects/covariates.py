@@ -9,9 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from jaxpop.effects.covariate import Covariate
-from jaxpop.effects.expressions import Read
 from jaxpop.effects.occasions import CALENDAR, Occasions
 from jaxpop.errors import InputError
+from jaxpop.expressions import Read
 from jaxpop.record import tabular
 from jaxpop.table import Table, as_text
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpop.effects.expressions import Read, numbers_of, reads
 from jaxpop.effects.terms import Effects
+from jaxpop.expressions import Read, numbers_of, reads
 
 _PATH_STREAM = 2**30  # far from those of the tables of a fit
 

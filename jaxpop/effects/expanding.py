@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.effects.categories import Categories
-from jaxpop.effects.expressions import STANDARDISING, Apply, Expression, Read, numbers_of, reads
 from jaxpop.effects.formulas import Factor, Formula
 from jaxpop.effects.terms import LINKS, Chance, Effect, Effects, Slope
 from jaxpop.errors import InputError, listed, unknown, within_limit
+from jaxpop.expressions import STANDARDISING, Apply, Expression, Read, numbers_of, reads
 from jaxpop.models.parameters import Parameter, elements, indexed, parameter_of
 from jaxpop.table import as_text
 

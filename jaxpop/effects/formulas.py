@@ -6,11 +6,9 @@ from collections.abc import Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
-from jaxpop.effects.expressions import Expression, Read, from_syntax, reads
 from jaxpop.errors import InputError, within_limit
+from jaxpop.expressions import NAME, QUOTED, Expression, Read, from_syntax, reads, syntax_of
 
-_NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d][\w.]*)")
-_QUOTED = r"""("[^"]*"|'[^']*')"""
 _MOST_FACTORS = 40
 _EXAMPLE = 'write it like "winter + scale(rain) + (1|time)", with backticks around a name that has spaces'
 
@@ -104,7 +102,7 @@ def _parse(text: str) -> Formula:
 def _outline(text: str) -> tuple[str, dict[str, Factor]]:
     """The formula with `f0`, `f1` and so on for its factors, and those factors."""
     outline, factors, position = "", dict[Factor, str](), 0
-    while name := _NAME.search(text, position):
+    while name := NAME.search(text, position):
         end = _call_end(text, name.end())
         factor = _factor(text[name.start() : end])
         outline += text[position : name.start()] + factors.setdefault(factor, f"f{len(factors)}")
@@ -117,7 +115,7 @@ def _call_end(text: str, position: int) -> int:
     if not text[position:].lstrip().startswith("("):
         return position
     depth = 0
-    for part in re.finditer(rf"`[^`]*`|{_QUOTED}|[()]", text[position:]):
+    for part in re.finditer(rf"`[^`]*`|{QUOTED}|[()]", text[position:]):
         depth += {"(": 1, ")": -1}.get(part[0], 0)
         if not depth:
             return position + part.end()
@@ -125,23 +123,8 @@ def _call_end(text: str, position: int) -> int:
 
 
 def _factor(text: str) -> Factor:
-    names: dict[str, str] = {}
-
-    def identifier(name: re.Match[str]) -> str:
-        if name[2] and name[2].isascii() and re.match(r"\s*\(", name.string[name.end() :]) and "." not in name[2]:
-            return name[2]
-        if name[2] == "pi":
-            return "pi"
-        names[f"_{len(names)}"] = name[1] or name[2]
-        return f"_{len(names) - 1}"
-
-    parts = re.split(_QUOTED, text) if "`" not in text else [text]
-    code = "".join(part if i % 2 else _NAME.sub(identifier, part).replace("^", "**") for i, part in enumerate(parts))
+    node, names = syntax_of(text)
     shown = " ".join(text.replace("`", "").split())
-    try:
-        node = ast.parse(code, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError):
-        raise InputError(_EXAMPLE, code="invalid-formula") from None
     match node:
         case ast.Call(func=ast.Name(id="C" | "factor"), args=[argument, *more], keywords=[]):
             expression = from_syntax(argument, names)

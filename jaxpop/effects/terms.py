@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpop.effects.expressions import Expression, Read, array_library, evaluate, from_plain, reads
+from jaxpop.expressions import Expression, Read, array_library, evaluate, from_plain, reads
 
 LINKS = {"real": "identity", "positive": "log", "non-negative": "log", "unit": "logit"}
 """The scale on which effects add up, for each support."""

@@ -11,10 +11,10 @@ from jaxpop.effects.categories import Categories, coded
 from jaxpop.effects.course import Future, course_of
 from jaxpop.effects.covariate import Covariate
 from jaxpop.effects.covariates import Covariates
-from jaxpop.effects.expressions import Read
 from jaxpop.effects.occasions import Occasions
 from jaxpop.effects.terms import Effect, Effects, Slope
 from jaxpop.errors import InputError
+from jaxpop.expressions import Read
 
 
 class Paths(NamedTuple):

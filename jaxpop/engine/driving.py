@@ -10,12 +10,12 @@ from jaxpop.effects.categories import Categories
 from jaxpop.effects.course import Future, course_of
 from jaxpop.effects.covariate import Covariate
 from jaxpop.effects.covariates import Covariates
-from jaxpop.effects.expressions import Read
 from jaxpop.effects.occasions import Occasions
 from jaxpop.engine.conditions import changing_conditions
 from jaxpop.engine.interventions import as_relative
 from jaxpop.engine.scenario import Scenario
 from jaxpop.errors import InputError
+from jaxpop.expressions import Read
 from jaxpop.record import Note, notices
 from jaxpop.table import as_text
 

@@ -10,13 +10,13 @@ from jaxpop.effects.categories import coded
 from jaxpop.effects.course import POSTERIOR_DRAW, FittedLevels, Future
 from jaxpop.effects.covariate import Covariate
 from jaxpop.effects.covariates import Covariates
-from jaxpop.effects.expressions import Read, shifted
 from jaxpop.effects.occasions import Occasions, as_numbers
 from jaxpop.effects.terms import Effects, Slope
 from jaxpop.engine.driving import Driving
 from jaxpop.engine.scenario import Resuming, Scenario
 from jaxpop.engine.timeline import Timeline
 from jaxpop.errors import Caution, Remark, counted, listed, remark
+from jaxpop.expressions import Read, shifted
 from jaxpop.record import Note, notices
 from jaxpop.results.fitted_model import FittedModel
 from jaxpop.results.spec import Site

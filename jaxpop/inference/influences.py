@@ -12,13 +12,13 @@ from jaxpop.effects.categories import categories_of, coded
 from jaxpop.effects.covariates import Covariates
 from jaxpop.effects.design_matrices import Influences
 from jaxpop.effects.expanding import Aim, Expansion, refuse_undefined
-from jaxpop.effects.expressions import Read
 from jaxpop.effects.formulas import Formula
 from jaxpop.effects.occasions import Occasions
 from jaxpop.effects.terms import Chance, Effects
 from jaxpop.effects.withheld import Paths, Withheld
 from jaxpop.engine.conditions import by_step_in_conditions, conditions_vary
 from jaxpop.errors import InputError, Remark, listed
+from jaxpop.expressions import Read
 from jaxpop.inference.designs import occasions
 from jaxpop.inference.designs.design import Layout
 from jaxpop.inference.stacking import take

@@ -71,7 +71,9 @@ class Problem:
     ) -> "Problem":
         """Numbers in `given` fix parameters, distributions are priors, and the rest follow their roles."""
         layouts = {name: lay_out(model, *data, weather) for name, data in (others or {}).items()}
-        return cls.posed(lay_out(model, table, settings, weather), given, settings, layouts, drivers)
+        problem = cls.posed(lay_out(model, table, settings, weather), given, settings, layouts, drivers)
+        _refuse_exact_measurements(problem)
+        return problem
 
     @classmethod
     def posed(
@@ -181,6 +183,25 @@ class Problem:
         """On how its tables and covariates were read."""
         tables = (self.layout, *self.others.values())
         return [*(note for layout in tables for note in layout.table.notes), *self.resolved.notes()]
+
+
+def _refuse_exact_measurements(problem: Problem) -> None:
+    """Without any scatter, a measurement has no density: no prediction or particle ever meets it exactly."""
+    layout = problem.layout
+    if layout.observation not in ("normal", "lognormal") or layout.design.rows.se.any():
+        return
+    for name, value in problem.target.fixed.items():
+        if parameter_of(name) != "sigma" or np.any(value) or problem.others:
+            continue
+        advice = "give it a value above 0, or a prior"
+        if layout.process == "state-space":
+            advice += (
+                '. For counts without observation error, set process = "one-step" and observation = "lognormal", '
+                "whose sigma is the process noise between two censuses"
+            )
+        raise InputError(
+            f"{name} = 0 leaves the measurements no scatter, so they have no density; {advice}", code="no-scatter"
+        )
 
 
 def _refuse_two_stories(layouts: list[Layout]) -> None:

@@ -30,6 +30,7 @@ class DesignSettings(Settings):
     alone: Several[str] = ()
     start: float | datetime.date | None = None
     time_step: float = Field(default=1.0, gt=0)
+    restart_after_gap: float | None = Field(default=None, gt=0)
     noise_gap: float | None = Field(default=None, gt=0)
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from jaxpop.effects.expressions import Apply, Expression, Read
 from jaxpop.engine.spreads import OtherSpread
+from jaxpop.expressions import Apply, Expression, Read
 from jaxpop.inference.designs.occasions import of_rows, places_of_units
 from jaxpop.inference.designs.series import UNIT_COLUMNS
 from jaxpop.inference.influences import Resolved

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.errors import InputError, Remark, listed, unknown, within_limit
-from jaxpop.io import ghcn, r_data, workbooks
+from jaxpop.io import compadre, ghcn, r_data, workbooks
 from jaxpop.io.archives import unpacked
-from jaxpop.io.grids import Cells, find_header, under_header
+from jaxpop.io.files import combine_files
+from jaxpop.io.grids import Cells, find_header, under_header, without_header
 from jaxpop.io.headers import names_in, plain_name
 from jaxpop.io.json_data import read_json
 from jaxpop.io.public import locate
@@ -20,6 +21,7 @@ from jaxpop.io.text import decode, split
 MOST_ROWS = 2_000_000
 _FEWER_ROWS = "save only the rows that are needed, or sum them first"
 _R_SUFFIXES = (".rds", ".rda", ".rdata")
+_OF_MANY_MATRICES = {"value", "a11", "a1_1"}
 
 
 def read_cells(source: Source, expected: Collection[str]) -> Cells:
@@ -27,6 +29,8 @@ def read_cells(source: Source, expected: Collection[str]) -> Cells:
     assert not isinstance(source.sheet, tuple)
     if source.frame is not None:
         return _from_frame(source.frame, source.frame.attrs.get(NAME_OF_FRAME, "the data frame"))
+    if len(source.files) > 1:
+        return combine_files(_of_each_file(source, expected), expected)
     path = locate(source)
     raw, name = path.read_bytes(), path.name
     members = unpacked(raw, name)
@@ -49,10 +53,23 @@ def read_cells(source: Source, expected: Collection[str]) -> Cells:
     return _chosen(tables, _matches(tables, expected), source.sheet, name, others=members)
 
 
+def _of_each_file(source: Source, expected: Collection[str]) -> list[Cells]:
+    """Files of one name in different folders are told apart by their folders."""
+    names = [file.name for file in source.files]
+    tables: list[Cells] = []
+    for file, part in zip(source.files, source.each_file(), strict=True):
+        cells = read_cells(part, expected)
+        tables.append(cells._replace(name=f"{file.parent.name}/{file.name}") if names.count(file.name) > 1 else cells)
+        within_limit("rows in all files", sum(len(each.frame) for each in tables), MOST_ROWS, _FEWER_ROWS)
+    return tables
+
+
 def square_tables(source: Source) -> list[str]:
     """The titles of a file's tables that may be projection matrices, if it can hold several."""
-    if isinstance(source.sheet, tuple) or source.frame is not None:
-        return list(source.sheet or ())
+    if isinstance(source.sheet, tuple):
+        return list(source.sheet)
+    if source.frame is not None or len(source.files) > 1:
+        return []
     path = locate(source)
     raw, inner = path.read_bytes(), path.name
     if members := unpacked(raw, path.name):
@@ -61,13 +78,16 @@ def square_tables(source: Source) -> list[str]:
         [(inner, raw)] = members.items()
     if raw.startswith(workbooks.MARKS):
         grids = workbooks.read_workbook(raw, path.name)
-        titles = [title for title, grid in grids.items() if not find_header(grid, {"value"})[1]]
+        titles = [title for title, grid in grids.items() if not find_header(grid, _OF_MANY_MATRICES)[1]]
     elif raw.startswith(r_data.MARKS):
         frames = r_data.read_r(raw, path.name, PurePosixPath(inner).stem)
-        titles = [title for title, frame in frames.items() if len(frame) == frame.shape[1] and "value" not in frame]
+        if not source.sheet and any({"value", compadre.STUDY} <= set(frame) for frame in frames.values()):
+            return []
+        squares = {title: frame for title, frame in frames.items() if len(frame) == frame.shape[1]}
+        titles = [title for title, frame in squares.items() if names_in(frame).isdisjoint(_OF_MANY_MATRICES)]
     else:
         return []
-    return [title for title in titles if not source.sheet or source.sheet in (title, *title.split("$"))]
+    return [title for title in titles if not source.sheet or f"${source.sheet}$" in f"${title}$"]
 
 
 def _from_bytes(raw: bytes, name: str, inner: str, source: Source, expected: Collection[str]) -> Cells:
@@ -84,7 +104,8 @@ def _from_bytes(raw: bytes, name: str, inner: str, source: Source, expected: Col
         grids = workbooks.read_workbook(raw, name)
         matches = {title: find_header(grid, wanted)[1] for title, grid in grids.items()}
         title = _choice(matches, sheet, name)
-        cells = under_header(grids[title], wanted, name)
+        has_header = source.header is not False
+        cells = under_header(grids[title], wanted, name) if has_header else without_header(grids[title], name)
         return cells._replace(notes=(*cells.notes, *_not_read(name, title, grids)))
 
     text, guess = decode(raw, name, source.encoding, expected)
@@ -92,7 +113,10 @@ def _from_bytes(raw: bytes, name: str, inner: str, source: Source, expected: Col
     if (frame := ghcn.without_header(text)) is not None:
         return Cells(frame, name)
     grid, delimiter = split(text, name, lambda head: find_header(head, wanted)[1])
-    cells = under_header(grid, wanted, name, delimiter)
+    if source.header is False:
+        cells = without_header(grid, name, delimiter)
+    else:
+        cells = under_header(grid, wanted, name, delimiter)
     guessed = (
         (Remark(f"{name} is read as {guess}; set encoding if its labels look wrong.", code="encoding-guessed"),)
         if guess

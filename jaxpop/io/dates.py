@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import Remark, remark
+from jaxpop.errors import Caution, Remark, remark
 from jaxpop.io.numbers import Refuse, is_missing, tidy
 from jaxpop.table import as_text
 
@@ -24,6 +24,7 @@ _COMPACT = re.compile(r"(\d{4})(?:(\d\d)(\d\d)\s?(\d{1,4})?|(\d{3}))")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 _ORDINAL = re.compile(r"(?<=\d)(st|nd|rd|th)\b")
 _SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
+_EARLIEST_LIKELY_DAY_NUMBER = 30_000  # in 1982
 _ORDERS = ("day-first", "month-first")
 _FIRST_MIDNIGHT = 10  # the hour of UTC at which a new day begins anywhere
 
@@ -54,7 +55,7 @@ def as_dates(
         return _from_timestamps(cells, known.zone, refuse, note)
     position, distinct = pd.factorize(cells.to_numpy(object), use_na_sentinel=False)
     given = [cell for cell in distinct if not is_missing(cell, codes)]
-    read = _in_one_order(given, known, refuse)
+    read = _as_years_and_days(given, known.order, note) or _in_one_order(given, known, refuse)
     if example := next((cell for cell in given if _needs_telling(cell)), None):
         note(
             Remark(
@@ -72,6 +73,31 @@ def as_dates(
             )
         )
     return np.array([_local(moment, known.zone) for moment in moments], "datetime64[s]")[position]
+
+
+def _as_years_and_days(given: list[Any], order: str | None, note: Callable[[Remark], None]) -> Readings:
+    """Five digits are a spreadsheet's day number, or with the year first a year and its day: 13091 is 1 April 2013."""
+    texts = {cell: tidy(as_text(cell)) for cell in given}
+    if not texts or not all(re.fullmatch(r"\d{5}", text) for text in texts.values()):
+        return {}
+    read = {cell: _date(f"{_with_century(text[:2])}{text[2:]}", "year-first") for cell, text in texts.items()}
+    if None in read.values():
+        return {}
+    if order == "year-first":
+        return read
+    if order is None and int(max(texts.values())) < _EARLIEST_LIKELY_DAY_NUMBER:
+        text = (
+            f"'{texts[given[0]]}' is taken as a spreadsheet's day number. If it is a year and its day, "
+            f'{read[given[0]]:%Y-%m-%d}, set date_order = "year-first"; if not, "day-first".'
+        )
+        note(Caution(text, code="date-order"))
+    return {}
+
+
+def _with_century(year: str) -> int:
+    if len(year) != 2:
+        return int(year)
+    return int(year) + (1900 if int(year) > 68 else 2000)
 
 
 def is_date(cell: Any) -> bool:
@@ -208,5 +234,4 @@ def _year_month_day(parts: list[str], order: str) -> tuple[int, int, int]:
         month, day, year = parts
     else:
         day, month, year = first, second, third
-    century = 0 if len(year) != 2 else 1900 if int(year) > 68 else 2000
-    return century + int(year), _MONTHS[month] if month.isalpha() else int(month), int(day)
+    return _with_century(year), _MONTHS[month] if month.isalpha() else int(month), int(day)

@@ -1,4 +1,4 @@
-"""What a source's keys do to its cells before they are read: skip, fill down, replace and filter."""
+"""What a source's keys do to its cells before they are read: skip, fill down, replace, filter and compute."""
 
 import datetime
 import operator
@@ -10,28 +10,39 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.errors import Caution, InputError, Remark, counted, listed, remark
+from jaxpop.io.computing import compute_columns
 from jaxpop.io.fields import Fields
 from jaxpop.io.grids import COMMENT, SPREADSHEET_ERROR
 from jaxpop.io.labels import as_labels, clean, may_differ
 from jaxpop.io.numbers import is_limit
+from jaxpop.io.wide import Wide
 
 _TESTS = {"<=": operator.le, ">=": operator.ge, "!=": operator.ne, "<": operator.lt, ">": operator.gt}
 
 
-def edit(fields: Fields, headers: Mapping[str, Sequence[str]], first_kind: str | None) -> None:
+def edit(
+    fields: Fields, headers: Mapping[str, Sequence[str]], first_kind: str | None, wide: Wide | None = None
+) -> None:
     """Apply the keys, in that order.
 
     Args:
         fields: The cells, which are changed.
         headers: Those of each column that will be read.
         first_kind: What the file's first column will be read as, if at all.
+        wide: The layout, if the table is wide.
     """
     source = fields.source
     fields.leave_out(fields.cells.index.isin(source.skip_rows), "listed under skip_rows")
     if fields.delimiter:
         _drop_commented_rows(fields, first_kind)
+
+    def headers_in_file(name: str) -> Sequence[str]:
+        if name in fields.replaced:
+            return [fields.replaced[name]]
+        return headers[name] if name in headers else fields.headers(name)
+
     for name in source.fill_down:
-        for header in headers.get(name) or fields.headers(name):
+        for header in headers_in_file(name):
             column = fields.cells[header]
             blank = column.map(clean) == ""
             fields.cells[header] = column.mask(blank).ffill()
@@ -39,15 +50,40 @@ def edit(fields: Fields, headers: Mapping[str, Sequence[str]], first_kind: str |
                 header, Remark(f"{counted(blank.sum(), 'blank')} filled from the row above.", code="filled-down")
             )
     for name, substitutes in source.replace.items():
-        _replace(fields, headers[name] if name in headers else fields.headers(name), substitutes)
-    for name, wanted in source.where.items():
-        fields.leave_out(~_passing(fields, name, wanted), f"not kept by the where filter on {name}")
+        _replace(fields, headers_in_file(name), substitutes)
+    _filter_and_compute(fields, headers, wide)
     if fields.cells.empty:
         filtered = " that pass the where filter; change it" if source.where else ""
         raise InputError(f"{fields.name} has no rows{filtered}", code="no-data")
     if limits := list(filter(is_limit, source.missing)):
         text = f"Taking {listed(limits)} as missing drops the extreme values, which biases a fit; use replace instead."
         fields.notes.append(Caution(text, code="missing-limits"))
+
+
+def _filter_and_compute(fields: Fields, headers: Mapping[str, Sequence[str]], wide: Wide | None) -> None:
+    """Rows are filtered before they are computed on, unless the filter needs a computed column.
+
+    A filter on the species comes last, since the rows that it drops still show which visits took place.
+    """
+    where = fields.source.where
+    of_labels = [list(headers[name]) for name in ("species", "stage") if name in headers][:1]
+    on_species = [name for name in where if fields.headers(name) in of_labels]
+    on_computed = [name for name in where if name in fields.source.compute and name not in on_species]
+
+    def apply(name: str) -> pd.DataFrame:
+        fails = ~_passing(fields, name, where[name])
+        dropped = fields.cells[fails]
+        fields.leave_out(fails, f"not kept by the where filter on {name}")
+        return dropped
+
+    for name in where:
+        if name not in (*on_species, *on_computed):
+            apply(name)
+    compute_columns(fields, wide)
+    for name in on_computed:
+        apply(name)
+    if on_species:
+        fields.other_species = pd.concat([apply(name) for name in on_species])
 
 
 def _drop_commented_rows(fields: Fields, kind: str | None) -> None:

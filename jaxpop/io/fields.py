@@ -38,6 +38,16 @@ class Fields:
     """The headers of the columns that have been used in any way."""
     implied_unit: str | None = None
     """The unit of temperatures that the kind of file implies."""
+    computed: set[str] = field(default_factory=set)
+    """The headers of the columns that `compute` has filled in."""
+    replaced: dict[str, str] = field(default_factory=dict)
+    """For a computed name that the file has too, the header that the file's column now goes by."""
+    other_species: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The rows that only a filter on the species or the stage left out."""
+
+    def place(self, row: int, header: str = "") -> str:
+        """The file and the row of a cell, for a message."""
+        return self.ledger.place(self.name, row, header)
 
     def find(self, name: str) -> str | None:
         """The header that is `name`: to the letter, or else without case and spacing, or else without a unit."""
@@ -99,7 +109,7 @@ class Fields:
         """These cells as values of a kind."""
 
         def refuse(cell: Any, problem: str) -> NoReturn:
-            place = f"{self.name}, row {cells.index[(cells == cell).argmax()]}, column '{header}'"
+            place = f"{self.place(cells.index[(cells == cell).argmax()], header)}, column '{header}'"
             raise InputError(f"{place}: '{clean(cell)[:60]}' {problem}", code="invalid-cell")
 
         if kind == "label":
@@ -114,22 +124,32 @@ class Fields:
         if pd.api.types.is_timedelta64_dtype(cells):
             self.note(header, Remark("durations are read in days.", code="durations-in-days"))
             return (cells / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
+        if header in self.computed:
+            return cells.to_numpy(float)
         numbers = as_numbers(cells, self.decimal, self.source.missing, refuse, name)
         for unit, (spellings, days) in _DAYS_IN.items():
             if name == "days" and re.search(rf"(^|_)({spellings})$", re.sub(r"\W+", "_", header).strip("_"), re.I):
                 self.note(header, Remark(f"{unit} are converted to days.", code="durations-in-days"))
                 return numbers * days
-        if name in ("count", "density") and re.search(r"(?<![a-z])(log\d*|ln)(?![a-z])", header, re.IGNORECASE):
+        if (
+            name in ("count", "density")
+            and not self.source.compute
+            and re.search(r"(?<![a-z])(log\d*|ln)(?![a-z])", header, re.IGNORECASE)
+        ):
             self.note(
                 header,
                 Caution(
-                    "these seem to be logarithms, but are taken as they stand; transform them back.", code="logarithms"
+                    "these seem to be logarithms, but are taken as they stand; transform them back, "
+                    f'as with compute = {{ {name} = "exp(`{header}`)" }}.',
+                    code="logarithms",
                 ),
             )
         return numbers
 
     def _joined(self, headers: Sequence[str], kind: str) -> pd.Series:
         parts = [self.cells[header].map(clean).astype(str) for header in headers]
+        if kind != "label":  # a program may write the year as 2005.0
+            parts = [part.str.replace(r"^(\d+)\.0+$", r"\1", regex=True) for part in parts]
         if kind == "clock":
             is_half = parts[1].str.fullmatch("(?i)[ap]m").all()
             clock = parts[0].where(parts[0].str.contains(":") | (not is_half), parts[0] + ":00")

@@ -4,6 +4,7 @@ import datetime
 import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping
+from itertools import islice
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -49,17 +50,36 @@ def find_header(grid: Grid, wanted: Collection[str]) -> tuple[int, int]:
     plain = [not _is_marked(row) for row in grid[:_MOST_ABOVE]]
     widest = max((len(row) for row, is_plain in zip(head, plain, strict=True) if is_plain), default=0)
     merits = []
-    for row, is_plain in zip(head, plain, strict=True):
+    for number, (row, is_plain) in enumerate(zip(head, plain, strict=True)):
         is_full = len(row) >= max(widest - 1, min(widest, 2))
         matches = sum(name in wanted for name in names_in(cell for cell in row if not is_number(cell)))
-        merits.append((matches if is_plain or is_full else 0, is_full, is_plain))
+        counts = matches and (is_plain or is_full) and _heads_rows(grid, number)
+        merits.append((matches if counts else 0, is_full, is_plain))
+    if _is_campbell(grid):
+        return 1, merits[1][0]
     return (merits.index(max(merits)), max(merits)[0]) if head else (0, 0)
+
+
+def _heads_rows(grid: Grid, number: int) -> bool:
+    """Whether rows of about its width follow this one. A description above the table may name its columns too."""
+    if re.fullmatch(r"[^\s,]+(,[^\s,]+){2,}", str(grid[number][0])):  # a line of a CSV file, split at its spaces
+        return False
+    below = (row for row in islice(grid, number + 1, None) if _filled(row) and not _is_marked(row))
+    following, width = list(islice(below, 3)), len(grid[number])
+    are_as_wide = all(len(row) == width for row in following)
+    return are_as_wide or any(2 * len(row) >= width and any(map(_is_value, row)) for row in following)
+
+
+def _is_campbell(grid: Grid) -> bool:
+    """A logger's TOA5 file has its header in the second row, and then a row of units and one of statistics."""
+    return len(grid) > 1 and grid[0][:1] == ["TOA5"]
 
 
 def under_header(grid: Grid, wanted: Collection[str], name: str, delimiter: str = "") -> Cells:
     """The table in these rows. Every other row that holds anything is in the ledger."""
     first, last, header, spans = _whole_header(grid, find_header(grid, wanted)[0])
     rows, left_out = {}, defaultdict(list)
+    last_row = _last_row(grid, delimiter)
     for number, row in enumerate(grid, start=1):
         if not _filled(row) or first < number <= last + 1:
             continue
@@ -71,6 +91,8 @@ def under_header(grid: Grid, wanted: Collection[str], name: str, delimiter: str 
             left_out["no values"].append(number)
         elif delimiter and (_is_comment(row, len(header)) or row == ["```"]):
             left_out[COMMENT].append(number)
+        elif delimiter and number > last_row and len(header) > 2:
+            left_out["below the table"].append(number)
         else:
             rows[number] = row
     if not rows:
@@ -99,6 +121,47 @@ def under_header(grid: Grid, wanted: Collection[str], name: str, delimiter: str 
     return Cells(_framed(rows, header, name), name, delimiter, tuple(notes), ledger, spans, preamble)
 
 
+def _last_row(grid: Grid, delimiter: str) -> int:
+    """The number of the table's last row. Lines of mere text may follow it, such as `end data`."""
+    number = len(grid)
+    while number and delimiter != " " and len(grid[number - 1]) <= 1 and not any(map(_is_value, grid[number - 1])):
+        number -= 1
+    return number
+
+
+def without_header(grid: Grid, name: str, delimiter: str = "") -> Cells:
+    """The table in rows that have no header. Its columns are named by their positions, from 1."""
+    rows, comments = {}, []
+    for number, row in enumerate(grid, start=1):
+        if delimiter and _is_marked(row):
+            comments.append(number)
+        elif _filled(row):
+            rows[number] = row
+    if not rows:
+        raise InputError(f"{name} has no rows; add the data", code="no-data")
+    positions = [str(position + 1) for position in range(max(map(len, rows.values())))]
+    return Cells(_framed(rows, positions, name), name, delimiter, ledger=Ledger().leaving_out(comments, COMMENT))
+
+
+def header_is_data(cells: Cells) -> bool:
+    """Whether what was taken for the header looks like the rows beneath it, and not like the times of censuses."""
+    header, rows = list(cells.frame.columns), cells.frame.head(_MOST_ABOVE)
+    values = [cell for cell in header if _is_value(cell)]
+    if not values or list(map(_is_value, header)) != list(map(_is_value, rows.iloc[0])):
+        return False
+    numbers = pd.to_numeric(pd.Series(values), errors="coerce")
+    if numbers.isna().all():  # dates, which are censuses unless the rows have them too
+        return not all(is_number(cell) for cell in rows.iloc[0] if _is_value(cell))
+    steps = numbers.diff().iloc[1:]
+    if steps.empty or not (steps > 0).all():
+        return True
+    is_even = len(steps) > 1 and steps.nunique() == 1
+    if is_even or numbers.between(1700, 2250).all() or len(rows) < 5:
+        return False
+    columns = rows.loc[:, list(map(_is_value, header))].apply(pd.to_numeric, errors="coerce")
+    return bool(numbers.between(columns.min().to_numpy() - 1, columns.max().to_numpy() + 1).all())
+
+
 def _framed(rows: Mapping[int, Row], header: list[str], name: str) -> pd.DataFrame:
     for number, row in rows.items():
         if _filled(row[len(header) :]):
@@ -115,7 +178,7 @@ def _whole_header(grid: Grid, top: int) -> tuple[int, int, list[str], dict[str, 
     """The header's first and last row, each column's name, and the columns under each upper name."""
     header = _texts(_uncommented(grid[top])) if grid else []
     below = _texts(grid[top + 1]) if top + 2 < len(grid) else []
-    is_campbell = top == 1 and grid[0][:1] == ["TOA5"]  # whose next two rows are units and statistics
+    is_campbell = _is_campbell(grid)
     if is_campbell or (any(map(_A_UNIT.fullmatch, below)) and not any(map(_is_value, below))):
         units = [unit.strip("()[]") for unit in below] + [""] * len(header)
         names = [f"{name} ({unit})" if unit else name for name, unit in zip(header, units, strict=False)]

@@ -6,6 +6,13 @@ from collections.abc import Iterable
 
 from jaxpop.table import as_text
 
+MEASURED = ("count", "density", "se", "effort", "trials", "days")
+OF_TIME = ("year", "month", "week", "day", "date", "doy", "season", "visit")
+
+_PLACE = re.compile(
+    r"(pop|population|location|locality|site|plot|station|transect|route|colony|series|study|lake|pond|island|units)"
+    r"_?(id|no|nr|number|code|name)?"
+)
 _UNIT = re.compile(r"(,?\s*(\(.*\)|\[.*\]|[°º]\s*[CF]|[℃℉])|,\s*(GMT|UTC)\s*[-+][\d:]+)+\s*$")
 
 
@@ -22,3 +29,11 @@ def without_unit(header: object) -> str:
 def names_in(headers: Iterable[object]) -> set[str]:
     """Every name that one of these headers answers to."""
     return {name for header in headers for name in (plain_name(header), without_unit(header))}
+
+
+def identifier_rank(header: str) -> int:
+    """How surely a header names a population: 0 for `ID`, 1 for the like of `Location` or `plot_no`, and else 2."""
+    name = without_unit(header)
+    if name == "id":
+        return 0
+    return 1 if _PLACE.fullmatch(name) else 2

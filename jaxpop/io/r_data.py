@@ -2,7 +2,9 @@
 
 import io
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from jaxpop.errors import InputError
+from jaxpop.io import compadre
 from jaxpop.io.dates import UNSTATED_ZONE
 
 MARKS = (b"X\n\x00", b"RDX", b"RDA2", b"RDA3")
+_CODE = {"CLO", "ENV", "PROM", "LANG", "SPECIAL", "BUILTIN", "DOT", "EXPR", "BCODE", "EXTPTR", "WEAKREF"}
 _NO_INTEGER64 = np.iinfo(np.int64).min
 
 Attributes = Mapping[str, Any]
@@ -29,21 +33,61 @@ def read_r(raw: bytes, name: str, stem: str) -> dict[str, pd.DataFrame]:
     """Every data frame, matrix, vector and time series. One inside a list is named as in R: `list$element`."""
     import rdata
 
-    classes: dict[Any, Any] = {**rdata.conversion.DEFAULT_CLASS_MAP, **_CLASSES}
+    constructors: dict[Any, Any] = {**rdata.conversion.DEFAULT_CLASS_MAP, **_CLASSES}
+    classes: dict[Any, Any] = {name: _or_nothing(construct) for name, construct in constructors.items()}
     try:
         with warnings.catch_warnings(action="ignore"):
             is_workspace = raw.startswith(b"RD")
             parsed = rdata.parser.parse_file(io.BytesIO(raw), extension=".rda" if is_workspace else ".rds")
+            _remove_code(parsed.object)
             found = rdata.conversion.convert(parsed, constructor_dict=classes)
     except Exception as error:  # the parser has no error of its own, and fails in many ways
         cause = f"{type(error).__name__}: {error}"
         raise InputError(
             f"{name} cannot be read as R data ({cause}); save the table with write.csv", code="unreadable-file"
         ) from None
-    return dict(_tables(found, "" if isinstance(found, dict) else stem))
+    is_named_list = isinstance(found, dict) and compadre.entries_of(found) is None
+    return dict(_tables(found, "" if is_named_list else stem))
+
+
+def _remove_code(root: Any) -> None:
+    """Replace functions, formulas and environments by NULL. Fitted models are full of them, and they hold no table."""
+    from rdata.parser import RObject, RObjectType
+
+    waiting, seen = [root], set()
+    while waiting:
+        each = waiting.pop()
+        if not isinstance(each, RObject) or id(each) in seen:
+            continue
+        seen.add(id(each))
+        if each.info.type.name in _CODE:
+            each.info = replace(each.info, type=RObjectType.NILVALUE, object=False, attributes=False, tag=False)
+            each.value = each.attributes = each.tag = None
+            continue
+        waiting += [each.attributes, each.referenced_object]
+        if isinstance(each.value, list | tuple) and each.info.type is not RObjectType.STR:
+            waiting += each.value
+
+
+def _or_nothing(construct: Callable[[Any, Attributes], Any]) -> Callable[[Any, Attributes], Any]:
+    """An object that cannot be converted is left out, so that the file's other tables can still be read."""
+
+    def guarded(value: Any, attributes: Attributes) -> Any:
+        try:
+            return construct(value, attributes)
+        except (ValueError, TypeError, KeyError, AttributeError, AssertionError):
+            return None
+
+    return guarded
 
 
 def _tables(found: Any, path: str) -> Iterator[tuple[str, pd.DataFrame]]:
+    if isinstance(found, SimpleNamespace):  # an S4 object
+        found = vars(found)
+    if (entries := compadre.entries_of(found)) is not None:
+        yield path, entries
+        if isinstance(found, pd.DataFrame):
+            return
     if isinstance(found, dict | list):
         for key, each in found.items() if isinstance(found, dict) else enumerate(found, start=1):
             yield from _tables(each, f"{path}${key}" if path else str(key))
@@ -104,14 +148,19 @@ def _data_frame(columns: Any, attributes: Attributes) -> pd.DataFrame:
     from rdata.conversion import dataframe_constructor
 
     flat = {}
+    matrices = {}
     for name, column in columns.items():
         if isinstance(column, Duration):
             flat[f"{name} ({column.unit})"] = column.values
+        elif (
+            isinstance(column, list) and column and all(hasattr(cell, "matA") for cell in column)
+        ):  # COMPADRE's matrices
+            matrices[name] = [vars(cell) for cell in column]
         elif getattr(column, "ndim", None) == 1:
             flat[name] = column.to_numpy() if isinstance(column, xr.DataArray) else column
         else:
             flat[name] = np.full(len(next(iter(column.values())) if isinstance(column, dict) else column), "(nested)")
-    return dataframe_constructor(flat, attributes)
+    return dataframe_constructor(flat, attributes).assign(**matrices)
 
 
 _CLASSES = {

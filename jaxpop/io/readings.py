@@ -1,5 +1,6 @@
 """From a weather file to its readings, each at the local time at which its interval begins."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,7 +9,9 @@ import pandas as pd
 
 from jaxpop.errors import Caution, InputError, Remark, counted, remark
 from jaxpop.io import services
+from jaxpop.io.dates import is_date
 from jaxpop.io.fields import Fields
+from jaxpop.io.numbers import is_missing
 from jaxpop.io.rows import keep_one, unread_labels, without_conflicts
 from jaxpop.io.services import TEMPERATURES
 from jaxpop.io.sheet import Sheet
@@ -19,6 +22,7 @@ _HOUR = pd.Timedelta(hours=1)
 _LAST_HOUR_OF_A_CHANGE = 3
 _SPIKE = 45  # °C from its neighbours
 _MOST_LOGGERS = 8
+_SAMPLED_ROWS = 20
 
 
 def read_readings(source: WeatherSource, names: Sequence[str], assume: str | None) -> Table:
@@ -30,7 +34,7 @@ def read_readings(source: WeatherSource, names: Sequence[str], assume: str | Non
     columns += [Column("hour", "clock", required=False, blanks=True)]
     columns += [Column(name, "temperature", False, True, usual[1:]) for name, usual in TEMPERATURES.items()]
     columns += [Column(name, blanks=True) for name in names if name not in TEMPERATURES]
-    _find_times(fields)
+    _find_times(fields, sheet.has_date_parts)
     has_hours = "hour" in fields.source.columns
     fields.dates = fields.dates._replace(unbroken=True, in_utc=in_utc and not has_hours)
 
@@ -42,6 +46,8 @@ def read_readings(source: WeatherSource, names: Sequence[str], assume: str | Non
         if name in table:
             table.refuse(pd.isna(table[name]), name, "is blank; fill it in, or leave the row out with skip_rows")
     table = _at_interval_starts(table, source.time_zone if in_utc and has_hours else None)
+    if _has_end_times(fields, table):
+        table = _on_the_day_described(table)
     if in_utc and has_hours and not source.time_zone:
         table = table.noting(
             Remark(
@@ -91,18 +97,58 @@ def _on_sampling(table: Table) -> list[Remark]:
     return notes
 
 
-def _find_times(fields: Fields) -> None:
+def _find_times(fields: Fields, has_date_parts: bool) -> None:
     """Say which columns hold the date and the time of day, where the source does not."""
     given = dict(fields.source.columns)
     dated = fields.headers("date") if "date" in given else []
     dated = dated or list(filter(None, map(fields.find, services.DATES[:-1])))[:1]
     if dated and "date" not in given:
         given["date"] = dated[0]
+    elif not dated and not has_date_parts and (found := _unusual_dates(fields)):
+        given["date"] = found
+        dated = list(found)
     hours = [header for header in filter(None, map(fields.find, services.HOURS)) if header not in dated]
     if hours and "hour" not in given and (dated or fields.find("year")):
         minutes = fields.find("minute") or fields.find("am_pm") or fields.find("ampm")
         given["hour"] = (hours[0], minutes) if minutes else hours[0]
     fields.source = fields.source.model_copy(update={"columns": given})
+
+
+def _unusual_dates(fields: Fields) -> tuple[str, ...]:
+    """The headers of the date where none has a usual name: a year and its day, or the first column that holds dates."""
+    year, day = fields.find("year"), fields.find("day")
+    if year and day and not fields.find("month"):
+        return year, day
+    if fields.find("time"):
+        return ()
+    for place, header in enumerate(fields.cells.columns):
+        cells = [cell for cell in fields.cells.iloc[:_SAMPLED_ROWS, place] if not is_missing(cell)]
+        if header and len(set(cells)) > 1 and all(map(is_date, cells)):
+            fields.notes.append(
+                Remark(f"{fields.name}: the date is that of the column '{header}'.", code="date-column")
+            )
+            return (header,)
+    return ()
+
+
+def _has_end_times(fields: Fields, table: Table) -> bool:
+    """Whether each row is stamped as its interval ends: its header says so, or a Campbell logger wrote it."""
+    words = re.split(r"[\W_]+", table.headers["date"].casefold())
+    return "end" in words or "ending" in words or fields.preamble.startswith("TOA5")
+
+
+def _on_the_day_described(table: Table) -> Table:
+    """A daily row that is stamped at its end, at midnight or in the morning, is mostly about the day before."""
+    times = table.frame["date"]
+    is_daily = len(times) > 1 and np.median(np.diff(np.unique(times))) == 24 * _HOUR
+    if not is_daily or not (times.dt.hour < 12).all():
+        return table
+    days = times.dt.normalize() - 24 * _HOUR
+    text = (
+        f"Each row of {table.source} is stamped at the end of its 24 hours, so it describes the day before; "
+        f"the record starts on {as_text(days.min())}."
+    )
+    return replace(table, frame=table.frame.assign(date=days)).noting(Remark(text, code="interval-ends"))
 
 
 def _with_mean(table: Table, names: Sequence[str], from_extremes: bool) -> Table:

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.errors import InputError, Remark, counted, listed
-from jaxpop.io.headers import without_unit
+from jaxpop.io.headers import OF_TIME, identifier_rank, without_unit
 from jaxpop.io.labels import as_labels
+from jaxpop.io.numbers import is_missing
 from jaxpop.table import Table
 
-MEASURED = ("count", "density", "se", "effort", "trials", "days")
-OF_TIME = ("year", "month", "week", "day", "date", "doy", "season", "visit")
 _SERIES = 3  # censuses
 _MOST_IN_ONE_GROUP = 0.9
 
@@ -89,26 +88,45 @@ def unread_labels(table: Table) -> dict[str, np.ndarray]:
     """For each column that is not used, its label in each of the table's rows. A blank is the label ""."""
     unread = table.ledger.unread.reindex(table.frame.index)
     columns = {header: as_labels(unread.iloc[:, place]) for place, header in enumerate(unread.columns)}
-    return {header: np.where(pd.isna(labels), "", labels) for header, labels in columns.items()}
+    return {header: _with_one_blank(labels) for header, labels in columns.items()}
+
+
+def _with_one_blank(labels: np.ndarray) -> np.ndarray:
+    """`NULL` and an empty cell say the same. `none` may be a treatment."""
+    blanks = [label for label in pd.unique(labels) if is_missing(label) and str(label).casefold() != "none"]
+    return np.where(pd.isna(labels) | pd.Series(labels).isin(blanks), "", labels)
+
+
+def has_a_series_in_each_row(table: Table) -> bool:
+    """Whether the file has its censuses side by side, so that one of its rows gives several times."""
+    clock = next((name for name in ("date", "time", "year") if name in table), None)
+    return clock is not None and table.frame[clock].groupby(level=0).nunique().max() > 1
+
+
+def groups_within(table: Table, census: np.ndarray) -> list[str]:
+    """The unused columns whose groups were followed over time, and are mixed within these censuses."""
+    return list(_telling_apart(table, census, as_groups=True))
 
 
 def _telling_apart(table: Table, census: np.ndarray, as_groups: bool) -> dict[str, list[str]]:
-    """The unused columns that differ within a census, with their values; those with the fewest values first.
+    """The unused columns that differ within a census, with their values. Identifiers come first, then the simplest.
 
     Among replicates, each row may have its own number or its own measurements. There, only a column counts whose
     values are groups that were followed over time, or are a part of the time itself.
     """
     found = {}
+    is_wide = has_a_series_in_each_row(table)
     for header, labels in unread_labels(table).items():
         pairs = pd.DataFrame({"census": census, "label": labels}).drop_duplicates()
         mixed = pairs["census"].value_counts() > 1
         numbers_the_rows = len(set(labels)) == table.frame.index.nunique() and all(map(str.isdigit, labels))
         is_time = without_unit(header) in OF_TIME
-        if not mixed.any() or (numbers_the_rows and not is_time):
+        names_a_series = is_wide and identifier_rank(header) < 2
+        if not mixed.any() or (numbers_the_rows and not is_time and not names_a_series):
             continue
         if not as_groups or is_time or _are_followed(pairs, labels):
             found[header] = [label for label in pd.unique(labels) if label]
-    return dict(sorted(found.items(), key=lambda item: len(item[1])))
+    return dict(sorted(found.items(), key=lambda item: (identifier_rank(item[0]), len(item[1]))))
 
 
 def _are_followed(pairs: pd.DataFrame, labels: np.ndarray) -> bool:

@@ -24,6 +24,7 @@ TEMPERATURES = {
 
 DATES = ("date", "datetime", "timestamp", "date_time", "datum", "yyyy_mm_dd", "날짜", "일시", "valid", "time")
 HOURS = ("hour", "hr", "hh", "time", "tid")
+_LAST_DSSAT_YEAR = "40"  # of two digits, which is still in this century
 _NO_TEMPERATURE = (*map(str, MISSING_CODES), "999.9", "9999", "9999.9", "-6999", "-7999", "-888.88", "M")
 
 
@@ -137,6 +138,19 @@ def _ibutton(fields: Fields) -> str | None:
     return units.pop()
 
 
+def _dssat(fields: Fields) -> None:
+    """A date is a year and its day, as in 13091 or 2013091. DSSAT's missing value is -99."""
+    header = fields.header("@date")
+    dates = _texts(fields, header)
+    is_short = dates.str.fullmatch(r"\d{5}")
+    century = np.where(dates.str[:2] <= _LAST_DSSAT_YEAR, "20", "19")
+    fields.cells[header] = dates.mask(is_short, century + dates).astype(object)
+    if is_short.any():
+        text = f"'{dates[is_short].iloc[0]}' is read as a day of {fields.cells[header][is_short].iloc[0][:4]}."
+        fields.note(header, Remark(text, code="date-order"))
+    fields.source = fields.source.model_copy(update={"missing": (*fields.source.missing, "-99")})
+
+
 _DAILY = {"temperature": ("tg",), "min": ("tn",), "max": ("tx",)}
 _DWD = {"date": ("mess_datum",), "temperature": ("tmk", "tt_tu", "tt_10"), "min": ("tnk",), "max": ("txk",)}
 _FRENCH = {"date": ("aaaammjj",), "temperature": ("tm",), "min": ("tn",), "max": ("tx",)}
@@ -158,6 +172,7 @@ _SERVICES = (
     Service("Météo-France", ("num_poste", "aaaammjj"), _FRENCH, "C"),
     Service("Météo-France", ("num_poste", "aaaammjjhh"), {"date": ("aaaammjjhh",), "temperature": ("t",)}, "C", True),
     Service("MeteoSwiss", ("station_abbr", "reference_timestamp"), {"date": ("reference_timestamp",), **_SWISS}, "C"),
+    Service("DSSAT", ("@date",), {"date": ("@date",)}, "C", prepare=_dssat),
     Service("iButton", ("date_time", "unit", "value"), {"temperature": ("value",)}, prepare=_ibutton),
 )
 

@@ -1,21 +1,24 @@
 """The one reader: from any source to a checked table, with an account of all that the source holds."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from jaxpop.errors import InputError, listed, unknown
-from jaxpop.io import plausible, temperatures
+from jaxpop.io import computing, plausible, temperatures, visits
 from jaxpop.io.assembling import assembled
 from jaxpop.io.dates import Conventions
 from jaxpop.io.edits import edit
 from jaxpop.io.fields import DAY_OF_YEAR, Fields
-from jaxpop.io.headers import names_in
+from jaxpop.io.grids import Cells, header_is_data
+from jaxpop.io.headers import MEASURED, names_in, plain_name
 from jaxpop.io.labels import as_labels, unified
 from jaxpop.io.numbers import is_missing, is_number
-from jaxpop.io.rows import MEASURED, summed
+from jaxpop.io.rows import summed
 from jaxpop.io.source import Data, Source
 from jaxpop.io.totals import noting_a_total, refuse_summary_rows
 from jaxpop.io.wide import unfolded, wide_layout
@@ -44,7 +47,10 @@ class Sheet:
         expected = list(expected)
         given = [*source.columns.values(), *(source.wide.values() if isinstance(source.wide, dict) else source.wide)]
         named = [header for each in given for header in ([each] if isinstance(each, str) else each)]
-        cells = assembled(source, [*expected, *named, *source.where])
+        named += [*source.where, *_headers_of_pairs(source)]
+        cells = assembled(source, [*expected, *named])
+        if unfolds and expected and source.header is None:
+            _refuse_data_as_header(cells, [*expected, *named], source)
         self.fields = Fields(
             cells=cells.frame,
             name=cells.name,
@@ -56,18 +62,21 @@ class Sheet:
             preamble=cells.preamble,
         )
         self._wide = wide_layout(self.fields, cells.spans, wide, expected) if unfolds else None
-        self._unfolded = (self._wide.names, self._wide.values) if self._wide else ()
+        computing.add_placeholders(self.fields)
+        if self._wide and (computed := computing.of_wide_cells(self.fields, self._wide)):
+            self._wide = self._wide._replace(values=computed, raw_values=self._wide.values)
+        self.unfolded = (self._wide.names, self._wide.values) if self._wide else ()
 
     @property
     def names(self) -> set[str]:
         """The columns that could be asked for."""
         headers = names_in(self.fields.cells.columns)
-        return headers | {*self.fields.source.columns, *self._unfolded} | ({"date"} if self.has_date_parts else set())
+        return headers | {*self.fields.source.columns, *self.unfolded} | ({"date"} if self.has_date_parts else set())
 
     @property
     def has_date_parts(self) -> bool:
         """Whether the year has a column, beside the month and day or the day of the year."""
-        return bool(self._date_parts())
+        return bool(self._date_parts)
 
     @property
     def is_wide(self) -> bool:
@@ -98,10 +107,15 @@ class Sheet:
         `ignoring_others`, the source may name columns that are not wanted.
         """
         source, wanted = self.fields.source, {column.name: column for column in columns}
-        for name in [*source.columns, *source.sum, *self._unfolded]:
+        for name in [*source.columns, *self.unfolded]:
             if name not in wanted and not ignoring_others:
-                raise unknown(f"name under {'wide' if name in self._unfolded else 'columns'}", name, wanted)
-        wanted |= {name: Column(name, "label") for name in source.sum_by if name not in wanted}
+                raise unknown(f"name under {'wide' if name in self.unfolded else 'columns'}", name, wanted)
+        to_sum = [self._name_among(wanted, name) for name in source.sum]
+        sum_by = [self._name_among(wanted, name) for name in source.sum_by]
+        for name in to_sum:
+            if name not in wanted and not ignoring_others:
+                raise unknown("name under sum", name, wanted)
+        wanted |= {name: Column(name, "label") for name in sum_by if name not in wanted}
         table = self._typed(wanted)
         for name in (name for name in wanted if name in table):
             plausible.check(table, wanted[name])
@@ -111,19 +125,52 @@ class Sheet:
         table = noting_a_total(table, measured)
         thermal = [name for name in table.frame if wanted[name].kind == "temperature"]
         table = temperatures.in_celsius(table, thermal, source.temperature_unit, self.fields.implied_unit, assume)
-        if source.sum_by:
-            table = summed(table, source.sum, source.sum_by)
+        if "missing" not in source.model_fields_set:
+            for name in (name for name in measured if name in table and table[name].dtype.kind == "f"):
+                table = table.noting(*plausible.doubts_about_codes(table, name))
+        table = self._with_zeros(table, wanted)
+        if sum_by:
+            table = summed(table, to_sum, sum_by)
+        if source.bin:
+            table = visits.binned(table, source.bin, skip_blanks=source.sum_blanks == "skip")
         return replace(table, frame=table.frame[[name for name in wanted if name in table]])
+
+    def _name_among(self, wanted: Mapping[str, Column], name: str) -> str:
+        """The wanted column that is read from the header `name`. Keys may name a column either way."""
+        if name in wanted or not (header := self.fields.find(name)):
+            return name
+        in_file = (column for column in wanted.values() if column.name not in self.unfolded)
+        return next((column.name for column in in_file if self._headers(column) == [header]), name)
+
+    def _with_zeros(self, table: Table, wanted: Mapping[str, Column]) -> Table:
+        """Add the counts of 0 that the table leaves out, if the source says so. Otherwise warn if it may lack some."""
+        if self.fields.source.fill_zeros:
+            return visits.with_zeros(table, self._visits_of_other_species(table, wanted))
+        if self.fields.source.fill_zeros is None and not self._wide and visits.may_lack_zeros(table):
+            with suppress(InputError):  # a fault in a row that was filtered out need not stop the run
+                return visits.noting_absent_rows(table, self._visits_of_other_species(table, wanted))
+        return table
+
+    def _visits_of_other_species(self, table: Table, wanted: Mapping[str, Column]) -> pd.DataFrame:
+        """The place, time, effort and covariates of the rows that a filter on the species left out."""
+        cells = self.fields.other_species
+        if cells.empty:
+            return pd.DataFrame()
+        fields = replace(self.fields, cells=cells, notes=[], consulted=set())
+        of_animals = (visits.label_column(table), "count", "density", "se", "lower", "upper", *self.unfolded)
+        columns = [wanted[name] for name in table.frame if name not in of_animals]
+        values = {each.name: fields.typed(self._headers(each), each.kind, each.name) for each in columns}
+        return pd.DataFrame(values, cells.index)
 
     def _typed(self, wanted: Mapping[str, Column]) -> Table:
         fields, wide = self.fields, self._wide
         headers = {}
         for name, column in wanted.items():
-            if name not in self._unfolded and (found := self._headers(column)):
+            if name not in self.unfolded and (found := self._headers(column)):
                 headers[name] = found
         sources = dict(headers)
         if wide:
-            sources[wide.values] = [fields.header(header) for each in wide.columns.values() for header in each]
+            sources[wide.values] = [fields.header(header) for header in wide.headers]
             sources[wide.names] = []
         self._prepare_cells(wanted, headers, sources)
 
@@ -151,13 +198,14 @@ class Sheet:
         """
         fields = self.fields
         first_kind = next((wanted[name].kind for name in sources if fields.cells.columns[0] in sources[name]), None)
-        edit(fields, sources, first_kind)
+        edit(fields, sources, first_kind, self._wide)
 
         naming = {fields.cells.columns[0]}
         for name in headers:
             if wanted[name].kind == "label":
                 naming.update(headers[name])
-        if "year" not in wanted:  # a series may count a sum of stages or species
+        is_series = any(wanted[clock].required for clock in ("time", "date") if clock in wanted)
+        if is_series and "fate" not in wanted:  # a series may count a sum of stages or species
             naming -= {*headers.get("stage", ()), *headers.get("species", ())}
         refuse_summary_rows(fields, naming)
 
@@ -185,7 +233,7 @@ class Sheet:
             return fields.headers(column.name)
         if header := next(filter(None, map(fields.find, (column.name, *column.aliases))), None):
             return [header]
-        if column.kind == "date" and (parts := self._date_parts()):
+        if column.kind == "date" and (parts := self._date_parts):
             return list(map(fields.header, parts))
         if column.required:
             option = f"{fields.source.column_option} ".replace(". ", ".")
@@ -196,7 +244,40 @@ class Sheet:
             )
         return []
 
+    @cached_property
     def _date_parts(self) -> Sequence[str]:
+        """The columns that make a date. In a survey of years or months, the finer ones are blank, and make none."""
         headers = names_in(self.fields.cells.columns)
         forms = [("year", "month", "day"), ("year", "mo", "dy"), *(("year", name) for name in DAY_OF_YEAR)]
-        return next((form for form in forms if headers.issuperset(form)), ())
+        parts = next((form for form in forms if headers.issuperset(form)), ())
+        if not parts or not self._blanks(self.fields, parts[-1]).any():
+            return parts
+        kept = replace(self.fields, cells=self.fields.cells.copy(), notes=[], consulted=set(), computed=set())
+        with suppress(InputError):  # it is raised again when the table is read
+            edit(kept, {}, None)
+        filled = [part for part in parts if not self._blanks(kept, part).all()]
+        return parts[: len(filled)] if len(filled) > 1 else ()
+
+    @staticmethod
+    def _blanks(fields: Fields, name: str) -> np.ndarray:
+        return np.array([is_missing(cell) for cell in fields.cells[fields.header(name)].unique()], bool)
+
+
+def _headers_of_pairs(source: Source) -> list[str]:
+    given = (source.pairs.before, source.pairs.after) if source.pairs else ()
+    return [header for each in given for header in ([each] if isinstance(each, str) else each)]
+
+
+def _refuse_data_as_header(cells: Cells, names: Iterable[str], source: Source) -> None:
+    """Only a text file or a workbook can lack its header, and only if it has none of the expected names."""
+    is_from_rows = cells.frame.index.min() > 1
+    if not is_from_rows or not header_is_data(cells):
+        return
+    headers = names_in(header for header in cells.frame.columns if source.wide or not is_number(header))
+    if headers.isdisjoint(map(plain_name, names)):
+        raise InputError(
+            f"{cells.name} seems to have no header row, since it starts with {listed(cells.frame.columns, 6)}; set "
+            "header = false, and give the positions of its columns, as in columns = { site = 1, time = 2, count = 3 }. "
+            "If that row is the header, set header = true",
+            code="no-header",
+        )

@@ -2,8 +2,10 @@
 
 import datetime
 import os
+import re
 import zoneinfo
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, ClassVar, Literal, Self, TypeAlias
 
@@ -17,14 +19,21 @@ NAME_OF_FRAME = "jaxpop_name"
 """The key in the `attrs` of a DataFrame under which messages find what to call it."""
 
 
+class Pairs(Settings):
+    """The headers of the abundance before and after one time unit. Several are added up."""
+
+    before: str | tuple[str, ...]
+    after: str | tuple[str, ...]
+
+
 class Source(Settings):
-    """A file, a public file by URL and checksum, or a DataFrame."""
+    """One or more files, a public file by URL and checksum, or a DataFrame."""
 
     column_option: ClassVar[str] = "--column"
 
-    file: Path | None = None
+    file: Path | tuple[Path, ...] | None = None
     url: str | None = None
-    sha256: str | None = None
+    sha256: str | tuple[str, ...] | None = None
     frame: Any = Field(default=None, exclude=True)
     credit: str = ""
     simulated: bool = False
@@ -33,6 +42,7 @@ class Source(Settings):
     history: Several[str] = ()
     constants: dict[str, str] = Field(default_factory=dict)
     number_rows: str | None = None
+    header: bool | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["day-first", "month-first", "year-first"] | None = None
@@ -51,6 +61,21 @@ class Source(Settings):
     sum: Several[str] = ()
     sum_by: Several[str] = ()
     duplicates: Literal["replicates", "first", "mean"] | None = None
+    compute: dict[str, str] = Field(default_factory=dict)
+    pairs: Pairs | None = None
+    fill_zeros: bool | None = None
+    bin: Literal["day", "week", "month"] | None = None
+
+    @field_validator("file")
+    @classmethod
+    def _with_patterns_expanded(cls, given: Path | tuple[Path, ...] | None) -> Path | tuple[Path, ...] | None:
+        if given is None:
+            return None
+        patterns = given if isinstance(given, tuple) else (given,)
+        paths = tuple(dict.fromkeys(path for pattern in patterns for path in _matching(pattern)))
+        if not paths:
+            raise ValueError("it should name at least one file")
+        return paths if len(paths) > 1 else paths[0]
 
     @field_validator("time_zone")
     @classmethod
@@ -64,10 +89,38 @@ class Source(Settings):
         """Whether it names any data."""
         return bool(self.file or self.url or self.frame is not None)
 
+    @property
+    def files(self) -> tuple[Path, ...]:
+        """The files that it names on this machine."""
+        if self.file is None:
+            return ()
+        return self.file if isinstance(self.file, tuple) else (self.file,)
+
+    def each_file(self) -> list[Self]:
+        """Return a source for each of several files, with its own checksum; or this source alone."""
+        checksums = self.sha256 if isinstance(self.sha256, tuple) else (self.sha256,)
+        if self.sha256 and len(checksums) != max(len(self.files), 1):
+            raise InputError(
+                f"sha256 has {len(checksums)} checksums for {max(len(self.files), 1)} files; give one for each",
+                code="invalid-value",
+            )
+        each = zip_longest(self.files, checksums)
+        return [self.model_copy(update={"file": file, "sha256": checksum}) for file, checksum in each]
+
     @classmethod
     def of(cls, given: "Data") -> Self:
         """Whatever a Python caller passed as data."""
         return given if isinstance(given, cls) else cls.checked(as_keys(given))
+
+
+def _matching(pattern: Path) -> list[Path]:
+    """The files that a pattern such as `counts-*.csv` names, in order. A path that matches none stands for itself."""
+    if not re.search(r"[*?\[]", str(pattern)) or pattern.exists():
+        return [pattern]
+    # The folders that exist are no part of the pattern, even if their names have brackets.
+    folder = next((parent for parent in pattern.parents if parent.is_dir()), Path())
+    found = [path for path in folder.glob(str(pattern.relative_to(folder))) if path.is_file()]
+    return sorted(path for path in found if not path.name.startswith((".", "~$"))) or [pattern]
 
 
 class WeatherSource(Source):
@@ -101,10 +154,10 @@ class MatrixSource(Source):
     transpose: bool | None = None
 
 
-Data: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Source
-"""A path, a DataFrame, a dict of columns, or a dict of `Source` keys."""
+Data: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | pd.DataFrame | Mapping[str, Any] | Source
+"""A path, a list of paths, a DataFrame, a dict of columns, or a dict of `Source` keys."""
 
-_LIKE_COLUMNS = {"year", "start", "end", "history", "stack"}
+_LIKE_COLUMNS = {"year", "start", "end", "history", "stack", "bin", "pairs", "header"}
 """Keys that a dict of columns could have too."""
 
 
@@ -112,6 +165,8 @@ def as_keys(given: Any) -> dict[str, Any]:
     """`Data` as the keys of a `Source`."""
     if isinstance(given, str | os.PathLike):
         return {"file": given}
+    if isinstance(given, list | tuple) and given and all(isinstance(each, str | os.PathLike) for each in given):
+        return {"file": tuple(given)}
     if isinstance(given, Mapping) and given.keys() & {*WeatherSource.model_fields, "future"} - _LIKE_COLUMNS:
         return dict(given)
     try:

@@ -28,7 +28,7 @@ UNITS = {
 _COLDEST, _HOTTEST_USUAL, _HOTTEST_AIR, _HOTTEST = -90, 50, 60, 90  # °C
 _WIDEST_DAY = 30  # the usual range within a day, even in a desert
 _STRAY = 20  # by which one value tops all others
-_DEGREE = r"(?:[°º˚*�]|deg(?:rees?)?[ ._]*)\s*"
+_DEGREE = r"(?:[°º˚*�]|(?<=\()o|deg(?:rees?)?[ ._]*)\s*"
 _STATED = {
     "0.1C": re.compile(r"tenths|0[.,]1\s*(°|º|deg|c\b)", re.IGNORECASE),
     "F": re.compile(
@@ -41,7 +41,7 @@ _FILLERS = r"air|daily|2m|ch\d?"
 _HEADER = re.compile(
     rf"(?:{_FILLERS}|temperature|temperatur|lufttemperatur|hourlydrybulbtemperature|temp|tmp|t2m|tair|기온|t"
     r"|(?P<min>minimum|min|lowest|low|최저)|(?P<max>maximum|max|highest|high|최고)|mean|avg|average|평균)+"
-    r"(?:deg(?:rees?)?)?(?P<unit>[cf])?(?:avg)?"
+    r"(?:deg(?:rees?)?)?(?P<unit>[cf])?(?:avg|(?P<last_min>min)|(?P<last_max>max))?"
 )
 
 
@@ -54,7 +54,9 @@ def _parsed(header: str) -> re.Match[str] | None:
 def role_of(header: str) -> str | None:
     """`temperature`, `min` or `max` for a header such as `Max Air Temp (F)`, and None for any other."""
     match = _parsed(header)
-    return match and ("min" if match["min"] else "max" if match["max"] else "temperature")
+    if match is None:
+        return None
+    return next((role for role in ("min", "max") if match[role] or match[f"last_{role}"]), "temperature")
 
 
 def stated_unit(header: str) -> str | None:

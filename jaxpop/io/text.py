@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Callable, Collection
 from itertools import islice
 from typing import Any
@@ -106,9 +107,24 @@ def split(text: str, name: str, score: Callable[[Grid], int]) -> tuple[Grid, str
 
     try:
         delimiter = stated[1] if stated else max(_DELIMITERS, key=merit)
-        return rows(delimiter, None, strict=sum(line.count('"') for line in lines) % 2 == 1), delimiter
+        grid = rows(delimiter, None, strict=sum(line.count('"') for line in lines) % 2 == 1)
+        return _in_fixed_columns(grid, lines) if delimiter == " " else grid, delimiter
     except csv.Error as error:
         line = next((i for i, line in enumerate(lines, start=1) if line.count('"') % 2), 1)
         raise InputError(
             f"{name}, row {line}: {error}; close or remove the quotation mark", code="unreadable-file"
         ) from None
+
+
+def _in_fixed_columns(grid: Grid, lines: list[str]) -> Grid:
+    """Put the cells of short rows where they stand. In columns of fixed width, a blank cell is only more spaces."""
+    if len(grid) != len(lines) or len(set(map(len, grid))) == 1:
+        return grid
+    ends = [tuple(cell.end() for cell in re.finditer(r"\S+", line)) for line in lines]
+    aligned = [each for each, lines_alike in Counter(ends).items() if lines_alike > 1]
+    columns = max(aligned, key=len, default=())
+    for number, (row, own) in enumerate(zip(grid, ends, strict=True)):
+        if 0 < len(row) == len(own) < len(columns) and set(own) <= set(columns):
+            by_end = dict(zip(own, row, strict=True))
+            grid[number] = [by_end.get(end, "") for end in columns if end <= own[-1]]
+    return grid

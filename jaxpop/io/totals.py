@@ -27,7 +27,7 @@ def refuse_summary_rows(fields: Fields, headers: Collection[str]) -> None:
             rows, word = cells.index[is_summary].tolist(), as_labels(cells[is_summary])[0]
             without = f"skip_rows = {rows}" if len(rows) <= 12 else f'where = {{ "{header}" = "!= {word}" }}'
             raise InputError(
-                f"{fields.name}, row {rows[0]}, column '{header}': '{word}' seems to sum up other rows; leave it out "
+                f"{fields.place(rows[0])}, column '{header}': '{word}' seems to sum up other rows; leave it out "
                 f"with {without}. If it is a name like any other, give it a new one with replace",
                 code="row-of-totals",
             )

@@ -12,19 +12,32 @@ from jaxpop.io.dates import is_date
 from jaxpop.io.fields import Fields
 from jaxpop.io.headers import names_in, without_unit
 from jaxpop.io.labels import clean
+from jaxpop.io.source import Pairs
 
 _A_TIME = re.compile(
     r"(?:day|week|month|year|hour|time|census|generation|[dtwx])?[\s_.]*(\d+(?:\.\d+)?)", re.IGNORECASE
 )
+PAIR_COLUMN = "pair"
+"""The column that tells the series of a table of pairs apart: by default, their row numbers."""
+
 _MEASUREMENTS = ("count", "density")
 
 
 class Wide(NamedTuple):
-    """`columns` has the headers of each label. The labels become the column `names`, and the cells `values`."""
+    """`columns` has the headers of each label. The labels become the column `names`, and the cells `values`.
+
+    If `compute` transforms the cells, `raw_values` is the name under which it reads them.
+    """
 
     columns: Mapping[str, Sequence[str]]
     names: str
     values: str
+    raw_values: str = ""
+
+    @property
+    def headers(self) -> list[str]:
+        """Those of all labels."""
+        return [header for of_label in self.columns.values() for header in of_label]
 
 
 def wide_layout(
@@ -32,10 +45,12 @@ def wide_layout(
 ) -> Wide | None:
     """As the source says; or as a header of two rows does; or with censuses across, in a table without times."""
     source, named = fields.source, names_in(fields.cells.columns) | fields.source.columns.keys()
+    if source.pairs:
+        return _pairs_layout(fields, source.pairs)
     lacks_times = {"time", "count"} <= set(expected) and named.isdisjoint({"time", "date", "year"})
     columns = source.wide if isinstance(source.wide, dict) else {clean(each): (each,) for each in source.wide}
     values = source.wide_values or usual[1]
-    if not columns and named.isdisjoint(_MEASUREMENTS):
+    if not columns and named.isdisjoint(_MEASUREMENTS) and source.header is not False:
         spanning = next((name for name in spans if without_unit(name) in _MEASUREMENTS), None)
         censuses = [each for each in fields.cells.columns if lacks_times and (is_date(each) or _A_TIME.fullmatch(each))]
         headers = spans[spanning] if spanning else censuses if len(censuses) > 2 else []
@@ -52,6 +67,23 @@ def wide_layout(
     elif lacks_times and all(map(_A_TIME.fullmatch, columns)):
         names = "year" if usual[1] == "density" else "time"
     return Wide(columns, source.wide_names or names, values)
+
+
+def _pairs_layout(fields: Fields, pairs: Pairs) -> Wide:
+    """Each row is a series of its own, with two censuses. Whole numbers are counts, and others densities."""
+    if fields.source.wide:
+        raise InputError("pairs and wide both say which columns hold the counts; keep one", code="conflicting-settings")
+    columns = {}
+    for time, headers in enumerate((pairs.before, pairs.after)):
+        columns[str(time)] = [fields.header(header) for header in ([headers] if isinstance(headers, str) else headers)]
+    cells = pd.concat([fields.cells[header] for headers in columns.values() for header in headers])
+    numbers = pd.to_numeric(cells.map(clean).astype(str).str.replace(",", "."), errors="coerce")
+    usual = "density" if (numbers % 1 > 0).any() else "count"
+    if not fields.find(PAIR_COLUMN):
+        fields.cells = fields.cells.assign(**{PAIR_COLUMN: fields.cells.index})
+    text = f"{fields.name}: each row is a series of its own, counted before and after one time unit."
+    fields.notes.append(Remark(text, code="pairs"))
+    return Wide(columns, "time", fields.source.wide_values or usual)
 
 
 def unfolded(frame: pd.DataFrame, wide: Wide, fields: Fields, kind: str, keeps_blanks: bool) -> pd.DataFrame:

@@ -3,22 +3,22 @@
 import json
 import logging
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import chain, count
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from jaxpop.errors import InputError, unknown
-from jaxpop.folders import refuse_to_overwrite, writing
+from jaxpop.folders import refuse_to_overwrite, replace_files
 from jaxpop.io import storage
 from jaxpop.record import Note, optional_step
 from jaxpop.report.document import document
 from jaxpop.report.figures import caption, drawn, plots_of
 from jaxpop.report.methods import Methods
 from jaxpop.report.page import page_html
-from jaxpop.report.recipe import RUN_FILE, holds_recipe_of, write_recipe
+from jaxpop.report.recipe import RUN_FILE, as_bytes, earlier_copies, holds_recipe_of, recipe_files
 from jaxpop.report.style import letters_without_a_font, rendered
 from jaxpop.report.tables import as_csv, table_names, table_of
 
@@ -40,35 +40,86 @@ def check_folder(folder: Path, formats: Sequence[str], force: bool) -> None:
         refuse_to_overwrite(folder / name)
 
 
-def write_folder(tree: xr.DataTree, folder: Path, formats: Sequence[str], force: bool) -> None:
-    """The result is stored first, so that no later failure can lose it."""
+def write_folder(tree: xr.DataTree, folder: Path, formats: Sequence[str], force: bool) -> list[str]:
+    """Write a result with all its files, in place of any earlier one. Return the inputs that were copied.
+
+    The folder ends up with the whole new result or the whole earlier one, and no failure loses the new draws.
+    """
     check_folder(folder, formats, force)
-    outdated: list[str] = []
-    with suppress(InputError):
-        earlier = storage.load(folder)
-        outdated = _file_names(earlier, FORMATS)
-        if "run" not in tree.attrs and holds_recipe_of(earlier, folder):
-            outdated.append(RUN_FILE)
-    storage.save(tree, folder / storage.RESULT_FILE, force)
-    for name in outdated:
-        (folder / name).unlink(missing_ok=True)
-    if kept := write_views(tree, folder, formats, force):
+    recipe = recipe_files(tree, folder, force)
+    outdated, kept_copies = _of_the_earlier_result(tree, folder, has_new_recipe=bool(recipe))
+    copied = [path for path in recipe if path != RUN_FILE]
+    stored = storage.as_bytes(tree, copied=[*copied, *kept_copies])
+    is_replacing = (folder / storage.RESULT_FILE).exists()
+    if not is_replacing:
+        replace_files(folder, [(storage.RESULT_FILE, stored)])
+
+    kept = [] if force else _existing(tree, folder, formats)
+    files = chain([(storage.RESULT_FILE, stored)] if is_replacing else [], _files(tree, formats, recipe, kept))
+    try:
+        replace_files(folder, files, outdated)
+    except BaseException as error:
+        where = _rescued(stored, folder) if is_replacing else f"The result is stored in {folder / storage.RESULT_FILE}"
+        if isinstance(error, InputError):
+            raise InputError(f"{error}. {where}", code=error.code) from None
+        logging.getLogger("jaxpop").warning("%s.", where)
+        raise
+    if kept:
         raise InputError(
             f"{folder / kept[0]} exists already and was left as it is; the result is stored, and "
             f"`jaxpop report {folder} --out OTHER` writes all its files elsewhere",
             code="file-exists",
         )
+    return copied
+
+
+def _of_the_earlier_result(tree: xr.DataTree, folder: Path, has_new_recipe: bool) -> tuple[list[str], list[str]]:
+    """The files of the result that is being replaced: those to delete, and the copied inputs that the new one needs."""
+    try:
+        earlier = storage.load(folder)
+    except InputError:
+        return [], []
+    outdated = _file_names(earlier, FORMATS)
+    if not holds_recipe_of(earlier, folder) or ("run" in tree.attrs and not has_new_recipe):
+        return outdated, []
+    needed = {f"{storage.INPUTS}/{name}" for name in tree.encoding.get(storage.INPUTS, {})}
+    copies = earlier_copies(earlier, folder)
+    outdated += [RUN_FILE, *(path for path in copies if path not in needed)]
+    return outdated, [path for path in copies if path in needed]
+
+
+def _rescued(stored: bytes, folder: Path) -> str:
+    """Store a result beside the folder that it could not go into, and return a sentence that says where."""
+    beside = folder.resolve().parent
+    names = (f"{folder.resolve().name}-new{'' if number == 1 else number}.nc" for number in count(1))
+    name = next(name for name in names if not (beside / name).exists())
+    try:
+        replace_files(beside, [(name, stored)])
+    except InputError:
+        return "The folder is as it was, and the new result could not be stored"
+    return f"The folder is as it was. The new result is in {beside / name}, from which `jaxpop report` writes the rest"
 
 
 def write_views(tree: xr.DataTree, folder: Path, formats: Sequence[str], force: bool) -> list[str]:
     """Write the tables, the figures and the page. Returns the files that exist already and were left alone."""
-    kept = [] if force else [name for name in _file_names(tree, formats) if (folder / name).exists()]
-    write_recipe(tree, folder, force)
-    for name, content in _views(tree, formats):
-        if name not in kept:
-            with writing(folder / name) as scratch:
-                scratch.write_bytes(content)
+    kept = [] if force else _existing(tree, folder, formats)
+    replace_files(folder, _files(tree, formats, recipe_files(tree, folder, force), kept))
     return kept
+
+
+def _existing(tree: xr.DataTree, folder: Path, formats: Sequence[str]) -> list[str]:
+    return [name for name in _file_names(tree, formats) if (folder / name).exists()]
+
+
+def _files(
+    tree: xr.DataTree, formats: Sequence[str], recipe: Mapping[str, Any], kept: Collection[str]
+) -> Iterator[tuple[str, bytes]]:
+    """All but the stored result itself, and those that are `kept` as they are."""
+    for path, content in recipe.items():
+        yield path, as_bytes(content)
+    for name, view in _views(tree, formats):
+        if name not in kept:
+            yield name, view
 
 
 def _stems(tree: xr.DataTree) -> dict[str, str]:

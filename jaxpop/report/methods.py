@@ -20,7 +20,7 @@ from jaxpop.report.mathml import plain_latex
 from jaxpop.report.notes import shown_notes
 from jaxpop.report.references import Reference
 from jaxpop.results.groups import spec_of
-from jaxpop.results.spec import ModelSpec, TimeAxis
+from jaxpop.results.spec import SERIES_START, ModelSpec, TimeAxis
 
 _ABOUT_THE_TOOL = ("sampler", "draws", "quantiles")
 _MOST_NAMED = 6
@@ -129,6 +129,8 @@ class Methods:
             yield f"The counts came from {len(sites):,} series{columns}."
         elif len(sites) > 1:
             yield f"The counts came from {len(sites)} series: {'; '.join(natural_order(site.name for site in sites))}."
+        if any(SERIES_START in site.labels for site in sites):
+            yield "A long gap between two censuses ended one series and started another, with the same parameters."
         if starting := facts.get("starting_rows"):
             yield f"We took the first state from {counted(starting, 'further observation')} at the start, as exact."
         if length := time_unit_length(time.time_step, facts["along"]):

@@ -11,12 +11,12 @@ import pandas as pd
 from jaxpop.effects.categories import coded
 from jaxpop.effects.covariate import Covariate
 from jaxpop.effects.covariates import Covariates
-from jaxpop.effects.expressions import Read
 from jaxpop.effects.occasions import CALENDAR, Occasions, as_numbers
 from jaxpop.effects.terms import Chance
 from jaxpop.errors import InputError, unknown
+from jaxpop.expressions import Read
 from jaxpop.record import Note
-from jaxpop.results.spec import ModelSpec, Site
+from jaxpop.results.spec import SERIES_START, ModelSpec, Site
 from jaxpop.table import as_text
 
 
@@ -91,11 +91,25 @@ class FittedModel:
 
     @cached_property
     def _default_site(self) -> Site:
-        """The first site with the most species, since a monoculture says nothing about competition."""
+        """The first site with the most species, since a monoculture says nothing about competition.
+
+        Of a series that restarts after gaps, only the latest part is a candidate.
+        """
         if self.states is None:
             return self.spec.sites[0]
         surviving = self.states.last.any(axis=0).sum(axis=-1)
-        return max(self.spec.sites, key=lambda site: (self.species_at(site), surviving[site.series]))
+        return max(self._latest_sites(), key=lambda site: (self.species_at(site), surviving[site.series]))
+
+    def _latest_sites(self) -> list[Site]:
+        sites, time = self.spec.sites, self.spec.time
+        if time is None or SERIES_START not in sites[0].labels:
+            return list(sites)
+        starts = np.array(time.origins, "datetime64[s]" if time.dated else float)
+        latest = {}
+        for site in sorted(sites, key=lambda site: starts[site.series]):
+            place = tuple(label for column, label in site.labels.items() if column != SERIES_START)
+            latest[place] = site
+        return [latest[place] for place in sorted(latest)]
 
     def species_at(self, site: Site) -> int:
         """Return how many species a site's series holds. It is 0 for stages, and for data that are no series."""

@@ -10,6 +10,9 @@ from pydantic import BaseModel, ConfigDict, PlainSerializer, PlainValidator
 
 from jaxpop.effects.terms import Effects
 
+SERIES_START = "series_start"
+"""The label that tells apart the parts of a series which restarts after long gaps."""
+
 
 class _Record(BaseModel):
     # Bounds can be infinite, which strict JSON has no number for.

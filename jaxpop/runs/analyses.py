@@ -16,7 +16,7 @@ from jaxpop.io import storage
 from jaxpop.io.source import Source, WeatherSource
 from jaxpop.record import INTERVAL, add_notes, facts_of, notices, record, tabular
 from jaxpop.results.groups import fitted_model_of
-from jaxpop.runs.changes import Changes, ModelOrRun, changed_source, put
+from jaxpop.runs.changes import READER_KEYS, Changes, ModelOrRun, changed_source, put
 from jaxpop.runs.derived import demography_of, typical_conditions, typical_scenario
 from jaxpop.runs.loading import described
 from jaxpop.runs.request import Request
@@ -86,6 +86,10 @@ def run_analysis(name: str, run: str | None, changes: Changes) -> xr.DataTree:
     if name == "degree-days":  # whose table is the weather, and answers to either name
         changes = changes.renamed("weather", "data")
     function, plot = ANALYSES[name]
+    if name != "equilibria" and not (name == "eigen" and run and "data" not in changes.all_keys):
+        reader_keys = {*WeatherSource.model_fields} if name == "degree-days" else READER_KEYS
+        for key in reader_keys - inspect.signature(function).parameters.keys():
+            changes = changes.renamed(key, f"data.{key}")
     given = changes.all_keys
     if name == "equilibria" or (name == "eigen" and run and "data" not in given):
         (found, settings), notes = _of_model(name, run, changes), []

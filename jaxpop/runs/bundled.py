@@ -1,5 +1,6 @@
 """The runs that ship with jaxpop, which double as templates."""
 
+import re
 import shutil
 import tomllib
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 from jaxpop.errors import InputError, unknown, within_limit
 from jaxpop.folders import refuse_to_overwrite, writing
+from jaxpop.io.public import BACKSLASH_ADVICE
 from jaxpop.io.text import decode
 
 _INSTALLED = Path(__file__).parent / "files"
@@ -41,9 +43,9 @@ def read_toml(path: Path) -> dict[str, Any]:
         return tomllib.loads(decode(path.read_bytes(), str(path), None, ())[0])
     except (tomllib.TOMLDecodeError, InputError, OSError, RecursionError) as error:
         cause = "it is not text" if isinstance(error, InputError) else error
-        raise InputError(
-            f"{path} is not a TOML run file: {cause}; correct it, or give data with --data", code="invalid-run-file"
-        ) from None
+        has_backslash = isinstance(error, tomllib.TOMLDecodeError) and re.search(rb'"[^"\n]*\\', path.read_bytes())
+        advice = BACKSLASH_ADVICE if has_backslash else "correct it, or give data with --data"
+        raise InputError(f"{path} is not a TOML run file: {cause}; {advice}", code="invalid-run-file") from None
 
 
 def sources_in(keys: dict[str, Any]) -> list[dict[str, Any]]:
@@ -51,7 +53,7 @@ def sources_in(keys: dict[str, Any]) -> list[dict[str, Any]]:
     tables = keys["tables"] if isinstance(keys.get("tables"), dict) else {}
     places = [(keys, name) for name in SOURCES] + [(tables, name) for name in tables]
     for section, name in places:
-        if isinstance(section.get(name), str):
+        if isinstance(section.get(name), str | list):
             section[name] = {"file": section[name]}
     return [section[name] for section, name in places if isinstance(section.get(name), dict)]
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from jaxpop.errors import InputError
-from jaxpop.io.source import Data, as_keys
+from jaxpop.io.source import CovariateSource, Data, MatrixSource, Source, WeatherSource, as_keys
 from jaxpop.models import Model
 from jaxpop.models.parameters import parameter_of
 from jaxpop.runs.bundled import SOURCES
@@ -17,6 +17,9 @@ from jaxpop.runs.schema import Run
 ModelOrRun = Model | str | os.PathLike[str]
 
 _OF_THE_OLD_FILE = ("file", "url", "sha256", "frame", "credit", "simulated")
+READER_KEYS = frozenset({*Source.model_fields, "max_gap", "transpose"}) - set(_OF_THE_OLD_FILE)
+_OF_COUNTS = ("fill_zeros", "pairs", "bin", "wide", "wide_names", "wide_values", "sum", "sum_by", "history")
+_USUAL_SOURCES = {"temperature_unit": "weather"} | dict.fromkeys(_OF_COUNTS, "data")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,9 +128,29 @@ class Changes:
                 put(keys, f"{settings[_section(key)]}.{key}", value)
             elif _section(key) in Run.model_fields:
                 put(keys, key, value)
+            elif _section(key) in READER_KEYS and (source := self._source_meant(key, keys)):
+                put(keys, f"{source}.{key}", value)
             else:
                 parameters[key] = value  # a fit's own parameter, or a mistake that is reported with all known names
         return parameters
+
+    def _source_meant(self, key: str, keys: Mapping[str, Any]) -> str | None:
+        """The table that a reader's key is for, if it was given without one, as messages spell it."""
+        name = _section(key)
+        kinds = {"data": Source, "weather": WeatherSource, "covariates": CovariateSource, "matrices": MatrixSource}
+        present = [source for source, kind in kinds.items() if source in keys and name in kind.model_fields]
+        present += [f"tables.{table}" for table in keys.get("tables", {}) if name in Source.model_fields]
+        just_given = [source for source in present if source in self.all_keys]
+        usual = [source for source in present if source == _USUAL_SOURCES.get(name)]
+        if name == "temperature_unit" and "tables" in keys:  # rearing tables have temperatures too
+            usual = []
+        for candidates in (present, usual, just_given):
+            if len(candidates) == 1:
+                return candidates[0]
+        if not present:
+            return None
+        choices = " or ".join(f"{source}.{key}" for source in present)
+        raise InputError(f"{key} could be for several files; write it as {choices}", code="ambiguous-setting")
 
 
 def _stated(keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -162,4 +185,5 @@ def put(keys: dict[str, Any], path: str, value: Any) -> None:
         for key in _OF_THE_OLD_FILE:
             keys.pop(key, None)
     before = keys.get(last, {})
-    keys[last] = before | value if isinstance(before, dict) and isinstance(value, dict) else value
+    adds_keys = isinstance(before, dict) and isinstance(value, dict) and value != {}  # an empty table clears
+    keys[last] = before | value if adds_keys else value

@@ -1,6 +1,6 @@
 """Each command, from a request to a result."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -30,6 +30,7 @@ from jaxpop.record import Note, add_notes, notices, plain
 from jaxpop.results.groups import fitted_model_of
 from jaxpop.runs.checking import check_fit, check_scenario, check_sites
 from jaxpop.runs.completion import FitCompletion
+from jaxpop.runs.disclosure import code_and_downloads
 from jaxpop.runs.forward import Forward
 from jaxpop.runs.inputs import FitInputs
 from jaxpop.runs.loading import described
@@ -64,7 +65,7 @@ class Task:
     def __post_init__(self) -> None:
         # Both read the input files. If one is moved or edited during a long run, the result must not be lost.
         self._settings = self._describe()
-        self._recipe = recipe_of(self.request, self.model, self.posterior)
+        self._recipe = recipe_of(self.request, self.model, self.posterior, self.sources)
 
     def run(self) -> xr.DataTree:
         with computing_on(devices(self.request.run.device)[0]):
@@ -109,6 +110,8 @@ class Task:
             for name in unread
         ]
         add_notes(tree, [*self.notes, *notices("unused", texts)])
+        if self.request.command == "check":
+            add_notes(tree, code_and_downloads(self.request.run))
         if self.conditions:
             tree.attrs["answer"] = with_conditions(tree.attrs["answer"], self.conditions)
         tree = stamp(tree, self.settings(), self.request.run.seed)
@@ -157,21 +160,24 @@ def density_of(request: Request) -> LogDensity:
 
 def _on_data(request: Request) -> Task:
     inputs = FitInputs.read(request)
-    unread = {"weather": not inputs.weather, "covariates": not inputs.drivers.formulas}
+    unread = {"weather": not inputs.weather, "covariates": inputs.covariate_table is None}
     sources = tuple(name for name in request.run.sources() if not unread.get(name))
-    notes = _of_sources(request, sources, unread["covariates"])
+    notes = _of_sources(request, sources, has_no_effects=not inputs.drivers.formulas)
     notes += notices("data", inputs.covariate_table.notes if inputs.covariate_table else ())
     work, problem = _work_on(inputs, request)
     completion = FitCompletion.of(request.run, inputs, problem) if problem else None
     return Task(request, inputs.model, work, notes, sources, completion=completion)
 
 
-def _of_sources(request: Request, sources: Iterable[str], has_no_effects: bool) -> list[Note]:
+def _of_sources(request: Request, sources: Collection[str], has_no_effects: bool) -> list[Note]:
     """Whose the files are, and how the matrices were read."""
     run = request.run
     notes = [note for name in sources for note in provenance(run.sources()[name], name.replace("tables.", "table "))]
     if run.covariates and has_no_effects and not run.fit.effects:
         text = 'No formula uses the covariates; add one under [effects] or [fit.effects], such as r = "winter".'
+        notes.append(Note("warning", "unused", text, code="unused-covariates"))
+    elif run.covariates and run.covariates.is_given and not has_no_effects and "covariates" not in sources:
+        text = "The file under [covariates] has none of the covariates that the formulas name, and is not used."
         notes.append(Note("warning", "unused", text, code="unused-covariates"))
     return notes + notices("data", request.matrices[1])
 
@@ -212,8 +218,9 @@ def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
     run, model = request.run, request.model()
     fitted = None if posterior is None else fitted_model_of(posterior)
     work: Work
+    forward = Forward(request, model, fitted, run.viability if request.command == "viability" else run.predict)
     if request.command == "viability":
-        each = outlooks(Forward(request, model, fitted, run.viability), run.scenarios)
+        each = outlooks(forward, run.scenarios)
         scenarios = {name: outlook.scenario for name, outlook in each.items()}
         scenario, timeline, _, conditions = each[BASELINE]
         work = Viability(scenarios, run.viability, run.seed, platform_of(run.device), timeline)
@@ -222,11 +229,10 @@ def _forward(request: Request, posterior: xr.DataTree | None) -> Task:
             text = f"A stored fit keeps no level, steps or scenarios; for those of {name}, give that run, and --fit."
             notes.append(Note("note", "viability", text, code="scenarios-not-stored"))
     else:
-        scenario, timeline, notes, conditions = Forward(request, model, fitted, run.predict).outlook()
+        scenario, timeline, notes, conditions = forward.outlook()
         work = _work_with(scenario, timeline, request)
     notes += _of_signs(request, model, posterior)
-    is_read = {"covariates": bool(scenario.effects), "matrices": True}
-    sources = [name for name in run.sources() if is_read.get(name)]
+    sources = [name for name in run.sources() if name in (*forward.sources_read, "matrices")]
     notes += _of_sources(request, sources, has_no_effects=not scenario.effects)
     if model.weather:
         sources.insert(0, "weather")

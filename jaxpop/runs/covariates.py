@@ -7,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from jaxpop.effects.covariate import Covariate
-from jaxpop.effects.expressions import reads
 from jaxpop.effects.formulas import Formula, variables_in
 from jaxpop.errors import InputError
+from jaxpop.expressions import reads
 from jaxpop.inference.designs.series import UNIT_COLUMNS
 from jaxpop.inference.settings import FitSettings
 from jaxpop.io.sheet import Sheet
@@ -74,6 +74,8 @@ class CovariateTable:
             sheet.borrow_headers({"time": "year"})
             clock = Column("time") if sheet.has("time") else None
         names = [name for name in wanted if sheet.has(name) and name not in ("time", "year", "date", *keys)]
+        if not names:  # nothing of a file that is not needed may reach a result
+            return cls(headers=tuple(sheet.fields.cells.columns))
         columns = [*(Column(key, "label") for key in keys), *filter(None, [clock])]
         columns += [sheet.column_for(name, wanted[name]) for name in names]
         table = sheet.table(columns, ignoring_others=True)

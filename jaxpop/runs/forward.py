@@ -36,6 +36,8 @@ class Forward:
         self.parameters = self.request.parameters(self.model, base=self.fitted is None)
         self.categories: Mapping[str, Sequence[str]] = {}
         """Those of the covariates that are text, once there is an outlook."""
+        self.sources_read: set[str] = set()
+        """The tables of the run that gave it covariates, likewise."""
 
     def outlook(self, changes: Mapping[str, Any] | None = None) -> Outlook:
         """The run, with these parameters and covariates changed."""
@@ -46,6 +48,7 @@ class Forward:
         simulation = Simulation(self.run, self.model, given)
         outlook = simulation.outlook()
         self.categories = simulation.categories
+        self.sources_read |= simulation.sources_read
         return outlook
 
     def _forecast(self, fitted: FittedModel, changes: Mapping[str, Any]) -> Outlook:
@@ -68,6 +71,8 @@ class Forward:
                 f"the new covariates have none of the fit's ({', '.join(wanted)}); name their columns alike",
                 code="missing-covariate",
             )
+        if table.known:
+            self.sources_read.add("covariates")
         return NewCovariates(
             known=table.known,
             resample=source.future != "table",

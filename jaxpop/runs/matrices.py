@@ -1,43 +1,40 @@
-"""Reading `[matrices]`: a long table of entries, or one square table for each matrix."""
+"""Reading `[matrices]`: a table of entries, a row for each matrix, or one square table for each."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from jaxpop.analysis.matrices import in_order_of, labelled
 from jaxpop.errors import InputError, Remark, listed
 from jaxpop.io.cells import square_tables
 from jaxpop.io.labels import natural_order
-from jaxpop.io.sheet import Sheet
+from jaxpop.io.matrix_sets import read_entries
 from jaxpop.io.source import MatrixSource
 from jaxpop.models.life_cycle import in_order_of_life, sounds_young
 from jaxpop.models.matrix import MOST_SURVIVAL
 from jaxpop.models.matrix_set import Entry
-from jaxpop.table import Column, Table
+from jaxpop.table import Table
 
-_LONG = [
-    Column("matrix", "label", required=False, aliases=("year",)),
-    Column("from", "label"),
-    Column("to", "label"),
-    Column("value", "amount"),
-    Column("kind", "label", required=False, blanks=True),
-]
 _KINDS = {
     "birth": ("birth", "births", "fecundity", "fertility", "reproduction", "f", "c"),
     "survival": ("survival", "transition", "growth", "stasis", "shrinkage", "fate", "move", "u", ""),
+    "?": ("unknown",),
 }
-_PART = re.compile(r"(.*?)\$?mat([AUFC])")
+_PART = re.compile(r"(.*?)[$/_.-]?mat([AUFC])(?:\.\w+)?")
 
 
 def read_matrices(source: MatrixSource, stages: tuple[str, ...] | None) -> tuple[dict[str, Any], list[Remark]]:
     """The options of the model `matrix` that hold them, and notes on how they were read."""
     titles = square_tables(source)
-    sheet = None if titles else Sheet(source, [column.name for column in _LONG], unfolds=False)
-    if sheet and sheet.has("value") and (sheet.has("from") or sheet.has("to")):
-        table = sheet.table(_LONG)
+    if len(source.files) > 1 and read_entries(source.each_file()[0]) is None:
+        titles = [file.stem for file in source.files]
+    table = None if titles else read_entries(source)
+    if table is not None:
         entries, notes = _from_long(table), list(table.notes)
         found = _stages_in(entries)
         notes += (
@@ -93,12 +90,26 @@ def _kinds(table: Table) -> Any:
 
 def _from_square_tables(source: MatrixSource, titles: list[str]) -> tuple[list[Entry], list[str], list[Remark]]:
     """The entries, the stages, and notes."""
-    tables = {title: labelled(source.model_copy(update={"sheet": title}), source.transpose) for title in titles}
+    parts = {title: source.model_copy(update={"sheet": title}) for title in titles}
+    if len(source.files) > 1:
+        parts = {file.stem: part for file, part in zip(source.files, source.each_file(), strict=True)}
+    tables = {title: labelled(part, source.transpose) for title, part in parts.items()}
+    if len({str(table["stage"][0].item()) for table in tables.values()}) > 1:
+        tables = {title: _without_part_letters(table) for title, table in tables.items()}
     first = next(iter(tables.values()))
     stages = first["stage"].to_numpy().tolist()
     squares = {title or "1": in_order_of(first, table, str(title)) for title, table in tables.items()}
     notes = [note for table in tables.values() for note in table.attrs["notes"] if note.code != "other-tables-unread"]
     return list(_from_squares(squares, stages)), stages, notes
+
+
+def _without_part_letters(table: xr.DataArray) -> xr.DataArray:
+    """COMPADRE heads the stages U1, U2 in the survival part of a matrix, and F1, F2 in its births."""
+    stages = table["stage"].to_numpy().tolist()
+    numbers = [str(number + 1) for number in range(len(stages))]
+    if [re.sub("^[AUFC]", "", stage) for stage in stages] != numbers:
+        return table
+    return table.assign_coords(stage=numbers, to_stage=numbers)
 
 
 def _from_squares(squares: dict[str, np.ndarray], stages: list[str]) -> Iterator[Entry]:
@@ -117,16 +128,33 @@ def _from_squares(squares: dict[str, np.ndarray], stages: list[str]) -> Iterator
 
 
 def _with_guesses(entries: list[Entry], stages: tuple[str, ...]) -> list[Entry]:
-    """Where nobody said: births are what later stages send to the first, and any entry that survival cannot be."""
-    survival: dict[tuple[str, str], float] = {}
-    is_birth = {}
-    for entry in entries:
-        is_birth[entry] = entry.value > 1 or (entry.target == stages[0] != entry.source)
-        key = entry.matrix, entry.source
-        survival[key] = survival.get(key, 0) + entry.value * (not is_birth[entry])
-    crowded = {source for (_, source), total in survival.items() if total > MOST_SURVIVAL}
-    births = {(e.source, e.target) for e in entries if is_birth[e] or (e.source in crowded and e.target == stages[0])}
+    """Give a kind to the entries that have none. Births are guessed so that no stage's survival adds up past 1."""
+    position = {stage: number for number, stage in enumerate(stages)}
+    arrows = {(entry.source, entry.target) for entry in entries if entry.value}
+    births = {(entry.source, entry.target) for entry in entries if entry.value > 1}
+    births |= {(source, target) for source, target in arrows if target == stages[0] != source}
+    if stages[0] in _with_too_many_survivors(entries, births):
+        births.add((stages[0], stages[0]))
+
+    # Offspring may enter the next stages too, as seedlings do beside a seed bank.
+    mothers = {source for source, _ in births}
+    wider = set(births)
+    for stage in stages[1:-1]:
+        if not _with_too_many_survivors(entries, wider):
+            break
+        wider |= {(source, stage) for source in mothers if position[source] > position[stage]}
+    if not _with_too_many_survivors(entries, wider):
+        births = wider
     return [
         entry._replace(kind="birth?" if entry[1:3] in births else "survival?") if entry.kind == "?" else entry
         for entry in entries
     ]
+
+
+def _with_too_many_survivors(entries: list[Entry], births: set[tuple[str, str]]) -> set[str]:
+    """The stages whose survival adds up past 1 in some matrix, if these arrows are the births."""
+    survival: dict[tuple[str, str], float] = defaultdict(float)
+    for entry in entries:
+        if (entry.source, entry.target) not in births:
+            survival[entry.matrix, entry.source] += entry.value
+    return {source for (_, source), total in survival.items() if total > MOST_SURVIVAL}

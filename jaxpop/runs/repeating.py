@@ -1,7 +1,7 @@
 """A request as a run file, with the files that it reads, so that a result can be made again."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -16,16 +16,27 @@ from jaxpop.io.source import Source
 from jaxpop.io.storage import INPUTS, Recipe
 from jaxpop.models import Model
 from jaxpop.models.parameters import indexed, parameter_of
+from jaxpop.runs.bundled import SOURCES
 from jaxpop.runs.loading import BUILT_IN, model_class, model_file
 from jaxpop.runs.request import Request
+from jaxpop.runs.schema import Run
 from jaxpop.settings import Settings
 
 
-def recipe_of(request: Request, model: Model, posterior: xr.DataTree | None) -> Recipe:
-    """All changes written into the run, whose files have places in the folder `inputs`."""
+def recipe_of(request: Request, model: Model, posterior: xr.DataTree | None, sources: Collection[str]) -> Recipe:
+    """All changes written into the run, whose files have places in the folder `inputs`.
+
+    A run file may name any file on this machine, so only those that the command needs are kept.
+
+    Args:
+        request: The run, as it was changed.
+        model: Its model.
+        posterior: The fit that the command started from, if any.
+        sources: The dotted paths of the tables that were read.
+    """
     recipe, run = Recipe(request.command, {}, {}, []), request.run
     keys = recipe.keys
-    keys.update(_keys_of(run, recipe))
+    keys.update(_keys_of(_as_needed(request, sources), recipe))
     keys |= {"model": _code(run.model, recipe), "seed": run.seed}
     if isinstance(run.model, Model):
         keys["options"] = {field.name: getattr(run.model, field.name) for field in fields(run.model)} | run.options
@@ -39,6 +50,22 @@ def recipe_of(request: Request, model: Model, posterior: xr.DataTree | None) -> 
     return recipe._replace(keys=_for_toml(keys, recipe))
 
 
+def _as_needed(request: Request, sources: Collection[str]) -> Run:
+    """The run without the files that its command did not read. Covariates keep their other settings."""
+    run = request.run
+    changes: dict[str, Any] = {"posterior": None}
+    for name in (name for name in SOURCES if name not in sources):
+        changes[name] = None
+    if run.covariates and "covariates" not in sources:
+        changes["covariates"] = run.covariates.model_copy(update=dict.fromkeys(("file", "url", "sha256", "frame")))
+    if run.tables:
+        changes["tables"] = {name: table for name, table in run.tables.items() if f"tables.{name}" in sources} or None
+    for name in {"fit", "predict", "viability"} - set(request.parameter_layers):
+        if model_file(getattr(run, name).observation):
+            changes[name] = getattr(run, name).model_copy(update={"observation": None})
+    return run.model_copy(update=changes)
+
+
 def _keys_of(settings: Settings, recipe: Recipe) -> dict[str, Any]:
     """The keys that were set, since some defaults depend on whether they were."""
     keys = {}
@@ -46,7 +73,7 @@ def _keys_of(settings: Settings, recipe: Recipe) -> dict[str, Any]:
         value = getattr(settings, name)
         if isinstance(value, Settings):
             value = _keys_of(value, recipe)
-        elif name == "tables":
+        elif name == "tables" and value:
             value = {table: _keys_of(section, recipe) for table, section in value.items()}
         elif name == "observation" and value is not None:
             value = _code(value, recipe)
@@ -57,9 +84,11 @@ def _keys_of(settings: Settings, recipe: Recipe) -> dict[str, Any]:
 def _file_keys(source: Source, recipe: Recipe) -> dict[str, Any]:
     if source.frame is not None:
         return {"frame": None, "file": _placed(recipe, "table.csv", source.frame)}
-    if source.file is None or not source.file.is_file():
-        return {"file": source.file and source.file.name}
-    return {"file": _placed(recipe, source.file.name, source.file.resolve()), "sha256": checksum(source.file)}
+    if not source.files:
+        return {}
+    places = [_placed(recipe, file.name, file.resolve()) for file in source.files]
+    checksums = [checksum(file) for file in source.files]
+    return {"file": places, "sha256": checksums} if len(places) > 1 else {"file": places[0], "sha256": checksums[0]}
 
 
 def _code(given: Any, recipe: Recipe) -> str:

@@ -161,6 +161,8 @@ def _keys(what: Any) -> tuple[dict[str, Any], str]:
     for source in sources_in(keys):
         if isinstance(source.get("file"), str):
             source["file"] = path.parent / source["file"]
+        elif isinstance(source.get("file"), list):
+            source["file"] = [path.parent / str(file) for file in source["file"]]
     for section in (keys.get("fit"), keys.get("predict"), keys.get("viability"), *sources_in(keys)):
         if isinstance(section, dict) and model_file(section.get("observation")):
             section["observation"] = str(path.parent / section["observation"])

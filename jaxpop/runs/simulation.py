@@ -11,7 +11,6 @@ from jaxpop.effects.course import Future
 from jaxpop.effects.covariate import Covariate
 from jaxpop.effects.covariates import Covariates
 from jaxpop.effects.expanding import Expansion, acting_aims, aims_of
-from jaxpop.effects.expressions import Read
 from jaxpop.effects.formulas import parse_all
 from jaxpop.effects.occasions import Occasions, as_number
 from jaxpop.effects.terms import Effects
@@ -20,6 +19,7 @@ from jaxpop.engine.scenario import Scenario, checked_steps
 from jaxpop.engine.timeline import Timeline
 from jaxpop.engine.values import checked_values, split_relative
 from jaxpop.errors import Remark
+from jaxpop.expressions import Read
 from jaxpop.forecast.scenario import Outlook
 from jaxpop.io.source import CovariateSource
 from jaxpop.models import Model
@@ -47,6 +47,7 @@ class Simulation:
         self.set_covariates = {name: value for name, value in self.given.items() if name in of_covariates}
         self.parameters = {name: value for name, value in self.given.items() if name not in of_covariates}
         self.categories: Categories = {}
+        self.sources_read: set[str] = set()
 
     def outlook(self) -> Outlook:
         run, model = self.run, self.model
@@ -71,8 +72,9 @@ class Simulation:
         from_file = CovariateTable.read(self.source, self.wanted, units, data.columns if data else {})
         found = {"time", *from_file.known, *constants_among(self.set_covariates)}
         others = {name: is_label for name, is_label in self.wanted.items() if name not in found}
-        by_row = data and data.model_copy(update={"sum": (), "sum_by": ()})
+        by_row = data and data.model_copy(update={"sum": (), "sum_by": (), "bin": None, "fill_zeros": False})
         from_data = CovariateTable.read(by_row, others, units, {})
+        self.sources_read = {name for name, read in (("covariates", from_file), ("data", from_data)) if read.known}
         return from_data.known | from_file.known, from_file.table.notes if from_file.table else ()
 
     def _timeline(self, known: Mapping[str, Covariate], first_date: str | None) -> tuple[Timeline, int | None]:

@@ -63,4 +63,10 @@ def source_described(source: Source) -> dict[str, Any]:
     if source.frame is not None:
         content = pd.util.hash_pandas_object(source.frame).to_numpy().tobytes() + str(list(source.frame)).encode()
         return keys | {"sha256": hashlib.sha256(content).hexdigest()}
-    return keys | ({"file": source.file.name, "sha256": checksum(locate(source))} if source.file else {})
+    if not source.files:
+        return keys
+    names = [file.name for file in source.files]
+    checksums = [checksum(locate(part)) for part in source.each_file()]
+    if len(names) > 1:
+        return keys | {"file": names, "sha256": checksums}
+    return keys | {"file": names[0], "sha256": checksums[0]}

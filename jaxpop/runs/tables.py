@@ -8,13 +8,17 @@ from jaxpop.effects.covariates import Covariates
 from jaxpop.effects.formulas import parse_all
 from jaxpop.effects.occasions import CALENDAR
 from jaxpop.errors import InputError, unknown
-from jaxpop.inference.designs import choosing
+from jaxpop.inference.designs import choosing, gaps
 from jaxpop.inference.designs.series import UNIT_COLUMNS
 from jaxpop.inference.settings import DesignSettings, FitSettings
-from jaxpop.io.rows import MEASURED, without_conflicts
+from jaxpop.io.headers import MEASURED
+from jaxpop.io.rows import without_conflicts
 from jaxpop.io.sheet import Sheet
 from jaxpop.io.source import Source
+from jaxpop.io.splicing import without_splices
+from jaxpop.io.wide import PAIR_COLUMN
 from jaxpop.models import Model
+from jaxpop.results.spec import SERIES_START
 from jaxpop.runs.covariates import CovariateTable, columns_of, from_data
 from jaxpop.runs.loading import load_family
 from jaxpop.runs.schema import Run
@@ -49,9 +53,7 @@ class Tables:
         self.formulas = parse_all(run.effects | run.fit.effects)
         self.wanted = columns_of(self.formulas)
         self.sheets = {name: self._sheet(name) for name in self.sources}
-        self.settings = {
-            name: choosing.with_design(model, self._settings(name), self.sheets[name].names) for name in self.sources
-        }
+        self.settings = {name: self._with_design(name) for name in self.sources}
         units = [column for of_table in self.settings.values() for column in self._units(of_table)]
         headers = {
             name: header for source in reversed(self.sources.values()) for name, header in source.columns.items()
@@ -67,6 +69,26 @@ class Tables:
         unfolded = self.model.dim, "density" if design == "life-table" else "count"
         return Sheet(self.sources[name], [*_USUAL_COLUMNS, *responses], unfolded, keeps_blanks=keeps_blanks)
 
+    def _with_design(self, name: str) -> FitSettings:
+        sheet, settings = self.sheets[name], self._settings(name)
+        if self.sources[name].pairs:
+            # Each pair is a series that starts from its own first count.
+            units = (
+                [column for column in UNIT_COLUMNS if sheet.has(column)] if settings.units is None else settings.units
+            )
+            process = settings.process or "one-step"
+            of_pairs = {"design": "series", "units": tuple(dict.fromkeys([*units, PAIR_COLUMN])), "process": process}
+            if "first_state" not in settings.model_fields_set:
+                of_pairs["first_state"] = "observed"
+            settings = settings.model_copy(update=of_pairs)
+        try:
+            chosen = choosing.with_design(self.model, settings, sheet.names)
+        except InputError as error:
+            raise error.located(sheet.fields.name) if error.code == "ambiguous-design" else error from None
+        if settings.design is None:
+            sheet.fields.notes += choosing.doubts_about_design(self.model, chosen, sheet.names, sheet.fields.name)
+        return chosen
+
     def _settings(self, name: str) -> FitSettings:
         """`[fit]` describes `[data]`, or without that the time series among the tables. Its method serves all."""
         fit, of_design = self.run.fit, set(DesignSettings.model_fields)
@@ -78,7 +100,7 @@ class Tables:
             if "" not in self.sources and (design == "series" or len(self.sources) == 1):
                 inherited = of_design
             else:
-                inherited = {"time_step", "start", "units"} if design == "series" else set()
+                inherited = {"time_step", "start", "units", "restart_after_gap"} if design == "series" else set()
             keys = {key: value for key, value in keys.items() if key in inherited or key not in of_design} | stated
         if "observation" in keys:
             keys["observation"] = load_family(keys["observation"])
@@ -114,6 +136,8 @@ class Tables:
     def _aliases(self, name: str) -> list[str]:
         """The covariates that are this table's time under another name."""
         sheet = self.sheets[name]
+        if self.sources[name].pairs:
+            return []
         if not sheet.has("time"):
             clock = "date" if "date" in sheet.names else "year"
             return [clock] * (clock in self.wanted and (clock == "date" or self.settings[name].design == "series"))
@@ -134,7 +158,21 @@ class Tables:
             numeric = (each for each in self.wanted if each in table and table[each].dtype.kind == "f")
             measured = {*MEASURED, "lower", "upper", *numeric} - {"time"}
             table = without_conflicts(table, list(measured), source.duplicates, settings.design == "series", advice)
+            if settings.design == "series":
+                is_decided = source.duplicates or source.sum_by or source.bin
+                table = table if is_decided else without_splices(table, advice)
+                return self._across_gaps(table, settings)
         return Data(table, settings)
+
+    def _across_gaps(self, table: Table, settings: FitSettings) -> Data:
+        """Time series that restart after long gaps if the settings say so, and otherwise warn of them."""
+        units = [column for column in UNIT_COLUMNS if column in table] if settings.units is None else settings.units
+        apart = [column for column in dict.fromkeys([*units, *self._units(settings)]) if column in table]
+        if settings.restart_after_gap is not None:
+            restarted = gaps.restarted_after_gaps(table, apart, settings)
+            return Data(restarted, settings.model_copy(update={"units": (*units, SERIES_START)}))
+        # Weather carries a model through the winter.
+        return Data(table if self.model.weather else gaps.noting_long_gaps(table, apart, settings), settings)
 
     def _with_other_design(self, error: InputError, name: str) -> InputError:
         """A column may be missing only because the run names a design that the table was not made for."""
@@ -154,8 +192,10 @@ class Tables:
             is_series = settings.design == "series"
             usual = UNIT_COLUMNS if settings.units is None else ()
             units = [column for column in dict.fromkeys([*usual, *self._units(settings)]) if column in table]
+            units = [column for column in units if column != SERIES_START]
+            clocks = ("time",) if self.sources[name].pairs else ("time", "year")
             in_table = [
-                each for each in self.wanted if each in table and each not in (*known, *units, *aliases, "time", "year")
+                each for each in self.wanted if each in table and each not in (*known, *units, *aliases, *clocks)
             ]
             if in_table and self.sheets[name].is_wide:
                 table = self._sheet(name, keeps_blanks=True).table(self._columns(name))

@@ -15,7 +15,7 @@ from jaxpop.io.source import NAME_OF_FRAME, WeatherSource
 from jaxpop.results.groups import spec_of
 from jaxpop.results.spec import WeatherSettings
 from jaxpop.runs.bundled import SOURCES, bundled_runs
-from jaxpop.runs.changes import Changes, ModelOrRun
+from jaxpop.runs.changes import READER_KEYS, Changes, ModelOrRun
 from jaxpop.runs.commands import Task, prepare
 from jaxpop.runs.loading import BUILT_IN, build_model, changed_since_fit, model_file
 from jaxpop.runs.request import Command, Request
@@ -75,7 +75,7 @@ def _after(fitted: Fit, command: Command | None, changes: Changes) -> Task:
 def fit_first(what: ModelOrRun, request: Request, changes: Changes) -> xr.DataTree:
     """The fit of a run, under those of a later command's `changes` that concern its model or its data."""
     options = [option.name for option in fields(request.model())]
-    shared = changes.within([*SOURCES, "tables", "effects", "seed", "device", "fit", *options])
+    shared = changes.within([*SOURCES, "tables", "effects", "seed", "device", "fit", *options, *READER_KEYS])
     return prepare(Request.of(what, "fit", shared)).run()
 
 

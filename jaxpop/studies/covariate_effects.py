@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxpop.effects.expressions import Read, reads
 from jaxpop.effects.terms import Effect
 from jaxpop.errors import listed, within_limit
+from jaxpop.expressions import Read, reads
 from jaxpop.inference.parameters.anchors import Anchor
 from jaxpop.record import INTERVAL, probability
 from jaxpop.results.fitted_model import FittedModel

@@ -7,10 +7,10 @@ import xarray as xr
 
 from jaxpop.analysis.matrices import birth_matrices, eigen_analysis, projection_matrices
 from jaxpop.engine.scenario import Scenario
-from jaxpop.errors import InputError, Remark, remark
+from jaxpop.errors import Caution, InputError, Remark, remark
 from jaxpop.forecast.continuation import Continuation
 from jaxpop.models import Matrix, Model
-from jaxpop.models.matrix import KIND_ADVICE
+from jaxpop.models.matrix import KIND_ADVICE, MOST_SURVIVAL
 from jaxpop.models.parameters import elements
 from jaxpop.record import notices, number, probability, tabular
 from jaxpop.studies.growth import census_effect, has_census_noise, mean_parameters, simulated_growth
@@ -32,10 +32,14 @@ def demography(scenario: Scenario, model: Model, seed: int) -> Answer:
     whole, births = _mean_matrices(scenario, model)
     eigen = eigen_analysis(whole, births, transpose=False)
     lifetimes = _lifetimes((whole - births).to_numpy())
+    impossible = _impossible_survival(model)
+    if impossible:
+        lifetimes = np.full_like(lifetimes, np.nan)
     growth_row, *others = _of_the_mean_matrix(eigen, births.to_numpy(), lifetimes, model.labels[0])
     by_entry = {"elasticity": eigen["elasticity"].to_numpy()}
     # Those notes guess the births, which are known here.
     remarks = [note for note in eigen.attrs["notes"] if note.code != "generation-time-definition"] + _guessed(model)
+    remarks += impossible
 
     with np.errstate(divide="ignore"):
         log_growth = np.log(eigen["growth"].to_numpy())
@@ -99,8 +103,25 @@ def _of_the_mean_matrix(eigen: xr.Dataset, births: np.ndarray, lifetimes: np.nda
 
 def _lifetimes(survival: np.ndarray) -> np.ndarray:
     """`(I − U)⁻¹`: the steps spent in each stage, by the stage started in. NaN where some never die."""
+    survival = survival / np.maximum(survival.sum(axis=1, keepdims=True), 1)  # printed rates may round to above 1
     mortal = np.abs(np.linalg.eigvals(survival)).max(axis=1)[:, None, None] < 1 - 1e-12
     return np.where(mortal, np.linalg.inv(np.eye(survival.shape[-1]) - survival * mortal), np.nan)
+
+
+def _impossible_survival(model: Model) -> list[Remark]:
+    """A warning if the survivors of a stage add up to more than its members, by more than rounding explains."""
+    if not isinstance(model, Matrix) or not model.entries:
+        return []
+    survival = model.given.survival(len(model.stages))
+    if survival.max() <= MOST_SURVIVAL:
+        return []
+    matrix, stage = np.unravel_index(survival.argmax(), survival.shape)
+    text = (
+        f"In the matrix {model.given.names[matrix]}, the survivors of the stage {model.stages[stage]} add up to "
+        f"{survival.max():.3g}, so R0, life expectancy and generation time are undefined. Correct the matrix, or "
+        "give its births the kind birth."
+    )
+    return [Caution(text, code="survival-above-one")]
 
 
 def _guessed(model: Model) -> list[Remark]:

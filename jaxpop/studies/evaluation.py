@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxpop.effects.expressions import Read
 from jaxpop.engine.interventions import as_relative
 from jaxpop.engine.scenario import Scenario
 from jaxpop.errors import listed
+from jaxpop.expressions import Read
 from jaxpop.forecast.covariates import NewCovariates
 from jaxpop.forecast.scenario import Forecast, ForecastSettings
 from jaxpop.inference.processes import PROCESSES

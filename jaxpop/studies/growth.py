@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpop.effects.expressions import numbers_of
 from jaxpop.effects.terms import Effect, Effects, moved
 from jaxpop.engine.compiling import kernel
 from jaxpop.engine.scenario import Scenario
 from jaxpop.engine.stepping import Member, as_arrays
 from jaxpop.engine.streams import root_key
+from jaxpop.expressions import numbers_of
 from jaxpop.forecast.continuation import Continuation
 from jaxpop.models import Model, Now
 from jaxpop.models.parameters import indexed

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import jaxpop
 from jaxpop.effects.covariate import Covariate
-from jaxpop.effects.expressions import numbers_of
 from jaxpop.effects.formulas import parse_all
 from jaxpop.effects.occasions import Occasions
+from jaxpop.expressions import numbers_of
 from jaxpop.table import Table
 
 YEARS = pd.DataFrame({"year": range(2000, 2008), "rain": [3.0, 1, 4, 1, 5, 9, 2, 6], "sky": list("abcabcab")})
@@ -109,7 +109,7 @@ def test_a_gap_or_a_bad_value_is_named(table, settings, said):
         ("__import__('os').getcwd()", "cannot be read"),
         ("open(rain)", "unknown transform 'open'"),
         ("np.log(rain)", "unknown transform 'np.log'"),
-        ("I(rain.__class__())", "only covariates"),
+        ("I(rain.__class__())", "only columns"),
         ("I([x for x in rain])", "cannot be read"),
         ("rain^2", "needs I"),
         ("rain + 2", "intercept"),

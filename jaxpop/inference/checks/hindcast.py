@@ -13,7 +13,7 @@ from scipy import special
 from jaxpop.effects.occasions import as_numbers
 from jaxpop.effects.withheld import Withheld
 from jaxpop.engine.jobs import Job, Partial
-from jaxpop.errors import Caution, InputError, Remark, listed
+from jaxpop.errors import Caution, InputError, Remark, counted, listed
 from jaxpop.inference.checks import scores
 from jaxpop.inference.checks.horizons import censuses_ahead
 from jaxpop.inference.designs.dynamics import Dynamics
@@ -31,6 +31,7 @@ from jaxpop.table import as_text
 _QUANTILES = {"low_90": 0.05, "low_50": 0.25, "median": 0.5, "high_50": 0.75, "high_90": 0.95}
 _OF_A_RANDOM_WALK = 0.5**0.5  # a normal law's CRPS over the absolute error of its mean
 _NO_VERDICT = "Some fits failed or did not converge, so there is no verdict on the forecasts."
+_FEWEST_FOR_A_VERDICT = 5
 _MOST_PATHS, _FEWEST_PATHS = 1000, 50
 _MOST_IN_PATHS = 2_000_000  # paths × steps, for each term of a formula
 _SCORES = ["coverage_50", "coverage_90", "crps", "crps_persistence"]
@@ -206,6 +207,9 @@ class Hindcast(Job):
 
     def _notes(self, overall: pd.Series, coverage: pd.Series, unsound: list[str], overflowed: float) -> list[Note]:
         warnings = []
+        if len(coverage) < _FEWEST_FOR_A_VERDICT:
+            text = f"The scores rest on {counted(len(coverage), 'forecast')}, which is too few to judge the model by."
+            warnings.append(Caution(text, code="few-forecasts"))
         if unsound:
             warnings.append(
                 Caution(

@@ -2,24 +2,39 @@
 
 import json
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
-from jaxpop.errors import InputError, unknown
+from jaxpop.errors import Caution, InputError, Remark, listed, unknown
 from jaxpop.inference.designs import life_tables, responses, series
 from jaxpop.inference.designs.design import Layout
 from jaxpop.inference.parameters.groups import Pooling
 from jaxpop.inference.settings import FitSettings
-from jaxpop.io.headers import without_unit
+from jaxpop.io.headers import OF_TIME, without_unit
 from jaxpop.io.labels import spelt_as
-from jaxpop.io.rows import OF_TIME, Advice, keep_one
+from jaxpop.io.rows import Advice, keep_one
 from jaxpop.io.weather import Weather
 from jaxpop.models import Matrix, Model
 from jaxpop.models.parameters import parameter_of
 from jaxpop.table import Column, Table
 
+_OF_A_SERIES = {"units", "alone", "start", "time_step", "first_state", "noise_gap", "restart_after_gap"}
+
 
 def with_design(model: Model, settings: FitSettings, names: Collection[str]) -> FitSettings:
     """The settings with their design decided: as stated, or else the one whose columns the table has most of."""
+    needs = _columns_by_design(model, settings, names)
+    if settings.design is None:
+        shares = {name: len(needed & set(names)) / len(needed) for name, needed in needs.items()}
+        best = next((name for name in needs if shares[name] == 1), max(reversed(needs), key=shares.__getitem__))
+        if settings.censored and shares[best] < 1:
+            best = _design_of_bounds(model, names, needs) or best
+        return settings.model_copy(update={"design": best})
+    if settings.design not in needs:
+        raise unknown("design", settings.design, needs)
+    return settings
+
+
+def _columns_by_design(model: Model, settings: FitSettings, names: Collection[str]) -> dict[str, set[str]]:
     needs = {name: {each.column, *each.inputs} for name, each in model.responses().items()}
     if model.has_step or not needs:
         has_cohorts = model.dim == "stage" and not isinstance(model, Matrix)
@@ -27,13 +42,37 @@ def with_design(model: Model, settings: FitSettings, names: Collection[str]) -> 
             needs["life-table"] = {"year", "stage", "density"}
         clock = next((name for name in ("date", "time", "year") if name in names), "time")
         needs["series"] = {clock, "density" if "density" in names else "count"}
-    if settings.design is None:
-        shares = {name: len(needed & set(names)) / len(needed) for name, needed in needs.items()}
-        best = next((name for name in needs if shares[name] == 1), max(reversed(needs), key=shares.__getitem__))
-        return settings.model_copy(update={"design": best})
-    if settings.design not in needs:
-        raise unknown("design", settings.design, needs)
-    return settings
+    return needs
+
+
+def _design_of_bounds(model: Model, names: Collection[str], needs: Mapping[str, set[str]]) -> str | None:
+    """Columns `lower` and `upper` do not say what was measured, so the other columns must leave only one design."""
+    if "series" in needs and not needs["series"].isdisjoint(names):
+        return "series"
+    responses = {name: each for name, each in model.responses().items() if not each.categories}
+    named = [name for name, each in responses.items() if each.column in names]
+    possible = named or [name for name, each in responses.items() if (set(each.inputs) - {model.dim}) & set(names)]
+    if len(possible) > 1:
+        choices = " or ".join(f'design = "{name}" for {responses[name].column}' for name in possible)
+        raise InputError(f"the table does not say what lower and upper are; set {choices}", code="ambiguous-design")
+    return next(iter(possible), None)
+
+
+def doubts_about_design(model: Model, settings: FitSettings, names: Collection[str], source: str) -> list[Remark]:
+    """Return a warning if a design was chosen by the columns, and the table has those of another measurement too."""
+    needs = _columns_by_design(model, settings, names)
+    chosen = model.responses().get(str(settings.design))
+    if chosen is None:
+        return []
+    others = [name for name, needed in needs.items() if needed <= set(names) and chosen.column not in needed]
+    others = [name for name in others if name != chosen.beside and not (name == "series" and chosen.categories)]
+    if not others:
+        return []
+    text = (
+        f"{source} is fitted as {settings.design} data, but has the columns of {listed(others)} data too. "
+        f'Say which you mean, with design = "{settings.design}" or design = "{others[0]}".'
+    )
+    return [Caution(text, code="ambiguous-design")]
 
 
 def group_columns(model: Model, settings: FitSettings) -> list[str]:
@@ -118,7 +157,7 @@ def lay_out(model: Model, table: Table, settings: FitSettings, weather: Weather 
     table = table.in_order()  # one answer for any row order
     if settings.design == "series":
         return series.lay_out(model, table, settings, groups, weather)
-    if unused := settings.model_fields_set & {"units", "alone", "start", "time_step", "first_state", "noise_gap"}:
+    if unused := settings.model_fields_set & _OF_A_SERIES:
         raise InputError(
             f"{min(unused)} applies only to a time series, not to {settings.design} data; remove it",
             code="needs-time-series",

@@ -12,6 +12,7 @@ from scipy import special
 
 from jaxpop.arrays import ArrayT
 from jaxpop.engine.values import Value
+from jaxpop.io.plausible import NEGATIVE_ADVICE
 from jaxpop.models import Equation, Parameter
 from jaxpop.table import Kind, Table
 
@@ -135,7 +136,7 @@ class Family(ABC):
             column: The measured column.
         """
         if self.kind != "number":
-            table.refuse(rows.value < 0, column, "{} is negative; correct it, or leave the cell blank")
+            table.refuse(rows.value < 0, column, NEGATIVE_ADVICE)
         if self.kind == "count":
             other = "lognormal" if rows.value.all() else "zero-gamma"
             advice = f"give whole counts (with an effort column if they were scaled), or --set observation={other}"

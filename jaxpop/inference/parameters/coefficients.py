@@ -4,11 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxpop.effects.expressions import Expression, numbers_of, reads
 from jaxpop.effects.terms import Effect
 from jaxpop.engine.spreads import Spread
 from jaxpop.engine.values import Value
 from jaxpop.errors import InputError
+from jaxpop.expressions import Expression, numbers_of, reads
 from jaxpop.inference.parameters.anchors import Centring
 from jaxpop.inference.parameters.unknowns import ONE_SD
 

@@ -1,17 +1,18 @@
-"""The arithmetic inside a formula, as data. Only the functions named here are ever run."""
+"""Arithmetic in formulas and computed columns, parsed into data. Only the functions named here are ever run."""
 
 import ast
 import math
 import operator
+import re
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpop.errors import InputError, unknown
+from jaxpop.errors import InputError, unknown, within_limit
 
 STANDARDISING = ("scale", "center")
-_FUNCTIONS = ("log", "log10", "log1p", "sqrt", "exp", "abs", "sin", "cos")
+_FUNCTIONS = ("log", "log10", "log1p", "sqrt", "exp", "abs", "sin", "cos", "floor")
 _SHIFTS = {"lag": -1, "lead": 1}
 _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "Add": operator.add,
@@ -26,6 +27,12 @@ _ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "Eq": lambda a, b: 1.0 * (a == b),
 }
 _MOST_SHIFT = 10_000
+_MOST_LETTERS = 1_000
+_MOST_NESTING = 100
+
+NAME = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d][\w.]*)")
+"""A column's name, which needs backticks if it has spaces or signs."""
+QUOTED = r"""("[^"]*"|'[^']*')"""
 
 
 class Read(NamedTuple):
@@ -53,6 +60,52 @@ class Apply(NamedTuple):
 Expression = Read | Apply | float
 
 
+def syntax_of(text: str) -> tuple[ast.expr, dict[str, str]]:
+    """Parse a text with Python's parser, without running it.
+
+    Returns:
+        The syntax tree, in which each column is a plain identifier, and the column that each identifier stands for.
+    """
+    within_limit("letters in an expression", len(text), _MOST_LETTERS, "split it into several")
+    names: dict[str, str] = {}
+
+    def identifier(name: re.Match[str]) -> str:
+        is_call = name[2] and name[2].isascii() and "." not in name[2] and re.match(r"\s*\(", name.string[name.end() :])
+        if is_call or name[2] == "pi":
+            return name[2]
+        names[f"_{len(names)}"] = name[1] or name[2]
+        return f"_{len(names) - 1}"
+
+    parts = re.split(QUOTED, text) if "`" not in text else [text]
+    code = "".join(part if i % 2 else NAME.sub(identifier, part).replace("^", "**") for i, part in enumerate(parts))
+    try:
+        node = ast.parse(code.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(
+            "write it like log(rain + 1), with backticks around a name that has spaces", code="invalid-formula"
+        ) from None
+    within_limit("nested operations", _depth(node), _MOST_NESTING, "split the expression into several")
+    return node, names
+
+
+def _depth(root: ast.AST) -> int:
+    """Counted level by level, since a tree that is too deep would overflow a recursion."""
+    depth, level = 0, [root]
+    while level:
+        depth += 1
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    return depth
+
+
+def parse_row_by_row(text: str) -> Expression:
+    """Return the expression in a text that may use only the cells of one row."""
+    node, names = syntax_of(text)
+    for each in ast.walk(node):
+        if isinstance(each, ast.Name) and each.id in (*STANDARDISING, *_SHIFTS):
+            raise InputError(f"{each.id} needs other rows; use it in a formula instead", code="invalid-formula")
+    return from_syntax(node, names)
+
+
 def from_syntax(node: ast.expr, names: Mapping[str, str], shift: int = 0) -> Expression:
     """The expression that Python's parser found. `names` gives the covariate that each identifier stands for."""
 
@@ -78,7 +131,7 @@ def from_syntax(node: ast.expr, names: Mapping[str, str], shift: int = 0) -> Exp
             if not more:
                 return inner(argument) if function == "I" else Apply(function, (inner(argument),))
     raise InputError(
-        "only covariates, numbers, arithmetic and named transforms can stand in it, as in log(rain + 1)",
+        "only columns, numbers, arithmetic and named transforms can stand in it, as in log(rain + 1)",
         code="invalid-formula",
     )
 
