@@ -23,10 +23,20 @@ def assembled(source: Source, expected: Collection[str]) -> Cells:
         cells = _stacked(parts) if source.stack else _side_by_side(parts)
     else:
         cells = read_cells(source, expected)
+    cells = _with_positions_named(cells, source)
     cells = _releases(cells, source) if source.history else cells
     added = {name: str(value) for name, value in source.constants.items()}
     numbers = {source.number_rows: np.arange(len(cells.frame))} if source.number_rows else {}
     return _with_columns(cells, {**added, **numbers}) if added or numbers else cells
+
+
+def _with_positions_named(cells: Cells, source: Source) -> Cells:
+    """`columns` can give a position, from 1, in place of a header. That tells apart two columns of one header."""
+    headers = list(cells.frame.columns)
+    for given in source.columns.values():
+        if isinstance(given, str) and given.isdigit() and given not in headers and 0 < int(given) <= len(headers):
+            headers[int(given) - 1] = f"{given} ({headers[int(given) - 1]})"
+    return cells._replace(frame=cells.frame.set_axis(headers, axis=1))
 
 
 def _with_columns(cells: Cells, columns: dict[str, object]) -> Cells:

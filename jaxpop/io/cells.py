@@ -58,7 +58,7 @@ def _of_each_file(source: Source, expected: Collection[str]) -> list[Cells]:
     names = [file.name for file in source.files]
     tables: list[Cells] = []
     for file, part in zip(source.files, source.each_file(), strict=True):
-        cells = read_cells(part, expected)
+        cells = read_cells(part.model_copy(update={"skip_rows": ()}), expected)  # those count through all files
         tables.append(cells._replace(name=f"{file.parent.name}/{file.name}") if names.count(file.name) > 1 else cells)
         within_limit("rows in all files", sum(len(each.frame) for each in tables), MOST_ROWS, _FEWER_ROWS)
     return tables
@@ -116,7 +116,7 @@ def _from_bytes(raw: bytes, name: str, inner: str, source: Source, expected: Col
     if source.header is False:
         cells = without_header(grid, name, delimiter)
     else:
-        cells = under_header(grid, wanted, name, delimiter)
+        cells = under_header(grid, wanted, name, delimiter, source.skip_rows)
     guessed = (
         (Remark(f"{name} is read as {guess}; set encoding if its labels look wrong.", code="encoding-guessed"),)
         if guess

@@ -45,7 +45,8 @@ def _entries(parts: Mapping[str, Any]) -> Iterator[tuple[int, int, float, str]]:
     whole = np.atleast_2d(np.asarray(parts["matA"], float))
     divided = {name: np.atleast_2d(np.asarray(parts.get(name, np.nan), float)) for name in _PARTS}
     births = np.nan_to_num(divided["matF"]) + np.nan_to_num(divided["matC"])
-    is_divided = divided["matU"].shape == whole.shape and np.allclose(divided["matU"] + births, whole, atol=1e-3)
+    with np.errstate(invalid="ignore"):  # R's NA signals
+        is_divided = divided["matU"].shape == whole.shape and np.allclose(divided["matU"] + births, whole, atol=1e-3)
     # A blank fecundity was not measured. It stays blank, so that the reader refuses it.
     is_divided = is_divided and not np.isnan(divided["matF"]).any()
     by_kind = {"survival": divided["matU"], "birth": births} if is_divided else {"unknown": whole}

@@ -17,7 +17,10 @@ def add_placeholders(fields: Fields) -> None:
     A column of the file that has such a name keeps its cells, under another header.
     """
     for name in fields.source.compute:
-        if header := fields.find(name):
+        given = fields.source.columns.get(name, name)
+        if isinstance(given, str) and (header := fields.find(given)):
+            others = {key: each for key, each in fields.source.columns.items() if key != name}
+            fields.source = fields.source.model_copy(update={"columns": others})
             fields.replaced[name] = f"{header} in the file"
             fields.cells = fields.cells.rename(columns={header: fields.replaced[name]})
         fields.cells = fields.cells.assign(**{name: np.nan})

@@ -54,7 +54,11 @@ class Fields:
         for form, target in ((str, name), (plain_name, plain_name(name)), (without_unit, plain_name(name))):
             found = [header for header in self.cells.columns if form(header) == target]
             if len(found) > 1:
-                advice = "rename one" if len(set(found)) < len(found) else "say which it is under columns"
+                advice = (
+                    "rename one, or give its position under columns"
+                    if len(set(found)) < len(found)
+                    else "say which it is under columns"
+                )
                 raise InputError(
                     f"{self.name} has {len(found)} columns like '{name}' ({listed(found)}); {advice}",
                     code="ambiguous-column",

@@ -9,13 +9,10 @@ import pandas as pd
 
 from jaxpop.errors import InputError, Remark, listed
 from jaxpop.io.grids import Cells
-from jaxpop.io.headers import MEASURED, OF_TIME, names_in, plain_name, without_unit
+from jaxpop.io.headers import FILE_COLUMN, MEASURED, OF_TIME, names_in, plain_name, without_unit
 from jaxpop.io.labels import clean
-from jaxpop.io.temperatures import role_of
+from jaxpop.io.numbers import is_number
 from jaxpop.ledger import Ledger
-
-FILE_COLUMN = "file"
-"""The column that says which of several files a row comes from."""
 
 
 def combine_files(files: Sequence[Cells], expected: Collection[str]) -> Cells:
@@ -29,7 +26,8 @@ def combine_files(files: Sequence[Cells], expected: Collection[str]) -> Cells:
         expected: The names of the columns that the caller looks for.
     """
     name = listed((file.name for file in files), 3)
-    frames, ledger = _numbered_through(files)
+    ledger, offsets = numbered_through([(file.name, file.ledger, file.frame.index) for file in files])
+    frames = _with_one_spelling(files, offsets)
     by_headers: dict[frozenset[str], list[pd.DataFrame]] = {}
     for frame in frames:
         by_headers.setdefault(frozenset(frame.columns), []).append(frame)
@@ -57,22 +55,37 @@ def combine_files(files: Sequence[Cells], expected: Collection[str]) -> Cells:
     )
 
 
-def _numbered_through(files: Sequence[Cells]) -> tuple[list[pd.DataFrame], Ledger]:
-    """Each file's table with its rows numbered after those of the file before, and one spelling of each header."""
+def numbered_through(files: Sequence[tuple[str, Ledger, pd.Index]]) -> tuple[Ledger, list[int]]:
+    """Return one ledger for several files, and the number of rows that come before each.
+
+    Args:
+        files: Each one's name, its own ledger, and the numbers of the rows that it still has.
+    """
+    ledger, offsets, rows_before = Ledger(), [], 0
+    for name, own, kept in files:
+        offsets.append(rows_before)
+        rows = np.union1d(own.rows, kept)
+        ledger = replace(
+            ledger, files=(*ledger.files, (name, rows_before)), rows=np.append(ledger.rows, rows + rows_before)
+        )
+        for reason, left_out in own.reasons.items():
+            ledger = ledger.leaving_out(left_out + rows_before, reason)
+        ledger = ledger.absorbing(own.absorbed + rows_before)
+        rows_before += int(rows.max())
+    return ledger, offsets
+
+
+def _with_one_spelling(files: Sequence[Cells], offsets: Sequence[int]) -> list[pd.DataFrame]:
+    """Each file's table, with its rows numbered after those of the file before, and its headers spelt as at first."""
     spellings: dict[str, str] = {}
-    frames, ledger, rows_before = [], Ledger(), 0
-    for file in files:
+    frames = []
+    for file, offset in zip(files, offsets, strict=True):
         frame = file.frame.loc[:, [bool(header) for header in file.frame.columns]]
         headers = [spellings.setdefault(plain_name(header), header) for header in frame.columns]
         if len(set(headers)) < len(headers):
             raise InputError(f"{file.name} has two columns of one name; rename one", code="ambiguous-column")
-        frames.append(frame.set_axis(headers, axis=1).set_axis(frame.index + rows_before))
-
-        ledger = replace(ledger, files=(*ledger.files, (file.name, rows_before)))
-        for reason, rows in file.ledger.reasons.items():
-            ledger = ledger.leaving_out(rows + rows_before, reason)
-        rows_before += int(np.union1d(file.ledger.rows, frame.index).max())
-    return frames, ledger
+        frames.append(frame.set_axis(headers, axis=1).set_axis(frame.index + offset))
+    return frames
 
 
 def _join_keys(one: pd.DataFrame, other: pd.DataFrame, expected: Collection[str]) -> list[str]:
@@ -120,7 +133,7 @@ def _joined(
 def _refuse_two_values(one: pd.Series, other: pd.Series, name: str) -> None:
     """Both files may have notes or flags of their own, but only one can give a measurement."""
     header = str(one.name)
-    if not role_of(header) and without_unit(header) not in MEASURED:
+    if not other.map(is_number).any():
         return
     first, second = one[other.index].map(clean), other.map(clean)
     if ((first != second) & (first != "") & (second != "")).any():

@@ -62,8 +62,9 @@ def find_header(grid: Grid, wanted: Collection[str]) -> tuple[int, int]:
 
 def _heads_rows(grid: Grid, number: int) -> bool:
     """Whether rows of about its width follow this one. A description above the table may name its columns too."""
-    if re.fullmatch(r"[^\s,]+(,[^\s,]+){2,}", str(grid[number][0])):  # a line of a CSV file, split at its spaces
-        return False
+    first_cells = [str(cell) for cell in grid[number][:2]]
+    if re.fullmatch(r"[^\s,]+(,[^\s,]+){2,}", first_cells[0]) or first_cells[-1].count("\t") > 1:
+        return False  # a line with commas or tabs between its cells, split at its spaces
     below = (row for row in islice(grid, number + 1, None) if _filled(row) and not _is_marked(row))
     following, width = list(islice(below, 3)), len(grid[number])
     are_as_wide = all(len(row) == width for row in following)
@@ -75,8 +76,10 @@ def _is_campbell(grid: Grid) -> bool:
     return len(grid) > 1 and grid[0][:1] == ["TOA5"]
 
 
-def under_header(grid: Grid, wanted: Collection[str], name: str, delimiter: str = "") -> Cells:
-    """The table in these rows. Every other row that holds anything is in the ledger."""
+def under_header(
+    grid: Grid, wanted: Collection[str], name: str, delimiter: str = "", skipped: Collection[int] = ()
+) -> Cells:
+    """The table in these rows. Every other row that holds anything is in the ledger. `skipped` rows may be too long."""
     first, last, header, spans = _whole_header(grid, find_header(grid, wanted)[0])
     rows, left_out = {}, defaultdict(list)
     last_row = _last_row(grid, delimiter)
@@ -93,6 +96,18 @@ def under_header(grid: Grid, wanted: Collection[str], name: str, delimiter: str 
             left_out[COMMENT].append(number)
         elif delimiter and number > last_row and len(header) > 2:
             left_out["below the table"].append(number)
+        elif number in skipped and len(row) > len(header):
+            left_out["listed under skip_rows"].append(number)
+        elif (
+            len(row) > len(header)
+            and number > last + 2
+            and not _filled(grid[number - 2])
+            and not any(map(_is_value, row))
+        ):
+            raise InputError(
+                f"{name}, row {number}: a second table seems to begin here; delete the one that you do not need",
+                code="ragged-row",
+            )
         else:
             rows[number] = row
     if not rows:

@@ -6,6 +6,8 @@ from collections.abc import Iterable
 
 from jaxpop.table import as_text
 
+FILE_COLUMN = "file"
+"""The column that says which of several files a row comes from."""
 MEASURED = ("count", "density", "se", "effort", "trials", "days")
 OF_TIME = ("year", "month", "week", "day", "date", "doy", "season", "visit")
 
@@ -13,7 +15,7 @@ _PLACE = re.compile(
     r"(pop|population|location|locality|site|plot|station|transect|route|colony|series|study|lake|pond|island|units)"
     r"_?(id|no|nr|number|code|name)?"
 )
-_UNIT = re.compile(r"(,?\s*(\(.*\)|\[.*\]|[°º]\s*[CF]|[℃℉])|,\s*(GMT|UTC)\s*[-+][\d:]+)+\s*$")
+_UNIT = re.compile(r"(,?\s*(\(.*\)|\[.*\]|[°º]\s*[CF]|[℃℉])|,\s*(GMT|UTC)\s*[-+][\d:]+|\s*LGR S/N.*)+\s*$")
 
 
 def plain_name(header: object) -> str:

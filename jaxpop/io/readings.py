@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from jaxpop.io.rows import keep_one, unread_labels, without_conflicts
 from jaxpop.io.services import TEMPERATURES
 from jaxpop.io.sheet import Sheet
 from jaxpop.io.source import WeatherSource
+from jaxpop.io.weather_files import read_each_file
 from jaxpop.table import Column, Table, as_text
 
 _HOUR = pd.Timedelta(hours=1)
@@ -26,21 +28,43 @@ _SAMPLED_ROWS = 20
 
 
 def read_readings(source: WeatherSource, names: Sequence[str], assume: str | None) -> Table:
-    """The columns `date` and `names`, with `min` and `max` if the file has them."""
+    """The columns `date` and `names`, with `min` and `max` if the files have them."""
+    read = partial(_of_one_file, names=names, assume=assume)
+    if len(source.files) > 1:
+        table, duplicates = read_each_file(source, read)
+    else:
+        table, duplicates = read(source)
+    is_named = "temperature" in (*source.columns, *source.compute) and "min" not in source.columns
+    table = _with_mean(table, names, from_extremes=not is_named)
+
+    if (fold := _second_time_round(table.frame["date"])).any():  # a second later, they repeat no other reading
+        table = replace(table, frame=table.frame.assign(date=table["date"] + pd.to_timedelta(fold, "s")))
+        table = table.noting(Remark("The hour that repeats as the clocks go back counts twice.", code="repeated-hour"))
+    table = without_conflicts(table, [*names, *TEMPERATURES], duplicates, replicates=False)
+    table = replace(table, frame=table.frame.sort_values("date", kind="stable"))
+    if "temperature" not in table:
+        return table
+    _refuse_spikes(table)
+    return table.noting(*_on_sampling(table))
+
+
+def _of_one_file(source: WeatherSource, names: Sequence[str], assume: str | None) -> tuple[Table, str | None]:
+    """A file's readings in °C, at local times; and what its provider or the user says to do with repeated ones."""
     sheet = Sheet(source, [*services.EXPECTED, *names])
     fields = sheet.fields
     in_utc = services.recognise(fields)
     columns = [Column("date", "date", blanks=True, aliases=() if sheet.has_date_parts else services.DATES[1:])]
     columns += [Column("hour", "clock", required=False, blanks=True)]
     columns += [Column(name, "temperature", False, True, usual[1:]) for name, usual in TEMPERATURES.items()]
-    columns += [Column(name, blanks=True) for name in names if name not in TEMPERATURES]
+    columns += [Column(name, required=False, blanks=True) for name in names if name not in TEMPERATURES]
     _find_times(fields, sheet.has_date_parts)
     has_hours = "hour" in fields.source.columns
     fields.dates = fields.dates._replace(unbroken=True, in_utc=in_utc and not has_hours)
 
     table = sheet.table(columns, assume)
     measured = [name for name in table.frame if name not in ("date", "hour")]
-    table = _with_mean(table, names, from_extremes="temperature" not in source.columns or "min" in source.columns)
+    if not measured:
+        raise _lacking(table, names[0])
     table = table.without(table.frame[measured].isna().all(axis=1), "no reading")
     for name in ("date", "hour"):
         if name in table:
@@ -49,22 +73,9 @@ def read_readings(source: WeatherSource, names: Sequence[str], assume: str | Non
     if _has_end_times(fields, table):
         table = _on_the_day_described(table)
     if in_utc and has_hours and not source.time_zone:
-        table = table.noting(
-            Remark(
-                f"{table.source} is in UTC, and so days run from its midnight; set time_zone for local days.",
-                code="days-in-utc",
-            )
-        )
-
-    if (fold := _second_time_round(table.frame["date"])).any():  # a second later, they repeat no other reading
-        table = replace(table, frame=table.frame.assign(date=table["date"] + pd.to_timedelta(fold, "s")))
-        table = table.noting(Remark("The hour that repeats as the clocks go back counts twice.", code="repeated-hour"))
-    table = without_conflicts(table, [*names, *TEMPERATURES], fields.source.duplicates, replicates=False)
-    table = replace(table, frame=table.frame.sort_values("date", kind="stable"))
-    if "temperature" not in table:
-        return table
-    _refuse_spikes(table)
-    return table.noting(*_on_sampling(table))
+        text = f"{table.source} is in UTC, and so days run from its midnight; set time_zone for local days."
+        table = table.noting(Remark(text, code="days-in-utc"))
+    return table, fields.source.duplicates
 
 
 def _refuse_spikes(table: Table) -> None:
@@ -108,6 +119,8 @@ def _find_times(fields: Fields, has_date_parts: bool) -> None:
         given["date"] = found
         dated = list(found)
     hours = [header for header in filter(None, map(fields.find, services.HOURS)) if header not in dated]
+    # A logger may write its settings beside the readings, under a header such as Hr.
+    hours = [header for header in hours if fields.cells[header].astype(str).str.match(r"\s*\d").mean() > 0.5]
     if hours and "hour" not in given and (dated or fields.find("year")):
         minutes = fields.find("minute") or fields.find("am_pm") or fields.find("ampm")
         given["hour"] = (hours[0], minutes) if minutes else hours[0]
@@ -167,12 +180,17 @@ def _with_mean(table: Table, names: Sequence[str], from_extremes: bool) -> Table
                 )
             )
     if absent := [name for name in names if name not in table]:
-        raise InputError(
-            f"{table.source} has no values of '{absent[0]}', nor of both 'min' and 'max'; rename a column, or say "
-            f"which it is under columns ({WeatherSource.column_option} {absent[0]}=HEADER)",
-            code="missing-column",
-        )
+        raise _lacking(table, absent[0])
     return table
+
+
+def _lacking(table: Table, name: str) -> InputError:
+    extremes = ", nor of both 'min' and 'max'" * (name == "temperature")
+    return InputError(
+        f"{table.source} has no values of '{name}'{extremes}; rename a column, or say "
+        f"which it is under columns ({WeatherSource.column_option} {name}=HEADER)",
+        code="missing-column",
+    )
 
 
 def _at_interval_starts(table: Table, zone: str | None) -> Table:

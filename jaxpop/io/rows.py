@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.errors import InputError, Remark, counted, listed
-from jaxpop.io.headers import OF_TIME, identifier_rank, without_unit
+from jaxpop.io.headers import FILE_COLUMN, OF_TIME, identifier_rank, without_unit
 from jaxpop.io.labels import as_labels
 from jaxpop.io.numbers import is_missing
 from jaxpop.table import Table
@@ -55,6 +55,8 @@ def without_conflicts(
     census = frame.groupby(keys, dropna=False).ngroup().to_numpy()
     by_design = replicates and np.mean(np.bincount(census) > 1) > 0.5 and frame.duplicated().sum() < repeated.sum()
     telling = _telling_apart(table, census, as_groups=bool(by_design))
+    if frame.duplicated().sum() == repeated.sum():  # downloads that overlap repeat their rows exactly
+        telling.pop(FILE_COLUMN, None)
     if telling and policy is None:
         header, labels = next(iter(telling.items()))
         pooled = '"replicates" if they are samples of one population' if replicates else '"mean" to average them'

@@ -192,7 +192,7 @@ def recognise(fields: Fields) -> bool:
     if service.name and unit:
         fields.notes.append(Remark(f"{fields.name} is read as an export of {service.name}.", code="weather-service"))
 
-    given = fields.source.columns
+    given = {name: name for name in fields.source.compute if name in TEMPERATURES} | fields.source.columns
     found = {name: header for name, choices in service.columns.items() if (header := _first_of(fields, choices))}
     if given.keys().isdisjoint(TEMPERATURES):
         found = found if found.keys() & TEMPERATURES.keys() else _temperatures(fields) | found

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxpop.errors import InputError, listed, unknown
+from jaxpop.errors import Caution, InputError, listed, unknown
 from jaxpop.io import computing, plausible, temperatures, visits
 from jaxpop.io.assembling import assembled
 from jaxpop.io.dates import Conventions
@@ -61,8 +61,11 @@ class Sheet:
             dates=Conventions(source.date_order, source.time_zone),
             preamble=cells.preamble,
         )
+        if source.pairs:  # whose columns may be computed ones
+            computing.add_placeholders(self.fields)
         self._wide = wide_layout(self.fields, cells.spans, wide, expected) if unfolds else None
-        computing.add_placeholders(self.fields)
+        if not source.pairs:
+            computing.add_placeholders(self.fields)
         if self._wide and (computed := computing.of_wide_cells(self.fields, self._wide)):
             self._wide = self._wide._replace(values=computed, raw_values=self._wide.values)
         self.unfolded = (self._wide.names, self._wide.values) if self._wide else ()
@@ -124,7 +127,10 @@ class Sheet:
             table = unified(table, name, [other for other in table.frame if other not in (name, *measured)])
         table = noting_a_total(table, measured)
         thermal = [name for name in table.frame if wanted[name].kind == "temperature"]
-        table = temperatures.in_celsius(table, thermal, source.temperature_unit, self.fields.implied_unit, assume)
+        computed = [name for name in thermal if table.headers[name] in self.fields.computed]
+        in_file = [name for name in thermal if name not in computed]
+        table = temperatures.in_celsius(table, in_file, source.temperature_unit, self.fields.implied_unit, assume)
+        table = temperatures.in_celsius(table, computed, None, None, "C")
         if "missing" not in source.model_fields_set:
             for name in (name for name in measured if name in table and table[name].dtype.kind == "f"):
                 table = table.noting(*plausible.doubts_about_codes(table, name))
@@ -132,7 +138,7 @@ class Sheet:
         if sum_by:
             table = summed(table, to_sum, sum_by)
         if source.bin:
-            table = visits.binned(table, source.bin, skip_blanks=source.sum_blanks == "skip")
+            table = visits.binned(table, source.bin, source.sum_blanks == "skip", source.duplicates)
         return replace(table, frame=table.frame[[name for name in wanted if name in table]])
 
     def _name_among(self, wanted: Mapping[str, Column], name: str) -> str:
@@ -145,6 +151,9 @@ class Sheet:
     def _with_zeros(self, table: Table, wanted: Mapping[str, Column]) -> Table:
         """Add the counts of 0 that the table leaves out, if the source says so. Otherwise warn if it may lack some."""
         if self.fields.source.fill_zeros:
+            if self.fields.computed & {"count", "density"}:
+                text = "fill_zeros adds its zeros after compute, which does not change them."
+                table = table.noting(Caution(text, code="zeros-not-computed"))
             return visits.with_zeros(table, self._visits_of_other_species(table, wanted))
         if self.fields.source.fill_zeros is None and not self._wide and visits.may_lack_zeros(table):
             with suppress(InputError):  # a fault in a row that was filtered out need not stop the run
@@ -236,10 +245,11 @@ class Sheet:
         if column.kind == "date" and (parts := self._date_parts):
             return list(map(fields.header, parts))
         if column.required:
+            as_wide = ". If each species or stage has a column, list those under wide" * (column.name == "count")
             option = f"{fields.source.column_option} ".replace(". ", ".")
             raise InputError(
                 f"{fields.name} has no column '{column.name}', only: {listed(filter(None, fields.cells.columns))}; "
-                f"rename one, or say which it is under columns ({option}{column.name}=HEADER)",
+                f"rename one, or say which it is under columns ({option}{column.name}=HEADER){as_wide}",
                 code="missing-column",
             )
         return []

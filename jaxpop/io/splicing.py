@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpop.errors import Caution, InputError, listed
-from jaxpop.io.files import FILE_COLUMN
-from jaxpop.io.headers import OF_TIME, identifier_rank, without_unit
+from jaxpop.io.headers import FILE_COLUMN, OF_TIME, identifier_rank, without_unit
 from jaxpop.io.rows import Advice, has_a_series_in_each_row, unread_labels
 from jaxpop.table import Table
 

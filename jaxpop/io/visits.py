@@ -8,12 +8,13 @@ import pandas as pd
 from jaxpop.errors import Caution, InputError, Remark, counted, listed
 from jaxpop.io.headers import OF_TIME, without_unit
 from jaxpop.io.labels import identity
-from jaxpop.io.rows import groups_within
+from jaxpop.io.rows import groups_within, unread_labels
 from jaxpop.table import Table, as_text
 
 _LABELS = ("species", "stage")
 _CLOCKS = ("date", "time", "year")
 _LARGEST_SMALL_COUNT = 10  # a species that never had fewer was probably not missed by chance
+_MOST_SLIPS = 0.2  # as a share of the rows; a list of single animals repeats far more
 _PERIODS = {"day": "D", "week": "W-SUN", "month": "M"}
 
 
@@ -98,10 +99,16 @@ def noting_absent_rows(table: Table, other_visits: pd.DataFrame) -> Table:
     return table.noting(Caution(text, code="absent-or-zero"))
 
 
-def binned(table: Table, period: str, skip_blanks: bool) -> Table:
+def binned(table: Table, period: str, skip_blanks: bool, duplicates: str | None) -> Table:
     """Return one row for each place, species and day, week or month. Its date is the period's first day.
 
-    Counts, effort and trials are added up, and any other number is averaged.
+    Counts, effort and trials are added up, and any other number is averaged. A density with an effort is a catch.
+
+    Args:
+        table: Dated counts or densities.
+        period: "day", "week" or "month".
+        skip_blanks: Whether a blank count is left out of its sum, and does not make that blank.
+        duplicates: The source's key, which decides what a row that repeats another means.
     """
     value = _value_column(table)
     if "date" not in table or value is None:
@@ -113,23 +120,46 @@ def binned(table: Table, period: str, skip_blanks: bool) -> Table:
         raise InputError("censored rows cannot be added up; remove bin, or censored", code="conflicting-settings")
     if skip_blanks:
         table = table.without(pd.isna(table[value]), f"no {value}")
+    table = _without_repeats(table, duplicates)
+    is_sum = value == "count" or "effort" in table
 
     frame = table.frame.assign(date=table.frame["date"].dt.to_period(_PERIODS[period]).dt.start_time)
     keys = [name for name in frame if name == "date" or table[name].dtype.kind == "O"]
     bins = frame.groupby(keys, dropna=False).ngroup().to_numpy()
     for name in frame.columns.difference(keys):
         column = frame[name]
-        if name in (value, "effort", "trials"):
+        if name == value and not is_sum:
+            frame[name] = column.groupby(bins).transform("mean", skipna=False)
+        elif name in (value, "effort", "trials"):
             frame[name] = column.groupby(bins).transform("sum", skipna=False)
         elif name == "se":
             frame[name] = np.sqrt((column**2).groupby(bins).transform("sum", skipna=False))
+            frame[name] /= 1 if is_sum else column.groupby(bins).transform("size")
         else:
             frame[name] = column.groupby(bins).transform("mean")
 
-    sums = replace(table, frame=frame).absorbing(frame.duplicated(keys))
+    reason = f'a {value} in its {period} is blank; sum_blanks = "skip" uses the others'
+    sums = replace(table, frame=frame).without(frame[value].isna(), reason)
+    sums = sums.absorbing(sums.frame.duplicated(keys))
     start = {"day": "", "week": ", each dated by its Monday", "month": ", each dated by its first day"}[period]
-    text = f"{len(table):,} rows are added up into {len(sums):,} by {period}{start}."
+    text = f"{len(table):,} rows are {'added up' if is_sum else 'averaged'} into {len(sums):,} by {period}{start}."
     return sums.noting(Remark(text, code="rows-binned"), *_doubts_about_bins(table, bins, period))
+
+
+def _without_repeats(table: Table, duplicates: str | None) -> Table:
+    """A few rows that equal an earlier one in every cell are more likely a slip than further catches."""
+    repeats = table.frame.assign(
+        **{f"unused {name}": cells for name, cells in unread_labels(table).items()}
+    ).duplicated()
+    if duplicates == "first":
+        return table.without(repeats, "a repeat of an earlier row")
+    if duplicates or not 0 < repeats.mean() <= _MOST_SLIPS:
+        return table
+    text = (
+        f"{table.source}: {counted(repeats.sum(), 'row')} such as row {repeats.idxmax()} equal an earlier one, and are "
+        'added up too. If that is a slip, set duplicates = "first"; if not, "replicates".'
+    )
+    return table.noting(Caution(text, code="repeats-binned"))
 
 
 def _doubts_about_bins(table: Table, bins: np.ndarray, period: str) -> list[Remark]:
@@ -137,7 +167,7 @@ def _doubts_about_bins(table: Table, bins: np.ndarray, period: str) -> list[Rema
     doubts: list[Remark] = []
     visits = table.frame["date"].groupby(bins).nunique()
     is_uneven = visits.max() > 1.15 * visits.min()  # daily counts by month differ by less
-    if is_uneven and "effort" not in table:
+    if is_uneven and "count" in table and "effort" not in table:
         text = (
             f"{table.source}: a {period} has from {visits.min()} to {visits.max()} visits, so more visits give a "
             "larger sum. To allow for that, give each row its effort, as with constants = { effort = 1 }."

@@ -78,7 +78,7 @@ def _pairs_layout(fields: Fields, pairs: Pairs) -> Wide:
         columns[str(time)] = [fields.header(header) for header in ([headers] if isinstance(headers, str) else headers)]
     cells = pd.concat([fields.cells[header] for headers in columns.values() for header in headers])
     numbers = pd.to_numeric(cells.map(clean).astype(str).str.replace(",", "."), errors="coerce")
-    usual = "density" if (numbers % 1 > 0).any() else "count"
+    usual = "density" if (numbers % 1 > 0).any() or numbers.isna().all() else "count"
     if not fields.find(PAIR_COLUMN):
         fields.cells = fields.cells.assign(**{PAIR_COLUMN: fields.cells.index})
     text = f"{fields.name}: each row is a series of its own, counted before and after one time unit."

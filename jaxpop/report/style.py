@@ -21,6 +21,8 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#5
 BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY = COLOURS
 MOST_PANELS = 24
 _WIDTH = 7.5  # inches, a journal's page
+_LETTERS_PER_INCH = 17  # in a legend
+_LETTERS_OF_A_KEY = 8
 _STRIP = 0.15  # inches
 _NO_UNITS = ("time unit", "time units")
 
@@ -172,7 +174,11 @@ def legend(figure: Figure) -> None:
         label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
     }
     place: Any = "outside lower center" if figure.get_constrained_layout() else "lower center"
-    figure.legend(entries.values(), entries, loc=place, ncols=min(len(entries), 4))
+    columns = min(len(entries), 4)
+    letters_in_a_row = sum(sorted(map(len, entries))[-columns:]) + _LETTERS_OF_A_KEY * columns
+    if letters_in_a_row > _LETTERS_PER_INCH * figure.get_figwidth():
+        columns = -(-columns // 2)
+    figure.legend(entries.values(), entries, loc=place, ncols=columns)
 
 
 def label_x(ax: Axes, values: Any, label: str) -> None:

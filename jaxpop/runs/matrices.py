@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxpop.analysis.matrices import in_order_of, labelled
-from jaxpop.errors import InputError, Remark, listed
+from jaxpop.errors import Caution, InputError, Remark, listed
 from jaxpop.io.cells import square_tables
 from jaxpop.io.labels import natural_order
 from jaxpop.io.matrix_sets import read_entries
@@ -52,7 +52,22 @@ def read_matrices(source: MatrixSource, stages: tuple[str, ...] | None) -> tuple
             code="invalid-matrix",
         )
     order = stages or tuple(found)
-    return {"stages": order, "entries": tuple(_with_guesses(entries, order))}, list(dict.fromkeys(notes))
+    entries = _with_guesses(entries, order)
+    return {"stages": order, "entries": tuple(entries)}, list(dict.fromkeys([*notes, *_parts_as_years(entries, order)]))
+
+
+def _parts_as_years(entries: list[Entry], stages: tuple[str, ...]) -> list[Remark]:
+    """A warning if one matrix of a set leads only into the first stage, as the birth part of another does."""
+    names = list(dict.fromkeys(entry.matrix for entry in entries))
+    with_growth = {entry.matrix for entry in entries if entry.value and entry.target != stages[0]}
+    births_only = [name for name in names if name not in with_growth]
+    if not births_only or not with_growth:
+        return []
+    text = (
+        f"Each step draws one of the matrices, and in {listed(births_only, 4)} nothing reaches a later stage. If they "
+        "are the survival and the births of one matrix, name them matU and matF."
+    )
+    return [Caution(text, code="matrix-parts")]
 
 
 def _from_long(table: Table) -> list[Entry]:

@@ -53,7 +53,7 @@ def test_a_code_in_a_covariate_gets_a_warning():
 @pytest.mark.slow
 def test_the_fits_of_tables_whose_meaning_was_decided(samples):
     spliced = jaxpop.fit("community", samples / "lpi-spliced.csv", units=["ID"], **EXPONENTIAL)
-    assert np.exp(spliced.draws()["r"]).mean() == pytest.approx(1.00, abs=0.01)
+    assert np.exp(spliced.draws()["r[prima]"]).mean() == pytest.approx(1.00, abs=0.01)
     coded = jaxpop.fit("community", samples / "code-999.csv", missing=999, **EXPONENTIAL)
     assert coded.summary()["median"]["initial[1]"] == pytest.approx(6.8, abs=0.3)
     zeros = jaxpop.fit("community", samples / "absent-zeros.csv", observation="poisson", fill_zeros=True, **EXPONENTIAL)

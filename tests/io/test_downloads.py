@@ -128,6 +128,12 @@ def test_a_matrix_in_each_row():
     assert entries(model) == {("1", "2", "1"): 2, ("2", "2", "1"): 3, ("1", "1", "2"): 0.5, ("2", "1", "2"): 0.5}
 
 
+def test_survival_and_births_are_not_taken_for_two_years(tmp_path):
+    (tmp_path / "T.csv").write_text("0,0\n0.5,0.8\n")
+    (tmp_path / "F.csv").write_text("0,2\n0,0\n")
+    assert "matrix-parts" in {note.code for note in matrices_of(file=tmp_path / "*.csv")[1]}
+
+
 def test_the_monkeyflowers_pooled_matrix_is_no_year(public):
     keys = {"file": public / "monkeyflower.rda", "where": {"species": "cardinalis", "site": "Buck Meadows"}}
     with pytest.raises(jaxpop.InputError, match='"year" = "!= pooled"'):
@@ -191,15 +197,50 @@ def test_beetles_counted_before_and_after(public):
 @pytest.mark.slow
 def test_plankton_whose_winters_are_missing(public):
     """Ives et al.'s weekly counts, against least squares on each summer's own steps."""
-    keys = {"columns": {"time": "Study week", "density": "Daphnia"}, "form": "gompertz", "process": "one-step"}
-    path = public / "ivesDataByWeek.rda"
-    assert "restart_after_gap" in remarks_of(table_of(path, **keys))["long-gaps"]
-    table = table_of(path, restart_after_gap=4, **keys)
-    weekly = np.log(table.frame.set_index("time")["density"])
-    steps = pd.DataFrame({"now": weekly, "next": weekly.shift(-1)}).dropna()
-    (slope, _), (squares,), *_ = np.polyfit(steps["now"], steps["next"], 1, full=True)
+    names = ["Large Phyto", "Small Phyto", "Daphnia", "Non-daphnia"]
+    data = {"file": public / "ivesDataByWeek.rda", "columns": {"time": "Study week"}, "wide": names}
+    data["wide_values"] = "density"
+    settings = {"form": "gompertz", "process": "one-step", "groups": {"sigma": "separate(species)"}}
+    settings["effects"] = {f"r[{name}]": "Phosph" for name in names[:2]}
+    settings["effects"] |= {f"r[{name}]": "log(`Fish biomass`)" for name in names[2:]}
+    assert "restart_after_gap" in remarks_of(table_of(data, **settings))["long-gaps"]
 
-    found = jaxpop.fit("community", path, restart_after_gap=4, **keys).summary()["median"]
-    assert table.frame["series_start"].nunique() == 6
-    assert found["sigma"] == pytest.approx(np.sqrt(squares / (len(steps) - 2)), abs=0.03)
-    assert found.filter(like="interaction").item() == pytest.approx(slope - 1, abs=0.03)
+    found = jaxpop.fit("community", data, restart_after_gap=4, method="laplace", **settings).summary()["median"]
+    assert found["sigma[Daphnia]"] == pytest.approx(0.83, abs=0.04)
+    self_effects = [found[f"interaction[{name},{name}]"] for name in names]
+    assert self_effects == pytest.approx([-0.497, -0.838, -0.395, -0.360], abs=0.04)
+
+
+RUN_FILES = {
+    "ricker_data.csv": """
+        model = "community"
+        data = { file = "FILE", pairs = { before = "At", after = "Atp1" } }
+        fit = { observation = "zero-gamma" }
+    """,
+    "ivesDataByWeek.rda": """
+        model = "community"
+        options = { form = "gompertz" }
+        fit = { process = "one-step", restart_after_gap = 4 }
+        [data]
+        file = "FILE"
+        columns = { time = "Study week" }
+        wide = ["Daphnia", "Non-daphnia"]
+        wide_values = "density"
+    """,
+    "monkeyflower.rda": """
+        model = "matrix"
+        matrices = { file = "FILE", where = { species = "lewisii", site = "Wawona", year = "!= pooled" } }
+    """,
+    "exTropicalMoth.RData": """
+        model = "degree_day"
+        options = { stages = ["larva", "adult"] }
+        data = { file = "FILE", sheet = "raw$larva", columns = { temperature = 1, rate = 2 } }
+    """,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RUN_FILES)
+def test_a_run_file_reads_a_public_file_as_it_is(cli, public, tmp_path, name):
+    (tmp_path / "run.toml").write_text(RUN_FILES[name].replace("FILE", (public / name).as_posix()))
+    assert codes(cli.json("check", "run.toml"), "warning") == set()

@@ -52,7 +52,7 @@ def test_minima_and_maxima_in_files_by_year_are_joined(write, cli):
     expected = ((low["tmin"] + high["tmax"]) / 2 - 5).tolist()
     assert jaxpop.analysis.degree_days("m*.csv", 5)["degree_days"].tolist() == expected
     found = cli.json("analyze", "degree-days", "--set", "base=5", "--weather", "min-*.csv", "--weather", "max-*.csv")
-    assert "files-joined" in codes(found) and f"{sum(expected):g}" in found["answer"]
+    assert "several-files" in codes(found) and f"{sum(expected):g}" in found["answer"]
 
     write("max-2001.csv", high[3:].assign(tmax=["16", "hot", "20"]).to_csv(index=False))
     with pytest.raises(jaxpop.InputError, match=r"max-2001.csv, row 3"):
@@ -219,3 +219,45 @@ def test_an_empty_table_clears_a_filter_and_a_misplaced_key_is_told_its_place(wr
 def test_a_windows_path_in_double_quotes(write, cli, path):
     write("run.toml", f'model = "community"\n[data]\nfile = "{path}"\n')
     assert "single quotes" in cli.error("check", "run.toml")
+
+
+def test_each_weather_file_keeps_its_own_unit_and_headers(write):
+    write("a.csv", "Logged in °C\ndate,temp\n2020-07-01,10\n2020-07-02,15\n")
+    write("b.csv", "Logged in °F\ndate,Air Temp\n2020-07-02,59\n2020-07-03,41\n")
+    write("c.csv", "date,temp\n2020-07-04,68\n2020-07-05,77\n")
+    found = jaxpop.analysis.degree_days({"file": "?.csv", "temperature_unit": "F"}, 0)
+    assert found["degree_days"].tolist() == [10, 15, 5, 20, 25]
+    write("b.csv", "date,temp (C)\n2020-07-02,16\n2020-07-03,5\n")
+    with pytest.raises(jaxpop.InputError, match=r"b.csv, row 2.*duplicates"):
+        jaxpop.analysis.degree_days(["a.csv", "b.csv"], 0)
+
+
+def test_a_computed_temperature_is_in_celsius_and_is_the_one_that_is_used(write):
+    write("knmi.txt", "STN,YYYYMMDD,TG\n260,20200701,150\n260,20200702,170\n")
+    found = jaxpop.analysis.degree_days({"file": "knmi.txt", "compute": {"temperature": "TG / 10 + 2"}}, 0)
+    assert found["degree_days"].tolist() == [17, 19]
+
+
+def test_covariates_in_two_files_are_joined_and_overlapping_counts_count_once(write):
+    counts = [write("a.csv", "year,count\n0,5\n1,6\n2,8\n"), write("b.csv", "year,count\n2,8\n3,9\n")]
+    climate = [write("r.csv", "year,rain\n0,1\n1,2\n2,4\n"), write("s.csv", "snow,year\n7,2\n8,1\n9,0\n")]
+    inputs = inputs_of(counts, covariates=climate, effects={"r": "rain + snow"})
+    assert inputs.table["count"].tolist() == [5, 6, 8, 9]
+    assert rows_of(inputs.covariate_table, "rain", "snow") == [(1, 9), (2, 8), (4, 7)]
+
+
+def test_compute_serves_positions_and_pairs(write):
+    keys = {"header": False, "columns": {"time": 1, "count": 2}, "compute": {"count": "2 * count"}}
+    assert table_of(write("n.csv", "0,5\n1,6\n"), **keys)["count"].tolist() == [10, 12]
+    keys = {"pairs": {"before": "a", "after": "Nt1"}, "compute": {"a": "Nt / 2", "Nt1": "Nt1 / 2"}}
+    assert table_of({"Nt": [3], "Nt1": [5]}, **keys)["density"].tolist() == [1.5, 2.5]
+    assert table_of(write("t.csv", "year,n,n\n0,1,5\n1,2,6\n"), columns={"count": 3})["count"].tolist() == [5, 6]
+
+
+def test_bins_average_densities_and_account_for_blanks_and_repeats():
+    days = pd.date_range("2021-05-03", periods=14)
+    assert table_of({"date": days, "density": np.arange(14.0)}, bin="week")["density"].tolist() == [3, 10]
+    data = pd.DataFrame({"date": [*days, days[0]], "count": [1] * 9 + [None] + [1] * 5})
+    assert {"repeats-binned", "rows-left-out"} <= remarks_of(table_of(data, bin="week")).keys()
+    assert table_of(data, bin="week", duplicates="first")["count"].tolist() == [7]
+    assert table_of(data, bin="week", duplicates="first", sum_blanks="skip")["count"].tolist() == [7, 6]
