@@ -75,7 +75,9 @@ def _fill(
     fields: Fields, header: str, name: str, expression: expressions.Expression, headers: Mapping[str, list[str]]
 ) -> None:
     """Write the expression's values under a header. A row with a blank input stays blank."""
-    fields.choose_decimal([each for of_variable in headers.values() for each in of_variable])
+    read = [each for of_variable in headers.values() for each in of_variable]
+    fields.computed_from.update(read)
+    fields.choose_decimal(read)
     inputs = {variable: fields.typed(of_variable, "number", variable) for variable, of_variable in headers.items()}
     has_blank = pd.DataFrame(inputs, fields.cells.index).isna().any(axis=1).to_numpy()
     values = np.where(has_blank, np.nan, expressions.numbers_of(expression, inputs))

@@ -40,10 +40,14 @@ class Fields:
     """The unit of temperatures that the kind of file implies."""
     computed: set[str] = field(default_factory=set)
     """The headers of the columns that `compute` has filled in."""
+    computed_from: set[str] = field(default_factory=set)
+    """The headers of the columns that it has read."""
     replaced: dict[str, str] = field(default_factory=dict)
     """For a computed name that the file has too, the header that the file's column now goes by."""
     other_species: pd.DataFrame = field(default_factory=pd.DataFrame)
     """The rows that only a filter on the species or the stage left out."""
+    dropped: tuple[pd.DataFrame, ...] = ()
+    """All rows that the user's keys left out."""
 
     def place(self, row: int, header: str = "") -> str:
         """The file and the row of a cell, for a message."""
@@ -83,6 +87,7 @@ class Fields:
         """Drop the rows where a mask is true."""
         rows = np.asarray(rows, bool)
         self.ledger = self.ledger.leaving_out(self.cells.index[rows], reason)
+        self.dropped = (*self.dropped, self.cells[rows])
         self.cells = self.cells[~rows]
 
     def note(self, header: str, text: Remark) -> None:

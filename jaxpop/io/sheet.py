@@ -130,7 +130,9 @@ class Sheet:
         computed = [name for name in thermal if table.headers[name] in self.fields.computed]
         in_file = [name for name in thermal if name not in computed]
         table = temperatures.in_celsius(table, in_file, source.temperature_unit, self.fields.implied_unit, assume)
-        table = temperatures.in_celsius(table, computed, None, None, "C")
+        table = temperatures.in_celsius(table, computed, "C", None, None)
+        if computed:
+            table = table.noting(*self._doubts_about_computed_temperatures())
         if "missing" not in source.model_fields_set:
             for name in (name for name in measured if name in table and table[name].dtype.kind == "f"):
                 table = table.noting(*plausible.doubts_about_codes(table, name))
@@ -140,6 +142,21 @@ class Sheet:
         if source.bin:
             table = visits.binned(table, source.bin, source.sum_blanks == "skip", source.duplicates)
         return replace(table, frame=table.frame[[name for name in wanted if name in table]])
+
+    def _doubts_about_computed_temperatures(self) -> list[Caution]:
+        """An expression reads a column as it is in the file, so it must itself convert any other unit to °C."""
+        fields = self.fields
+        inputs = (header.removesuffix(" in the file") for header in fields.computed_from)
+        usual = fields.source.temperature_unit or fields.implied_unit
+        units = {temperatures.stated_unit(header) or usual for header in inputs} - {None, "C"}
+        return [
+            Caution(
+                f"{fields.name}: a computed temperature is taken in °C, but it is computed from a column in "
+                f"{temperatures.UNITS[str(unit)].words}, which the expression itself must convert.",
+                code="computed-temperature-unit",
+            )
+            for unit in units
+        ]
 
     def _name_among(self, wanted: Mapping[str, Column], name: str) -> str:
         """The wanted column that is read from the header `name`. Keys may name a column either way."""
@@ -151,25 +168,37 @@ class Sheet:
     def _with_zeros(self, table: Table, wanted: Mapping[str, Column]) -> Table:
         """Add the counts of 0 that the table leaves out, if the source says so. Otherwise warn if it may lack some."""
         if self.fields.source.fill_zeros:
+            visits.check_can_fill(table)
             if self.fields.computed & {"count", "density"}:
                 text = "fill_zeros adds its zeros after compute, which does not change them."
                 table = table.noting(Caution(text, code="zeros-not-computed"))
-            return visits.with_zeros(table, self._visits_of_other_species(table, wanted))
+            return visits.with_zeros(table, self._filtered_out(table, wanted))
         if self.fields.source.fill_zeros is None and not self._wide and visits.may_lack_zeros(table):
             with suppress(InputError):  # a fault in a row that was filtered out need not stop the run
-                return visits.noting_absent_rows(table, self._visits_of_other_species(table, wanted))
+                return visits.noting_absent_rows(table, self._filtered_out(table, wanted))
         return table
 
-    def _visits_of_other_species(self, table: Table, wanted: Mapping[str, Column]) -> pd.DataFrame:
-        """The place, time, effort and covariates of the rows that a filter on the species left out."""
-        cells = self.fields.other_species
-        if cells.empty:
-            return pd.DataFrame()
-        fields = replace(self.fields, cells=cells, notes=[], consulted=set())
-        of_animals = (visits.label_column(table), "count", "density", "se", "lower", "upper", *self.unfolded)
-        columns = [wanted[name] for name in table.frame if name not in of_animals]
-        values = {each.name: fields.typed(self._headers(each), each.kind, each.name) for each in columns}
-        return pd.DataFrame(values, cells.index)
+    def _filtered_out(self, table: Table, wanted: Mapping[str, Column]) -> visits.FilteredOut:
+        """What the rows that the user left out say about the visits."""
+
+        def typed(cells: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+            fields = replace(self.fields, cells=cells, notes=[], consulted=set())
+            columns = [wanted[name] for name in names] if len(cells) else []
+            values = {each.name: fields.typed(self._headers(each), each.kind, each.name) for each in columns}
+            return pd.DataFrame(values, cells.index)
+
+        label, keys = str(visits.label_column(table)), visits.visit_columns(table)
+        if label in self.unfolded or set(keys) & set(self.unfolded):
+            return visits.FilteredOut(pd.DataFrame(), pd.DataFrame())
+        of_animals = (label, "count", "density", "se", "lower", "upper")
+        other_species = typed(self.fields.other_species, table.frame.columns.difference(of_animals))
+
+        # A row may have been left out because it cannot be read, so only those of the visits that remain are.
+        headers = [header for key in keys for header in self._headers(wanted[key])]
+        remaining = pd.concat([self.fields.cells, self.fields.other_species]).set_index(headers).index
+        dropped = pd.concat(self.fields.dropped)
+        at_remaining_visits = dropped[dropped.set_index(headers).index.isin(remaining)]
+        return visits.FilteredOut(other_species, typed(at_remaining_visits, [*keys, label]))
 
     def _typed(self, wanted: Mapping[str, Column]) -> Table:
         fields, wide = self.fields, self._wide
@@ -262,7 +291,9 @@ class Sheet:
         parts = next((form for form in forms if headers.issuperset(form)), ())
         if not parts or not self._blanks(self.fields, parts[-1]).any():
             return parts
-        kept = replace(self.fields, cells=self.fields.cells.copy(), notes=[], consulted=set(), computed=set())
+        kept = replace(
+            self.fields, cells=self.fields.cells.copy(), notes=[], consulted=set(), computed=set(), computed_from=set()
+        )
         with suppress(InputError):  # it is raised again when the table is read
             edit(kept, {}, None)
         filled = [part for part in parts if not self._blanks(kept, part).all()]

@@ -1,12 +1,13 @@
 """Surveys that list only what was found: the zeros that they leave out, and their sums by day, week or month."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxpop.errors import Caution, InputError, Remark, counted, listed
-from jaxpop.io.headers import OF_TIME, without_unit
+from jaxpop.io.headers import FILE_COLUMN, OF_TIME, without_unit
 from jaxpop.io.labels import identity
 from jaxpop.io.rows import groups_within, unread_labels
 from jaxpop.table import Table, as_text
@@ -33,32 +34,44 @@ def _value_column(table: Table) -> str | None:
     return next((name for name in ("count", "density") if name in table), None)
 
 
-def _rows_lacking(table: Table, other_visits: pd.DataFrame) -> pd.DataFrame:
+class FilteredOut(NamedTuple):
+    """Rows of the file that the table no longer has.
+
+    Attributes:
+        other_species: Those that a filter on the species left out. They show that their visits took place.
+        at_visits: The visit and the species of all that were left out. Those were found, so they are no zeros.
+    """
+
+    other_species: pd.DataFrame
+    at_visits: pd.DataFrame
+
+
+def _spelt_as_in(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
+    """The table's labels have one spelling each, which rows that were set aside earlier may lack."""
+    rows = rows.copy()
+    for name in rows.select_dtypes(["object", "str"]):
+        spellings = {identity(text): text for text in table.frame[name].dropna().unique()}
+        rows[name] = rows[name].map(lambda text, known=spellings: known.get(identity(text), text), "ignore")
+    return rows
+
+
+def _rows_lacking(table: Table, filtered_out: FilteredOut) -> pd.DataFrame:
     """For each visit and each label that has no row at it, a copy of another row of the visit with that label."""
     label, keys = str(label_column(table)), visit_columns(table)
-    other_visits = other_visits.copy()
-    for name in other_visits.select_dtypes(["object", "str"]):
-        spellings = {identity(text): text for text in table.frame[name].dropna().unique()}
-        other_visits[name] = other_visits[name].map(
-            lambda text, known=spellings: known.get(identity(text), text), "ignore"
-        )
 
-    visits = pd.concat([table.frame, other_visits]) if len(other_visits) else table.frame
-    visits = visits.dropna(subset=keys).drop_duplicates(keys)
+    def together_with(rows: pd.DataFrame) -> pd.DataFrame:
+        return pd.concat([table.frame, _spelt_as_in(table, rows)]) if len(rows) else table.frame
+
+    visits = together_with(filtered_out.other_species).dropna(subset=keys).drop_duplicates(keys)
     wanted = pd.concat(visits.assign(**{label: each}) for each in table.frame[label].unique())
-    present = pd.MultiIndex.from_frame(table.frame[[*keys, label]])
+    present = pd.MultiIndex.from_frame(together_with(filtered_out.at_visits)[[*keys, label]])
     return wanted[~pd.MultiIndex.from_frame(wanted[[*keys, label]]).isin(present)]
 
 
-def with_zeros(table: Table, other_visits: pd.DataFrame) -> Table:
-    """Return the table with a count of 0 for each species that has no row at a visit.
-
-    Args:
-        table: One row for each species, or stage, that was found at a visit.
-        other_visits: The rows of the species that a filter left out. They show that their visits took place.
-    """
-    label, value = label_column(table), _value_column(table)
-    if label is None or value is None or table.frame.columns.intersection(_CLOCKS).empty:
+def check_can_fill(table: Table) -> None:
+    """Raise unless the table says what was counted, and when."""
+    label = label_column(table)
+    if label is None or _value_column(table) is None or table.frame.columns.intersection(_CLOCKS).empty:
         raise InputError(
             f"{table.source}: fill_zeros needs a time, a count and a column of species or stages; "
             "say which they are under columns, or remove it",
@@ -67,7 +80,11 @@ def with_zeros(table: Table, other_visits: pd.DataFrame) -> Table:
     is_sum = table.frame[label].str.contains(r"^total$|\w\+\w", case=False)
     table.refuse(is_sum, label, "{} is a sum of others, so fill_zeros cannot tell what was counted; filter it out")
 
-    zeros = _rows_lacking(table, other_visits).assign(**{value: 0.0})
+
+def with_zeros(table: Table, filtered_out: FilteredOut) -> Table:
+    """Return the table with a count of 0 for each species, or stage, that has no row at a visit."""
+    label, value = label_column(table), str(_value_column(table))
+    zeros = _rows_lacking(table, filtered_out).assign(**{value: 0.0})
     zeros[zeros.columns.intersection(["lower", "upper", "se"])] = np.nan
     text = f"{table.source}: {counted(len(zeros), 'count')} of 0 added, where a {label} has no row at a visit."
     filled = replace(table, frame=pd.concat([table.frame, zeros]).sort_index(kind="stable"))
@@ -81,13 +98,13 @@ def may_lack_zeros(table: Table) -> bool:
     return is_series and "species" in table and value is not None and not (table[value] == 0).any()
 
 
-def noting_absent_rows(table: Table, other_visits: pd.DataFrame) -> Table:
+def noting_absent_rows(table: Table, filtered_out: FilteredOut) -> Table:
     """Warn if a table without zeros has visits at which a scarce species of that place has no row."""
     value = str(_value_column(table))
     series = [*(name for name in visit_columns(table) if name not in _CLOCKS), "species"]
     smallest = table.frame.groupby(series)[value].min()
     scarce = smallest if value == "density" else smallest[smallest <= _LARGEST_SMALL_COUNT]
-    lacking = _rows_lacking(table, other_visits)
+    lacking = _rows_lacking(table, filtered_out)
     lacking = lacking[lacking.set_index(series).index.isin(scarce.index)]
     if lacking.empty:
         return table
@@ -148,12 +165,12 @@ def binned(table: Table, period: str, skip_blanks: bool, duplicates: str | None)
 
 def _without_repeats(table: Table, duplicates: str | None) -> Table:
     """A few rows that equal an earlier one in every cell are more likely a slip than further catches."""
-    repeats = table.frame.assign(
-        **{f"unused {name}": cells for name, cells in unread_labels(table).items()}
-    ).duplicated()
+    rows = table.frame.assign(**{f"unused {name}": cells for name, cells in unread_labels(table).items()})
+    repeats = rows.drop(columns=f"unused {FILE_COLUMN}", errors="ignore").duplicated()
+    files_overlap = repeats.sum() > rows.duplicated().sum()
     if duplicates == "first":
         return table.without(repeats, "a repeat of an earlier row")
-    if duplicates or not 0 < repeats.mean() <= _MOST_SLIPS:
+    if duplicates or not (files_overlap or 0 < repeats.mean() <= _MOST_SLIPS):
         return table
     text = (
         f"{table.source}: {counted(repeats.sum(), 'row')} such as row {repeats.idxmax()} equal an earlier one, and are "

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from jaxpop.errors import InputError, Remark, listed, unknown
+from jaxpop.errors import InputError, Remark, counted, listed, unknown
 from jaxpop.io.files import numbered_through
 from jaxpop.io.headers import names_in
 from jaxpop.io.services import EXPECTED
@@ -21,19 +21,27 @@ Read = Callable[[WeatherSource], tuple[Table, str | None]]
 def read_each_file(source: WeatherSource, read: Read) -> tuple[Table, str | None]:
     """Return the readings of all files, with one row for each time, and the policy for those that conflict."""
     duplicates: str | None = source.duplicates
-    tables, rows_before = [], 0
+    tables, emptied, rows_before = [], [], 0
     for part in _with_own_columns(source):
         skipped = tuple(row - rows_before for row in source.skip_rows)
         try:
             table, policy = _in_its_own_unit(part.model_copy(update={"skip_rows": skipped}), read)
         except InputError as error:
+            if error.code == "no-data" and source.where:
+                emptied.append(error)
+                continue
             if error.code != "invalid-cell" or not rows_before:
                 raise
             raise InputError(f"{error}. For skip_rows, add {rows_before} to its rows", code=error.code) from None
         tables.append(table)
         duplicates = duplicates or policy
         rows_before += int(table.ledger.rows.max())
-    return _merged(tables), duplicates
+    if not tables:
+        raise emptied[0]
+    remarks = [
+        Remark(f"{counted(len(emptied), 'file')} had no rows that pass the where filter.", code="files-left-out")
+    ]
+    return _merged(tables).noting(*remarks if emptied else ()), duplicates
 
 
 def _with_own_columns(source: WeatherSource) -> list[WeatherSource]:

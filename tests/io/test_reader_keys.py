@@ -261,3 +261,22 @@ def test_bins_average_densities_and_account_for_blanks_and_repeats():
     assert {"repeats-binned", "rows-left-out"} <= remarks_of(table_of(data, bin="week")).keys()
     assert table_of(data, bin="week", duplicates="first")["count"].tolist() == [7]
     assert table_of(data, bin="week", duplicates="first", sum_blanks="skip")["count"].tolist() == [7, 6]
+
+
+@pytest.mark.parametrize("keys", [{"where": {"count": "!= 6"}}, {"skip_rows": 5}])
+def test_a_row_that_is_left_out_is_no_zero(samples, keys):
+    frame = table_of(samples / "absent-zeros.csv", fill_zeros=True, **keys).frame
+    assert frame.query("species == 'PF'")["time"].sort_values().tolist() == [2000, *range(2002, 2012)]
+
+
+def test_keys_that_meet_several_files_or_another_unit(write):
+    counts = [write(name, "date,count\n2021-05-03,4\n2021-05-10,5\n") for name in ("a.csv", "b.csv")]
+    assert "repeats-binned" in remarks_of(table_of(counts, bin="week"))
+    assert table_of(counts, bin="week", duplicates="first")["count"].tolist() == [4, 5]
+
+    files = [
+        write(f"{name}.txt", f"station,date,temp (F)\n{name},2020-07-01,{f}\n") for name, f in (("a", 50), ("b", 41))
+    ]
+    assert jaxpop.analysis.degree_days({"file": files, "where": {"station": "b"}}, 0)["degree_days"].tolist() == [5]
+    found = jaxpop.analysis.degree_days({"file": "b.txt", "compute": {"temperature": "temp + 1"}}, 0)
+    assert "computed-temperature-unit" in {note.code for note in found.attrs["notes"]}
