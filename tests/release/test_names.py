@@ -69,7 +69,9 @@ def test_commands_and_flags(each_release):
             for i, choices in enumerate(has["positional"]):
                 yield from ((command, i, each) for each in ("", *choices))
             for flag, about in has["flags"].items():
-                yield from ((command, flag, about["takes"], each) for each in ("", *about["choices"]))
+                # A flag that can be repeated still takes one value.
+                ways = ("values", "value") if about["takes"] == "values" else (about["takes"],)
+                yield from ((command, flag, way, each) for way in ways for each in ("", *about["choices"]))
 
     assert set(flat(each_release["commands"])) - set(flat(names.command_line())) == set()
 
