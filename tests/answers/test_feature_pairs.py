@@ -268,4 +268,7 @@ def test_a_case(case, tmp_path):
     other_clock = case._replace(dates=not case.dates, time_step=8 - case.time_step)
     twin = write_run(tmp_path / "other", other_clock, sites_by_formula=True)
     pd.testing.assert_frame_equal(forecast(twin, unit=site), in_memory, rtol=1e-5)
-    assert {name: derived(twin)[name] for name in derived(fit)} == pytest.approx(derived(fit), rel=1e-5)
+    for name, value in derived(fit).items():
+        # Stochastic growth is simulated over whole years, whose length dates change. Its standard error is about 1e-4.
+        is_simulated = case.model == "matrix" and name.endswith("lambda_s")
+        assert derived(twin)[name] == pytest.approx(value, rel=1e-5, abs=4e-4 if is_simulated else 1e-12), name

@@ -151,6 +151,7 @@ def test_no_failure_after_sampling_loses_the_draws(module, step, emigration, cli
     np.testing.assert_array_equal(jaxpop.load("out").draws()["A"], emigration.draws()["A"])
 
 
+@pytest.mark.slow
 def test_parameters_at_a_site_a_time_and_a_covariate(stored, runs):
     fit = stored("lag")
     draws, snow = fit.draws(), pd.read_csv(runs / "lag/snow.csv").set_index("year")["snow"]

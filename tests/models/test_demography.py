@@ -118,11 +118,13 @@ def test_any_state_steps_to_whole_animals_whose_mean_is_the_expected_step(model,
     assert_mean(drawn, expected)
 
 
+@pytest.mark.slow
 @each_model
 def test_zero_stays_zero(model):
     assert not step(model, BUSY[model], [0, 0, 0], day=3)[1].any()
 
 
+@pytest.mark.slow
 @each_model
 @pytest.mark.parametrize("overflow", [np.inf, np.nan])
 def test_an_overflow_is_never_an_extinction(model, overflow):
@@ -132,6 +134,7 @@ def test_an_overflow_is_never_an_extinction(model, overflow):
         assert not np.isfinite(drawn[:, : len(model.labels)].sum(axis=1)).any()
 
 
+@pytest.mark.slow
 @each_model
 def test_the_noise_is_named_and_needs_both_the_option_and_a_key(model):
     quiet = replace(model, noise="expected")

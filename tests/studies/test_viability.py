@@ -56,6 +56,7 @@ def test_the_luck_of_a_draws_members_is_not_put_down_to_the_parameters():
     assert found.summary().iloc[0]["parameter_share"] < 4 * 0.0022
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("given", "warnings"), [({}, 1), ({"initial": 3}, 0)])
 def test_a_risk_from_the_default_first_numbers_says_so(given, warnings):
     found = jaxpop.viability(

@@ -144,6 +144,7 @@ def test_a_batch_gives_the_plain_fit(cli, fitted, tmp_path):
     assert (tmp_path / "job/latent.png").exists() and "Gordon" in (tmp_path / "job/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_an_observation_that_collapses_the_filter_is_named(cli, tmp_path):
     wrong = TABLE.reset_index(drop=True)
     wrong.loc[12, "count"] = 90
